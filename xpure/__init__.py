@@ -1,0 +1,1 @@
+"""Pure pseudo-C_l estimation of the CMB spectra."""

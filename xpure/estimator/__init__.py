@@ -1,0 +1,1 @@
+"""Pseudo-multipoles, coupling, noise bias and band powers."""

@@ -1,0 +1,136 @@
+"""From binned pseudo-spectra to band powers: solve (P M Q) x = P (pseudo - noise)."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from xpure.arrays import Array
+from xpure.errors import InputError
+from xpure.estimator.coupling import Kernels, response
+from xpure.estimator.design import Design, Pair
+from xpure.estimator.names import field_indices
+
+log = logging.getLogger(__name__)
+
+COUPLED_GROUPS = (("TT",), ("TE", "TB"), ("ET", "BT"), ("EE", "BB", "EB", "BE"))
+WORRYING_CONDITION = 1e4
+FATAL_CONDITION = 1e10
+FATAL_BEAM_RANGE = 1e14
+
+
+def coupling_blocks(
+    design: Design, kernels: Kernels, formalism: str, pair: Pair, spectrum: str
+) -> dict[str, Array]:
+    """The blocks (row, l') from the pair's true spectra to one of its pseudo-spectra."""
+    blocks: dict[str, Array] = {}
+    for name, block in response(kernels, *design.modes_of(formalism, pair, spectrum)).items():
+        name = name if name in pair.spectra else name[::-1]
+        blocks[name] = blocks[name] + block if name in blocks else block
+    return blocks
+
+
+def check_transfer(transfer: Array, lmin: int, lmax: int, label: str) -> None:
+    """Refuse a beam that cannot be divided out over lmin..lmax."""
+    power = transfer[:, lmin : lmax + 1] ** 2
+    usable = power.min(axis=0) * FATAL_BEAM_RANGE > power.max()
+    if not usable.all():
+        spread = power.max() / max(power.min(), 1e-300)
+        raise InputError(
+            f"the beam of {label} vanishes from l = {lmin + np.argmin(usable)} on: dividing it out "
+            f"up to l = {lmax} (guard band included) has a condition number of {spread:.1e} or "
+            "more. End `bins` lower, or check `beam`."
+        )
+
+
+class Decoupler:
+    """One pair in one formalism. `transfers[i]` is map i's beam times pixel window, (3, l)."""
+
+    def __init__(
+        self,
+        design: Design,
+        kernels: Kernels,
+        transfers: Sequence[Array],
+        formalism: str,
+        pair: Pair,
+    ) -> None:
+        self.design, self.kernels, self.formalism, self.pair = design, kernels, formalism, pair
+        self.smoothing = {}
+        for name in pair.spectra:
+            x, y = field_indices(name)
+            self.smoothing[name] = transfers[pair.first][x] * transfers[pair.second][y]
+        self.condition = 1.0
+        self.inverses: list[tuple[list[int], Array]] = []
+        for group in COUPLED_GROUPS:
+            names = [name for name in group if name in pair.spectra]
+            if names:
+                self.inverses.append(([pair.spectra.index(n) for n in names], self._invert(names)))
+
+    def _blocks(self, spectrum: str) -> dict[str, Array]:
+        blocks = coupling_blocks(self.design, self.kernels, self.formalism, self.pair, spectrum)
+        return {name: block * self.smoothing[name] for name, block in blocks.items()}
+
+    def _invert(self, names: list[str]) -> Array:
+        """The reported rows of the inverse, (spectrum, band, spectrum x solved band)."""
+        bands = self.design.bands
+        rows = map(self._blocks, names)
+        matrix = np.block([[bands.gather_columns(row[name]) for name in names] for row in rows])
+        # The scale of each band's windows and beam is arbitrary; what is left is true degeneracy.
+        beam = np.concatenate([bands.gather_columns(self.smoothing[name]) for name in names])
+        beam /= np.tile(bands.gather_columns(np.ones(bands.top + 1)), len(names))
+        with np.errstate(all="ignore"):
+            scale = np.abs(matrix / beam).max(axis=1)
+            balanced = matrix / beam / scale[:, None]
+        condition = np.linalg.cond(balanced) if np.isfinite(balanced).all() else np.inf
+        if not condition < FATAL_CONDITION:
+            raise InputError(
+                f"the {self.formalism} coupling of {', '.join(names)} cannot be inverted: its "
+                f"condition number is {condition:.1e}. The bands are narrower than this patch "
+                "resolves (about 180 degrees over its diameter): widen them in `bins`."
+            )
+        self.condition = max(self.condition, float(condition))
+        inverse = np.linalg.inv(balanced) / beam[:, None] / scale
+        return inverse.reshape(len(names), len(bands), -1)[:, bands.reported]
+
+    def solve(self, binned: Array) -> Array:
+        """From (..., spectrum, solved band) to (..., spectrum, reported band)."""
+        result = np.empty((*binned.shape[:-1], self.design.bands.reported_count))
+        for members, inverse in self.inverses:
+            flat = binned[..., members, :].reshape(*binned.shape[:-2], inverse.shape[2])
+            result[..., members, :] = np.tensordot(flat, inverse, axes=(-1, 2))
+        return result
+
+    def band_powers(self, by_mode: Array) -> Array:
+        """From noise-free binned pseudo-spectra (..., mode, mode, band)."""
+        return self.solve(self.design.select(self.formalism, self.pair, by_mode))
+
+    def expected(self, sky: Array) -> Array:
+        """The mean band powers of skies with C_l (..., 3, 3, l): (..., spectrum, band)."""
+        binned = [
+            sum(sky[..., *field_indices(name), :] @ block.T for name, block in blocks.items())
+            for blocks in map(self._blocks, self.pair.spectra)
+        ]
+        return self.solve(np.stack(binned, axis=-2))
+
+    def windows(self) -> Array:
+        """(spectrum, band, spectrum, l'): from sky C_l, before any beam, to mean band powers."""
+        spectra, design = self.pair.spectra, self.design
+        count = design.bands.reported_count
+        result = np.zeros((len(spectra), count, len(spectra), design.lmax_signal + 1))
+        for members, inverse in self.inverses:
+            rows = [self._blocks(spectra[member]) for member in members]
+            for column in members:
+                stacked = np.concatenate([row[spectra[column]] for row in rows])
+                result[members, :, column] = inverse @ stacked
+        return result
+
+
+def warn_if_ill_conditioned(decouplers: Sequence[Decoupler]) -> None:
+    worst = max(decouplers, key=lambda decoupler: decoupler.condition)
+    if worst.condition > WORRYING_CONDITION:
+        log.warning(
+            "the %s coupling has a condition number of %.1e, so that neighbouring bands are "
+            "strongly anticorrelated. Widen them in `bins`.",
+            worst.formalism,
+            worst.condition,
+        )

@@ -1,0 +1,23 @@
+"""Names and order of fields, spectra and formalisms."""
+
+FIELDS = "TEB"
+AUTO_SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
+CROSS_SPECTRA = (*AUTO_SPECTRA, "ET", "BT", "BE")
+
+# The window that each of T, E and B takes, by its key under `windows`.
+FORMALISM_ROLES = {
+    "standard": {"T": "temperature", "E": "standard", "B": "standard_b"},
+    "pure": {"T": "temperature", "E": "pure_e", "B": "pure"},
+    "hybrid": {"T": "temperature", "E": "standard", "B": "pure"},
+}
+PURE_ROLES = ("pure", "pure_e")
+
+
+def spectra_of(first_fields: str, second_fields: str, *, auto: bool) -> tuple[str, ...]:
+    """The spectra of two maps that hold these fields, in the order of the output files."""
+    names = AUTO_SPECTRA if auto else CROSS_SPECTRA
+    return tuple(name for name in names if name[0] in first_fields and name[1] in second_fields)
+
+
+def field_indices(spectrum: str) -> tuple[int, int]:
+    return FIELDS.index(spectrum[0]), FIELDS.index(spectrum[1])

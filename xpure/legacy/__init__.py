@@ -1,0 +1,1 @@
+"""The programs of the original X2pure, translated onto the pipeline."""

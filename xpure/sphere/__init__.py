@@ -1,0 +1,1 @@
+"""The pixel grid, its transforms, Wigner d functions and the pixel window."""

@@ -1,0 +1,150 @@
+"""Spherical harmonic transforms on observed rings, streamed in blocks of m.
+
+A block is a range of m. Its multipoles are an array (ncomp, len(block), lmax + 1 - block.start)
+whose last axis starts at l = block.start, with zeros where l < m. Streaming means that the
+multipoles of a window, which reach twice the band limit, are never held whole.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from xpure.arrays import Array
+from xpure.sphere.grid import Grid, MapSource
+
+BLOCK_SIZE = 64  # fixed, because simulated skies draw their random numbers block by block
+MIN_PASS_BYTES = 512 << 20
+
+
+def m_blocks(lmax: int, stride: int = 1) -> list[range]:
+    """Every `stride`-th m up to lmax, in blocks."""
+    step = BLOCK_SIZE * stride
+    return [range(m, min(m + step, lmax + 1), stride) for m in range(0, lmax + 1, step)]
+
+
+def clip_blocks(blocks: Iterable[range], lmax: int) -> list[range]:
+    return [range(b.start, min(b.stop, lmax + 1), b.step) for b in blocks if b.start <= lmax]
+
+
+def fourier_bytes(grid: Grid, ncomp: int, lmax: int) -> int:
+    return 16 * ncomp * len(grid.rings.theta) * (lmax + 1)
+
+
+def pass_count(grid: Grid, ncomp: int, lmax: int) -> int:
+    """How many passes over m keep the ring transforms about as small as the maps themselves."""
+    budget = max(MIN_PASS_BYTES, 8 * ncomp * grid.size)
+    return -(-fourier_bytes(grid, ncomp, lmax) // budget)
+
+
+def m_passes(lmax: int, count: int) -> list[list[range]]:
+    """Deal the blocks into at most `count` passes of nearly equal cost."""
+    blocks = m_blocks(lmax)
+    count = min(count, len(blocks))
+    passes: list[list[range]] = [[] for _ in range(count)]
+    for i, block in enumerate(blocks):
+        lap, seat = divmod(i, count)
+        passes[count - 1 - seat if lap % 2 else seat].append(block)
+    return passes
+
+
+def analyse(
+    grid: Grid,
+    source: MapSource,
+    spin: int,
+    lmax: int,
+    blocks: Sequence[range],
+    *,
+    threads: int,
+    gradient_only: bool = False,
+) -> Iterator[Array]:
+    """The adjoint of `synthesise`: plain sums over pixels, without the pixel area.
+
+    `source` gives one component for spin 0, else two. Yields (E, B) of each block, or one
+    component for spin 0 or `gradient_only`.
+    """
+    fourier = grid.to_fourier(source, 2 if spin else 1, np.concatenate(blocks), threads)
+    ncomp = 2 if spin and not gradient_only else 1
+    column = 0
+    for block in blocks:
+        multipoles = np.zeros((ncomp, len(block), lmax + 1 - block.start), complex)
+        ducc0.sht.leg2alm(
+            leg=fourier[:, :, column : column + len(block)],
+            alm=multipoles.reshape(ncomp, -1),
+            **_legendre_arguments(grid, block, spin, lmax, ncomp, threads),
+        )
+        column += len(block)
+        yield multipoles
+
+
+def synthesise(
+    grid: Grid,
+    multipoles: Iterable[Array],
+    spin: int,
+    lmax: int,
+    blocks: Sequence[range],
+    *,
+    threads: int,
+) -> Array:
+    """Maps (1 or 2, size). With spin > 0, a block of one component has B = 0."""
+    m = np.concatenate(blocks)
+    fourier = grid.empty_fourier(2 if spin else 1, len(m))
+    column = 0
+    for block, values in zip(blocks, multipoles, strict=True):
+        ducc0.sht.alm2leg(
+            alm=np.ascontiguousarray(values).reshape(len(values), -1),
+            leg=fourier[:, :, column : column + len(block)],
+            **_legendre_arguments(grid, block, spin, lmax, len(values), threads),
+        )
+        column += len(block)
+    return grid.from_fourier(fourier, m, threads)
+
+
+def _legendre_arguments(
+    grid: Grid, block: range, spin: int, lmax: int, ncomp: int, threads: int
+) -> dict[str, Any]:
+    # ducc0 wants the index that l = 0 would have, which is negative for the first rows.
+    origin = np.arange(len(block)) * (lmax + 1 - block.start) - block.start
+    return {
+        "lmax": lmax,
+        "spin": spin,
+        "theta": grid.rings.theta,
+        "mval": np.array(block, np.uint64),
+        "mstart": origin.astype(np.uint64),
+        "mode": "GRAD_ONLY" if spin and ncomp == 1 else "STANDARD",
+        "nthreads": threads,
+    }
+
+
+def whole(maps: Array) -> MapSource:
+    """The source of maps that are already in memory: real (ncomp, size), or one complex map."""
+    components = real_pair(maps) if np.iscomplexobj(maps) else np.atleast_2d(maps)
+    return lambda part: components[:, part]
+
+
+def real_pair(values: Array) -> Array:
+    """A view (2, n) of the real and imaginary parts."""
+    return values.view(np.float64).reshape(-1, 2).T
+
+
+def cross_power(components: Sequence[Array], has_m_zero: bool) -> Array:
+    """Sum over the block's +m and -m of a conj(b), for all pairs of (m, l) arrays: (n, n, l)."""
+    count, (rows, width) = len(components), components[0].shape
+    result = np.empty((count, count, width))
+    if count > 8:  # from here on, a transposed copy pays for itself through BLAS
+        stacked = np.empty((width, count, rows), complex)
+        for i, component in enumerate(components):
+            stacked[:, i] = component.T
+        if has_m_zero:
+            stacked[:, :, 0] *= np.sqrt(0.5)
+        flat = stacked.view(np.float64)
+        return 2 * (flat @ flat.swapaxes(1, 2)).transpose(1, 2, 0)
+    flats = [component.view(np.float64) for component in components]
+    for i, first in enumerate(flats):
+        for j, second in enumerate(flats[: i + 1]):
+            total = 2 * np.einsum("ml,ml->l", first, second)
+            if has_m_zero:
+                total -= first[0] * second[0]
+            result[i, j] = result[j, i] = total[::2] + total[1::2]
+    return result

@@ -1,0 +1,1 @@
+"""Simulations, covariances, null tests and the rotation angle."""

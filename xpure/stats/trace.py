@@ -1,0 +1,151 @@
+"""The covariance of band powers by a stochastic trace.
+
+A pseudo-band power is d.Q.d, so Cov = 2 Tr(Q C Q' C) = 2 <(Q d) . C (Q' d)> over realisations d
+of covariance C. This holds for pure fields, per-band windows and uneven noise alike, and each
+probe gives a Gram matrix, which cannot have a negative eigenvalue.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xpure.arrays import Array
+from xpure.estimator.decoupling import Decoupler
+from xpure.estimator.design import Design, Mode, segments
+from xpure.estimator.pseudo import ModeStream, Stokes, adjoint
+from xpure.sphere.harmonics import analyse, clip_blocks, m_blocks, whole
+from xpure.stats.simulation import Channel, observe
+
+COLUMNS_AT_ONCE = 16
+
+# The T (real) and P (complex) parts of a vector over all maps, by (map, "t" or "p").
+Vector = dict[tuple[int, str], Array]
+
+
+def _part(mode: Mode) -> tuple[int, str]:
+    return mode.map_index, "t" if mode.field == "T" else "p"
+
+
+def _mode_pairs(design: Design, formalism: str) -> list[tuple[Mode, Mode]]:
+    return [design.modes_of(formalism, p, name) for p in design.pairs for name in p.spectra]
+
+
+def gradient_bytes(design: Design, formalism: str) -> int:
+    parts = [part for modes in _mode_pairs(design, formalism) for part in set(map(_part, modes))]
+    columns = len(design.bands) * sum(8 if kind == "t" else 16 for _, kind in parts)
+    return design.grid.size * (columns + 24 * COLUMNS_AT_ONCE * len(design.fields))
+
+
+class _Gradients:
+    """2 Q d for every spectrum and solved band, each held only on the maps that it involves."""
+
+    def __init__(self, design: Design, mode_pairs: list[tuple[Mode, Mode]]) -> None:
+        self.count = len(mode_pairs) * len(design.bands)
+        members: dict[tuple[int, str], list[int]] = {}
+        for index, modes in enumerate(mode_pairs):
+            for part in set(map(_part, modes)):
+                first = index * len(design.bands)
+                members.setdefault(part, []).extend(range(first, first + len(design.bands)))
+        self.rows = {part: {n: row for row, n in enumerate(ns)} for part, ns in members.items()}
+        self.values = {
+            part: np.zeros((len(rows), design.grid.size), float if part[1] == "t" else complex)
+            for part, rows in self.rows.items()
+        }
+
+    def vector(self, n: int) -> Vector:
+        return {part: self.values[part][rows[n]] for part, rows in self.rows.items() if n in rows}
+
+
+def _gradients(design: Design, formalism: str, probe: Sequence[Stokes], threads: int) -> _Gradients:
+    grid, bands = design.grid, design.bands
+    mode_pairs = _mode_pairs(design, formalism)
+    modes = list(dict.fromkeys(mode for pair in mode_pairs for mode in pair))
+    gradients = _Gradients(design, mode_pairs)
+
+    def multipoles(wanted: list[Mode], band: int, lmax: int) -> dict[Mode, tuple[Array, ...]]:
+        stream = ModeStream(wanted, band).multipoles(grid, probe, lmax, m_blocks(lmax), threads)
+        return dict(zip(wanted, zip(*stream)))
+
+    held = multipoles([mode for mode in modes if not mode.windows.varies], 0, bands.top)
+    varying = [mode for mode in modes if mode.windows.varies]
+    for run in segments((mode.windows for mode in varying), len(bands)):
+        held.update(multipoles(varying, run.start, bands.edges[run.stop] - 1))
+        for band in run:
+            lmax = bands.edges[band + 1] - 1
+            weight = bands.rows([band])[0, : lmax + 1] / (2 * np.arange(lmax + 1) + 1)
+            blocks = clip_blocks(m_blocks(bands.top), lmax)
+            for index, (first, second) in enumerate(mode_pairs):
+                vector = gradients.vector(index * len(bands) + band)
+                sides = [(first, second)] if first == second else [(first, second), (second, first)]
+                for outer, inner in sides:
+                    filtered = [
+                        a[: len(b), : lmax + 1 - b.start] * (weight[b.start :] * 2 / len(sides))
+                        for a, b in zip(held[inner], blocks)
+                    ]
+                    windows = outer.windows.sets[band]
+                    vector[_part(outer)] += adjoint(
+                        grid, outer.field, windows, filtered, lmax, threads
+                    )
+    return gradients
+
+
+def _times_covariance(
+    design: Design, sky: Array, channels: Sequence[Channel], vector: Vector, threads: int
+) -> Vector:
+    """(signal + noise covariance of all maps) times a vector."""
+    grid, lmax = design.grid, design.lmax_signal
+    blocks = m_blocks(lmax)
+    coloured = [np.zeros((3, len(b), 2 * (lmax + 1 - b.start))) for b in blocks]
+    for (index, kind), values in vector.items():
+        spin, fields = (0, [0]) if kind == "t" else (2, [1, 2])
+        colour = np.repeat(sky * channels[index].transfer, 2, axis=2)
+        stream = analyse(grid, whole(values), spin, lmax, blocks, threads=threads)
+        for block, total, parts in zip(blocks, coloured, stream):
+            for y, part in zip(fields, parts.view(float)):
+                for x in np.flatnonzero(colour[:, y].any(axis=1)):
+                    total[x] += colour[x, y, 2 * block.start :] * part
+    result: Vector = {}
+    for index, channel in enumerate(channels):
+        parts = [observe(grid, [total.view(complex) for total in coloured], channel, threads)]
+        own = Stokes(vector.get((index, "t")), vector.get((index, "p")))
+        if channel.noise is not None and not (own.t is None and own.p is None):
+            parts.append(channel.noise.apply(own))
+        for kind in "tp":
+            if getattr(parts[0], kind) is not None:
+                result[index, kind] = np.asarray(sum(getattr(part, kind) for part in parts))
+    return result
+
+
+def probe_covariance(
+    design: Design,
+    formalism: str,
+    sky: Array,
+    channels: Sequence[Channel],
+    probe: Sequence[Stokes],
+    *,
+    threads: int,
+) -> Array:
+    """One probe's estimate of the covariance of pseudo-band powers (pair, spectrum, band)."""
+    gradients = _gradients(design, formalism, probe, threads)
+    covariance = np.zeros((gradients.count, gradients.count))
+    for start in range(0, gradients.count, COLUMNS_AT_ONCE):
+        columns = range(start, min(start + COLUMNS_AT_ONCE, gradients.count))
+        images = [
+            _times_covariance(design, sky, channels, gradients.vector(n), threads) for n in columns
+        ]
+        for part, rows in gradients.rows.items():
+            stacked = np.array([image[part] for image in images]).view(float)
+            covariance[np.ix_(list(rows), columns)] += gradients.values[part].view(float) @ stacked.T
+    return (covariance + covariance.T) / 4
+
+
+def decouple_covariance(decouplers: Sequence[Decoupler], covariance: Array) -> Array:
+    """From the covariance of pseudo-band powers to that of the reported band powers."""
+    for _ in range(2):
+        ends = np.cumsum([len(d.pair.spectra) * len(d.design.bands) for d in decouplers])
+        solved = [
+            d.solve(part.reshape(len(part), len(d.pair.spectra), -1)).reshape(len(part), -1)
+            for d, part in zip(decouplers, np.split(covariance, ends[:-1], axis=1))
+        ]
+        covariance = np.hstack(solved).T
+    return (covariance + covariance.T) / 2

@@ -1,0 +1,1 @@
+"""Masks, tapers and optimised windows."""

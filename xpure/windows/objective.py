@@ -1,0 +1,124 @@
+"""The expected pseudo-BB of a band as a quadratic form in its windows.
+
+    A = area^2 Y S Y^T + noise        (Smith & Zaldarriaga 2007, section V)
+
+A vector is (5, pixels): W0, Re W1, Im W1, Re W2, Im W2.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from xpure.arrays import Array
+from xpure.estimator.coupling import COLUMN_SPINS, row_functions, terms_of
+from xpure.estimator.design import spin_weight
+from xpure.estimator.noise import Noise
+from xpure.sphere import wigner
+from xpure.sphere.grid import Grid
+from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
+
+ROWS_OF_SPIN = (slice(0, 1), slice(1, 3), slice(3, 5))
+SMALLEST_GAP = np.radians(20)
+
+
+def copies_that_fit(grid: Grid) -> int:
+    """How many copies of the patch fit around the axis, too far apart to affect each other."""
+    width = grid.longitude_width()
+    gap = max(width, SMALLEST_GAP / np.sin(grid.rings.theta).min())
+    return max(int(2 * np.pi / (width + gap)), 1)
+
+
+def signal_kernels(row: Array, ee: Array, bb: Array, lmax: int) -> tuple[Array, Array]:
+    """S on (w0, E1, E2) and on (B1, B2): (3, 3, L) and (2, 2, L).
+
+    `row` holds the band's P_bl; `ee` and `bb` are C_l with the beam.
+    """
+    theta, weight = wigner.quadrature(len(row) + len(ee) + lmax)
+    modes = (2 * np.arange(len(ee)) + 1) / (4 * np.pi)
+    total = {}
+    for kind, spectrum in (("plus", ee + bb), ("minus", ee - bb)):
+        xi = wigner.series((modes * spectrum)[None], *COLUMN_SPINS[kind], theta)[0]
+        groups = defaultdict(list)
+        terms = terms_of(kind, range(3), range(3))
+        for term, function in row_functions(row[None], terms, theta).items():
+            sign, spins = wigner.canonical(*term.window_spins)
+            groups[spins].append((term, sign * term.sign * function[0] * xi * weight / 2))
+        total[kind] = np.empty((3, 3, lmax + 1))
+        for spins, members in groups.items():
+            values = wigner.project(np.array([v for _, v in members]), *spins, lmax, theta)
+            for (term, _), value in zip(members, values):
+                k, j = map(abs, term.window_spins)
+                total[kind][k, j] = (-1) ** (k + j) * value
+    gradient = (total["plus"] - total["minus"]) / 2
+    # The scalar multipoles enter as -w0, the sign that ducc0 gives the other spins.
+    gradient[0, 1:] *= -1
+    gradient[1:, 0] *= -1
+    return gradient, (total["plus"] + total["minus"])[1:, 1:] / 2
+
+
+class Objective:
+    """x . apply(x) is the expected pseudo-BB, binned with `row`, signal plus noise.
+
+    With `copies` > 1 only every such m is kept. That describes as many copies of the patch, at a
+    fraction of the cost; the windows need not be exactly optimal, as their coupling is exact.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        row: Array,
+        ee: Array,
+        bb: Array,
+        noise: Noise,
+        *,
+        lmax: int,
+        copies: int = 1,
+        threads: int = 1,
+    ) -> None:
+        self.grid, self.lmax, self.copies, self.threads = grid, lmax, copies, threads
+        self.blocks = m_blocks(lmax, copies)
+        # The solver magnifies rounding, which would otherwise depend on the number of threads.
+        with threadpool_limits(1):
+            self.gradient, self.curl = signal_kernels(row, ee, bb, lmax)
+        self.noise_weights = [
+            np.sum(row * spin_weight(2 - k, len(row) - 1) ** 2) * grid.pixel_area**2 / (4 * np.pi)
+            for k in range(3)
+        ]
+        self.variance = np.broadcast_to((noise["QQ"] + noise["UU"]) / 2, grid.size)
+        self.anisotropy = (noise["QQ"] - noise["UU"]) / 2, noise["QU"]
+
+    def analyse(self, maps: Array, spin: int) -> Iterator[Array]:
+        return analyse(self.grid, whole(maps), spin, self.lmax, self.blocks, threads=self.threads)
+
+    def synthesise(self, multipoles: Iterator[Array] | list[Array], spin: int) -> Array:
+        maps = synthesise(self.grid, multipoles, spin, self.lmax, self.blocks, threads=self.threads)
+        maps *= self.copies
+        return maps
+
+    def apply(self, x: Array) -> Array:
+        streams = [self.analyse(x[rows], spin) for spin, rows in enumerate(ROWS_OF_SPIN)]
+        mixed: list[list[Array]] = [[], [], []]
+        for block, w0, w1, w2 in zip(self.blocks, *streams):
+            s_e, s_b = self.gradient[..., block.start :], self.curl[..., block.start :]
+            e = [s[0] * w0[0] + s[1] * w1[0] + s[2] * w2[0] for s in s_e]
+            b = [s[0] * w1[1] + s[1] * w2[1] for s in s_b]
+            for spin, parts in enumerate(([e[0]], [e[1], b[0]], [e[2], b[1]])):
+                mixed[spin].append(np.array(parts))
+        result = np.empty_like(x)
+        for spin, rows in enumerate(ROWS_OF_SPIN):
+            result[rows] = self.synthesise(mixed.pop(0), spin) * self.grid.pixel_area**2
+            result[rows] += self.noise_weights[spin] * self.variance * x[rows]
+        stretch, shear = self.anisotropy
+        result[3] -= self.noise_weights[2] * (stretch * x[3] + shear * x[4])
+        result[4] -= self.noise_weights[2] * (shear * x[3] - stretch * x[4])
+        return result
+
+    def diagonal(self) -> Array:
+        modes = (2 * np.arange(self.lmax + 1) + 1) / (4 * np.pi) * self.grid.pixel_area**2
+        result = np.empty((5, self.grid.size))
+        for k, rows in enumerate(ROWS_OF_SPIN):
+            signal = (self.gradient[k, k] + self.curl[k - 1, k - 1]) / 2 if k else self.gradient[0, 0]
+            result[rows] = np.sum(modes * signal) + self.noise_weights[k] * self.variance
+        return result

@@ -1,0 +1,73 @@
+"""Windows that minimise a band's expected pseudo-BB at a fixed sum of W0."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from xpure.arrays import Array
+from xpure.estimator.design import WindowSet
+from xpure.windows.objective import Objective
+
+SETTLING_STEPS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`history` holds the objective, x.A.x / (sum W0)^2, after each step."""
+
+    windows: WindowSet
+    history: Array
+    converged: bool
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    target: Array,
+    tolerance: float,
+    max_iterations: int,
+) -> tuple[Array, Array, bool]:
+    """Solve A x = target until the objective, 1 / (target . x), settles.
+
+    A tiny residual would take many times the steps and leave the errors as they are.
+    """
+    dot = ducc0.misc.vdot  # unlike BLAS, it rounds the same on any number of threads
+    x, residual = np.zeros_like(target), target.copy()
+    search = precondition(residual)
+    alignment = dot(residual, search)
+    gain, history = 0.0, []
+    for _ in range(max_iterations):
+        image = apply(search)
+        curvature = dot(search, image)
+        if not curvature > 0:
+            break
+        step = alignment / curvature
+        x += step * search
+        residual -= step * image
+        gain += step * alignment
+        history.append(1 / gain)
+        earlier = history[-1 - SETTLING_STEPS] if len(history) > SETTLING_STEPS else np.inf
+        preconditioned = precondition(residual)
+        alignment, previous = dot(residual, preconditioned), alignment
+        if earlier - history[-1] <= tolerance * history[-1] or alignment <= 1e-28 * previous:
+            return x, np.array(history), True
+        search = preconditioned + alignment / previous * search
+    return x, np.array(history), False
+
+
+def as_window_set(x: Array) -> WindowSet:
+    x = x / x[0].max()
+    return WindowSet(x[0].copy(), x[1] + 1j * x[2], x[3] + 1j * x[4])
+
+
+def pixel_optimal(objective: Objective, *, tolerance: float, max_iterations: int) -> Solution:
+    """W0, W1 and W2 all free in every observed pixel."""
+    diagonal = objective.diagonal()
+    target = np.zeros_like(diagonal)
+    target[0] = 1
+    x, history, converged = conjugate_gradients(
+        objective.apply, lambda residual: residual / diagonal, target, tolerance, max_iterations
+    )
+    return Solution(as_window_set(x), history, converged)
