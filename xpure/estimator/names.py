@@ -21,3 +21,12 @@ def spectra_of(first_fields: str, second_fields: str, *, auto: bool) -> tuple[st
 
 def field_indices(spectrum: str) -> tuple[int, int]:
     return FIELDS.index(spectrum[0]), FIELDS.index(spectrum[1])
+
+
+def pair_name(first: str, second: str) -> str:
+    return f"{first}_x_{second}"
+
+
+def roles_of(formalisms: tuple[str, ...], fields: str) -> list[str]:
+    """The windows that a map with these fields needs."""
+    return list(dict.fromkeys(FORMALISM_ROLES[f][field] for f in formalisms for field in fields))

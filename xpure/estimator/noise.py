@@ -23,13 +23,13 @@ class Noise:
         return np.asarray(self.covariance.get(name, 0.0))
 
     def part(self, pixels: slice | Array) -> "Noise":
-        return Noise({k: self[k][pixels] if self[k].ndim else v for k, v in self.covariance.items()})
+        return Noise(
+            {k: self[k][pixels] if self[k].ndim else v for k, v in self.covariance.items()}
+        )
 
     def matrix(self) -> list[list[Array]]:
         order = "TQU"
-        return [
-            [self[order[min(i, j)] + order[max(i, j)]] for j in range(3)] for i in range(3)
-        ]
+        return [[self[order[min(i, j)] + order[max(i, j)]] for j in range(3)] for i in range(3)]
 
     def apply(self, maps: Stokes) -> Stokes:
         """The covariance times the maps, whose missing fields count as 0."""
@@ -39,10 +39,10 @@ class Noise:
         return Stokes(rows[0], rows[1] + 1j * rows[2])
 
     def white_level(self, grid: Grid, observed: Array) -> Array:
-        """The (3, 3) C_l of T, E, B for even noise of the same mean variance over `observed`."""
+        """The C_l of T, E, B for even noise of the same mean variance over `observed`."""
         inside = self.part(observed)
         polarised = float(np.mean(inside["QQ"] + inside["UU"])) / 2
-        return np.diag([float(np.mean(inside["TT"])), polarised, polarised]) * grid.pixel_area
+        return np.array([float(np.mean(inside["TT"])), polarised, polarised]) * grid.pixel_area
 
 
 def pseudo_noise(
@@ -67,7 +67,11 @@ def pseudo_noise(
             if 2 in a and 2 in b:
                 anisotropy = n["QQ"] - n["UU"] + 2j * n["QU"]
                 minus = c[2] ** 2 * np.sum((a[2] * b[2]).conj() * anisotropy)
-            twice = {"EE": (plus + minus).real, "BB": (plus - minus).real, "EB": (minus - plus).imag}
+            twice = {
+                "EE": (plus + minus).real,
+                "BB": (plus - minus).real,
+                "EB": (minus - plus).imag,
+            }
             total += twice[spectrum] / 2
     return total * grid.pixel_area**2 / (4 * np.pi)
 
@@ -89,6 +93,8 @@ def noise_bias(design: Design, noises: list[Noise | None]) -> Array:
         i, j = design.modes[first], design.modes[second]
         for run in segments((first.windows, second.windows), len(bands)):
             sets = first.windows.sets[run.start], second.windows.sets[run.start]
-            spectrum = pseudo_noise(design.grid, noise, first.field + second.field, *sets, bands.top)
+            spectrum = pseudo_noise(
+                design.grid, noise, first.field + second.field, *sets, bands.top
+            )
             bias[i, j, run] = bias[j, i, run] = bands.average(spectrum)[run]
     return bias

@@ -32,6 +32,11 @@ class Stokes:
     t: Array | None
     p: Array | None
 
+    def __add__(self, other: "Stokes") -> "Stokes":
+        """The sum, in the fields that both have."""
+        both = (self.t, other.t), (self.p, other.p)
+        return Stokes(*(None if a is None or b is None else a + b for a, b in both))
+
 
 def signed_weight(grid: Grid, spin: int, lmax: int) -> Array:
     """The factor on ducc0's spin-s transform, whose scalar case lacks the others' minus sign."""

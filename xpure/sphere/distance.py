@@ -61,3 +61,9 @@ def tangent_frame(lon_deg: float, lat_deg: float) -> Array:
     """Rows: the direction itself, east and north."""
     centre, east = direction(lon_deg, lat_deg), direction(lon_deg + 90, 0.0)
     return np.stack([centre, east, np.cross(centre, east)])
+
+
+def touching(nside: int, pixels: Array) -> Array:
+    """Unit vectors of the pixels that share a side with these."""
+    sides = healpix(nside).neighbors(pixels)[:, ::2]
+    return healpix(nside).pix2vec(np.unique(sides))

@@ -13,6 +13,7 @@ import numpy as np
 
 from xpure.arrays import Array
 
+UNSEEN = -1.6375e30  # the HEALPix mark of a pixel without data
 # Rings are padded to full length this many pixels at a time, so that the padding stays in cache.
 RING_CHUNK = 1 << 17
 PIXEL_CHUNK = 1 << 20
@@ -86,6 +87,18 @@ class Grid:
 
     def subset(self, keep: Array) -> "Grid":
         return self if keep.all() else Grid(self.nside, self.pixels[keep])
+
+    def places(self, pixels: Array) -> slice | Array:
+        """Where some of this grid's pixels, in increasing order, stand in it."""
+        return slice(None) if len(pixels) == self.size else np.searchsorted(self.pixels, pixels)
+
+    def embed(self, pixels: Array, values: Array) -> Array:
+        """A map that is given on some of this grid's pixels, with 0 on the others."""
+        if len(pixels) == self.size:
+            return values
+        result = np.zeros(self.size, values.dtype)
+        result[self.places(pixels)] = values
+        return result
 
     def vectors(self, which: slice | Array = slice(None)) -> Array:
         """Unit vectors (n, 3) of pixel centres."""

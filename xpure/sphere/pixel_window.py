@@ -50,7 +50,9 @@ def _separations(nside: int) -> tuple[Array, Array]:
     for polar, base_pixels in ((True, 8), (False, 4)):
         vectors = _base_pixel_vectors(x, y, polar)
         chords.append(((vectors[:, first] - vectors[:, second]) ** 2).sum(axis=2).ravel())
-        weights.append(np.outer(share.ravel() / share.sum(), pair_weight).ravel() * base_pixels / 12)
+        weights.append(
+            np.outer(share.ravel() / share.sum(), pair_weight).ravel() * base_pixels / 12
+        )
     return np.concatenate(chords), np.concatenate(weights)
 
 

@@ -30,16 +30,15 @@ def fisher_blocks(
     """The covariance within each reported band, (band, n, n), over the pairs' n spectra.
 
     `noise_spectra[i]` is map i's noise over its squared beam, (3, l); `sky_fractions` are those
-    of the pairs' binary masks, which makes the errors the lowest that mode counting allows.
+    of each spectrum's binary masks, which makes the errors the lowest that mode counting allows.
     """
-    first, second, fraction = np.array(
+    a, b = np.array(
         [
-            (3 * pair.first + x, 3 * pair.second + y, sky_fraction)
-            for pair, sky_fraction in zip(pairs, sky_fractions)
+            (3 * pair.first + x, 3 * pair.second + y)
+            for pair in pairs
             for x, y in map(field_indices, pair.spectra)
         ]
     ).T
-    a, b = first.astype(int), second.astype(int)
     noise = np.concatenate(noise_spectra)
     count = len(noise_spectra)
     blocks = np.zeros((bands.reported_count, len(a), len(a)))
@@ -51,7 +50,7 @@ def fisher_blocks(
         product = (flat @ flat.T).reshape((3 * count,) * 4)
         row_a, row_b = a[:, None], b[:, None]
         block += product[row_a, a, row_b, b] + product[row_a, b, row_b, a]
-    return blocks / np.sqrt(np.outer(fraction, fraction))
+    return blocks / np.sqrt(np.outer(sky_fractions, sky_fractions))
 
 
 def expand_blocks(blocks: Array) -> Array:

@@ -135,7 +135,9 @@ def probe_covariance(
         ]
         for part, rows in gradients.rows.items():
             stacked = np.array([image[part] for image in images]).view(float)
-            covariance[np.ix_(list(rows), columns)] += gradients.values[part].view(float) @ stacked.T
+            covariance[np.ix_(list(rows), columns)] += (
+                gradients.values[part].view(float) @ stacked.T
+            )
     return (covariance + covariance.T) / 4
 
 

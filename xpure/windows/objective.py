@@ -61,8 +61,10 @@ def signal_kernels(row: Array, ee: Array, bb: Array, lmax: int) -> tuple[Array, 
 class Objective:
     """x . apply(x) is the expected pseudo-BB, binned with `row`, signal plus noise.
 
-    With `copies` > 1 only every such m is kept. That describes as many copies of the patch, at a
-    fraction of the cost; the windows need not be exactly optimal, as their coupling is exact.
+    Two short cuts cost little, and cannot bias anything, as the coupling is exact for any window.
+    With `copies` > 1 only every such m is kept, which describes as many copies of the patch. With
+    `neglect` > 0 the highest L, above `least_lmax`, are dropped while the signal that they
+    bring stays below that fraction of the noise.
     """
 
     def __init__(
@@ -73,21 +75,35 @@ class Objective:
         bb: Array,
         noise: Noise,
         *,
-        lmax: int,
         copies: int = 1,
+        neglect: float = 0.0,
+        least_lmax: int = 2,
         threads: int = 1,
     ) -> None:
-        self.grid, self.lmax, self.copies, self.threads = grid, lmax, copies, threads
-        self.blocks = m_blocks(lmax, copies)
+        self.grid, self.copies, self.threads = grid, copies, threads
+        reach = max(len(row) + len(ee) - 2, least_lmax)
         # The solver magnifies rounding, which would otherwise depend on the number of threads.
         with threadpool_limits(1):
-            self.gradient, self.curl = signal_kernels(row, ee, bb, lmax)
+            self.gradient, self.curl = signal_kernels(row, ee, bb, reach)
         self.noise_weights = [
             np.sum(row * spin_weight(2 - k, len(row) - 1) ** 2) * grid.pixel_area**2 / (4 * np.pi)
             for k in range(3)
         ]
         self.variance = np.broadcast_to((noise["QQ"] + noise["UU"]) / 2, grid.size)
         self.anisotropy = (noise["QQ"] - noise["UU"]) / 2, noise["QU"]
+        tail = np.cumsum(self._signal_diagonal()[:, ::-1], axis=1)[:, ::-1]
+        matters = tail > neglect * self.variance.min() * np.array(self.noise_weights)[:, None]
+        self.lmax = int(np.flatnonzero(matters.any(axis=0)).max(initial=least_lmax))
+        self.gradient = self.gradient[..., : self.lmax + 1]
+        self.curl = self.curl[..., : self.lmax + 1]
+        self.blocks = m_blocks(self.lmax, copies)
+
+    def _signal_diagonal(self) -> Array:
+        """What each L adds to the diagonal of A, for W0, W1 and W2: (3, L)."""
+        diagonal = np.einsum("kkl->kl", self.gradient).copy()
+        diagonal[1:] = (diagonal[1:] + np.einsum("kkl->kl", self.curl)) / 2
+        modes = (2 * np.arange(diagonal.shape[1]) + 1) / (4 * np.pi)
+        return diagonal * modes * self.grid.pixel_area**2
 
     def analyse(self, maps: Array, spin: int) -> Iterator[Array]:
         return analyse(self.grid, whole(maps), spin, self.lmax, self.blocks, threads=self.threads)
@@ -116,9 +132,7 @@ class Objective:
         return result
 
     def diagonal(self) -> Array:
-        modes = (2 * np.arange(self.lmax + 1) + 1) / (4 * np.pi) * self.grid.pixel_area**2
-        result = np.empty((5, self.grid.size))
-        for k, rows in enumerate(ROWS_OF_SPIN):
-            signal = (self.gradient[k, k] + self.curl[k - 1, k - 1]) / 2 if k else self.gradient[0, 0]
-            result[rows] = np.sum(modes * signal) + self.noise_weights[k] * self.variance
-        return result
+        signal = self._signal_diagonal().sum(axis=1)
+        return np.array(
+            [signal[k] + self.noise_weights[k] * self.variance for k in (0, 1, 1, 2, 2)]
+        )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from xpure.arrays import Array
-from xpure.sphere.distance import border_pixels, distance_to
+from xpure.sphere.distance import border_pixels, distance_to, touching
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
 from xpure.windows.masks import Mask
@@ -60,3 +60,11 @@ def derivatives(grid: Grid, w0: Array, threads: int = 1) -> tuple[Array, Array]:
         window.real, window.imag = real, imaginary
         result.append(window)
     return result[0], result[1]
+
+
+def edge_height(grid: Grid, window: Array) -> float:
+    """The typical value on the grid's edge over the peak: 1 if untapered, 0 without an edge."""
+    if grid.size == grid.sphere_size:
+        return 0.0
+    on_edge = grid.locate(touching(grid.nside, border_pixels(grid)))
+    return float(np.median(np.abs(window[on_edge[on_edge >= 0]])) / np.abs(window).max())

@@ -1,0 +1,164 @@
+"""The `xpure` command. Heavy imports wait until a command needs them."""
+
+import argparse
+import os
+import re
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from xpure.errors import InputError, describe_failure
+from xpure.parallel.launcher import launcher_rank
+from xpure.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _threads(text: str) -> int:
+    if not text.isdigit() or not 1 <= int(text) <= 4096:
+        raise argparse.ArgumentTypeError(f"expected 1 to 4096, not {text!r}")
+    return int(text)
+
+
+def _part(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or int(match[1]) >= int(match[2]):
+        raise argparse.ArgumentTypeError(f"expected I/N with 0 <= I < N, as in 0/10, not {text!r}")
+    return int(match[1]), int(match[2])
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="xpure",
+        description="Standard, pure and hybrid pseudo-C_l spectra of masked HEALPix maps.",
+        epilog="Start with: xpure example quickstart > quickstart.yaml; xpure run quickstart.yaml",
+    )
+    parser.add_argument("--version", action="version", version=f"xpure {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    run = commands.add_parser("run", help="estimate spectra, alone or under mpirun")
+    run.set_defaults(action=_run)
+    run.add_argument("config", help="a YAML file")
+    run.add_argument("--output", metavar="DIR", help="the folder for the results")
+    run.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a key, as in simulations.count=100",
+    )
+    run.add_argument(
+        "--threads",
+        type=_threads,
+        metavar="N",
+        help="for each rank (default: its share of the cores)",
+    )
+    run.add_argument(
+        "--overwrite", action="store_true", help="replace the results of another config"
+    )
+    stop = run.add_mutually_exclusive_group()
+    stop.add_argument(
+        "--dry-run",
+        action="store_true",
+        help="check the inputs, and print the plan and the memory needed",
+    )
+    stop.add_argument(
+        "--setup-only", action="store_true", help="compute windows and coupling into the cache"
+    )
+    stop.add_argument(
+        "--part",
+        type=_part,
+        metavar="I/N",
+        help="compute share I (from 0) of N of the realisations into the cache",
+    )
+
+    example = commands.add_parser("example", help="list the shipped configs, or print one")
+    example.set_defaults(action=_example)
+    example.add_argument("name", nargs="?")
+
+    plot = commands.add_parser("plot", help="draw the figures and report of a run again")
+    plot.set_defaults(action=_plot)
+    plot.add_argument("folder", metavar="DIR", type=Path)
+
+    legacy = commands.add_parser("legacy", help="run a program of the original X2pure")
+    legacy.set_defaults(action=_legacy)
+    legacy.add_argument(
+        "program",
+        help="apodizemask, scalar2spin, optimalmasks_PCG, xpure_create_mll or xpure; or convert, which prints the equal YAML",
+    )
+    legacy.add_argument("arguments", nargs=argparse.REMAINDER, help="as for the original")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from xpure.pipeline.driver import Options
+    from xpure.pipeline.entry import start
+    from xpure.pipeline.realisations import Part
+
+    options = Options(
+        threads=arguments.threads,
+        dry_run=arguments.dry_run,
+        overwrite=arguments.overwrite,
+        setup_only=arguments.setup_only,
+        part=Part(*arguments.part) if arguments.part else None,
+    )
+    start(arguments.config, arguments.output, arguments.set, options)
+
+
+def _example(arguments: argparse.Namespace) -> None:
+    package = Path(__file__).parent
+    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "configs"
+    texts = {path.stem: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.yaml"))}
+    if arguments.name is None:
+        for name, text in texts.items():
+            print(f"{name:16}{text.splitlines()[0].lstrip('# ')}")
+    elif arguments.name.removesuffix(".yaml") in texts:
+        print(texts[arguments.name.removesuffix(".yaml")], end="")
+    else:
+        raise InputError(
+            f"there is no example `{arguments.name}`. Choose from: {', '.join(texts)}."
+        )
+
+
+def _plot(arguments: argparse.Namespace) -> None:
+    if launcher_rank() == 0:
+        from xpure.figures.report import draw_all
+
+        print(f"Wrote {draw_all(arguments.folder)} and the figures beside it, in plots/.")
+
+
+def _legacy(arguments: argparse.Namespace) -> None:
+    from xpure.legacy.programs import run_program
+
+    run_program(arguments.program, arguments.arguments)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    if len(words) == 1 and words[0].lower().endswith(".par"):
+        words = ["legacy", "xpure", *words]
+    # Otherwise every rank starts a BLAS thread for each core. The run sets the number later.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        arguments = _parser().parse_args(words)
+        arguments.action(arguments)
+    except (Exception, KeyboardInterrupt) as error:
+        message, status = describe_failure(error)
+        if launcher_rank() == 0:
+            print(f"xpure: error: {message}", file=sys.stderr, flush=True)
+        elif status == 2:
+            _let_root_speak()
+        else:
+            print(f"xpure: error: rank {launcher_rank()}: {message}", file=sys.stderr, flush=True)
+        return status
+    return 0
+
+
+def _let_root_speak() -> None:
+    """A launcher ends the job when the first rank exits, which could cut off the message."""
+    time.sleep(1)

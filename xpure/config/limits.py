@@ -1,0 +1,15 @@
+"""Hard limits, set above what surveys bring, so that a slip of the hand is refused at once."""
+
+NSIDE = 8192
+MULTIPOLE = 4 * NSIDE
+MAPS = 64
+BANDS = 4096
+REALISATIONS = 100_000
+PROBES = 10_000
+HOLES = 1_000_000
+ITERATIONS = 100_000
+NAME_LENGTH = 30  # two names and "_x_" fit in one FITS card
+CONFIG_BYTES = 1 << 20
+CONFIG_DEPTH = 16
+CONFIG_VALUES = 200_000
+TEXT_BYTES = 256 << 20

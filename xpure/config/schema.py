@@ -1,0 +1,351 @@
+"""The config, as typed records. docs/config.md describes every key."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from xpure.config import limits
+from xpure.config.values import (
+    AnyCase,
+    FilePath,
+    Multipole,
+    Name,
+    NonNegative,
+    Number,
+    OneOrMore,
+    Positive,
+    Section,
+    Seed,
+    Text,
+    Whole,
+    suggest,
+)
+
+Ordering = Annotated[Literal["ring", "nested"], AnyCase]
+Convention = Annotated[Literal["cosmo", "iau"], AnyCase]
+Columns = Annotated[tuple[Text, ...], OneOrMore]
+Files = Annotated[tuple[FilePath, ...], OneOrMore, Field(min_length=1)]
+FileOrSection = BeforeValidator(lambda v: {"file": v} if isinstance(v, str | Path) else v)
+
+
+class Bins(Section):
+    edges: (
+        Annotated[tuple[Multipole, ...], OneOrMore, Field(max_length=limits.BANDS + 1)] | None
+    ) = None
+    lmin: Multipole | None = None
+    width: Annotated[Whole, Field(ge=1)] | None = None
+    file: FilePath | None = None
+    weighting: Literal["Dl", "Cl"] = "Dl"
+    guard: bool = True
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.require_one("edges", "width", "file")
+        if self.lmin is not None and self.width is None:
+            raise ValueError("`lmin` goes with `width`. With `edges` or `file`, remove it.")
+        return self
+
+
+class Place(Section):
+    lon_deg: Annotated[Number, Field(ge=-360, le=360)] = 0
+    lat_deg: Annotated[Number, Field(ge=-90, le=90)] = 0
+
+
+class Cap(Place):
+    radius_deg: Annotated[Positive, Field(le=180)]
+
+
+class Square(Place):
+    side_deg: Annotated[Positive, Field(lt=180)]
+
+
+class Holes(Section):
+    count: Annotated[Whole, Field(ge=0, le=limits.HOLES)] | None = None
+    file: FilePath | None = None
+    radius_arcmin: Annotated[Positive, Field(le=5400)] | None = None
+    seed: Seed = 1
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.require_one("count", "file")
+        if self.count is not None:
+            self.require_one("radius_arcmin")
+        return self
+
+
+class ScalarMap(Section):
+    """One column of a HEALPix file, or the built-in balloon scan."""
+
+    file: FilePath | None = None
+    column: Text | None = None
+    ordering: Ordering | None = None
+    balloon: Place | None = None
+
+
+class Hits(ScalarMap):
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.require_one("file", "balloon")
+        return self
+
+
+class MaskSettings(ScalarMap):
+    cap: Cap | None = None
+    square: Square | None = None
+    holes: Annotated[Holes, FileOrSection] | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.require_one("file", "cap", "square", "balloon", optional=True)
+        return self
+
+
+OwnMask = Annotated[MaskSettings, FileOrSection] | None
+
+
+class MaskWindow(Section):
+    kind: Literal["mask"] = "mask"
+    mask: OwnMask = None
+
+
+class AnalyticWindow(Section):
+    kind: Literal["analytic"]
+    profile: Literal["C1", "C2"] = "C1"
+    length_arcmin: Annotated[Positive, Field(le=10800)]
+    hole_length_arcmin: Annotated[Positive, Field(le=10800)] | None = None
+    inverse_noise: bool = False
+    mask: OwnMask = None
+
+
+class OptimalWindow(Section):
+    kind: Literal["optimal", "optimal_harmonic"]
+    bands_per_set: Annotated[Whole, Field(ge=1)] = 1
+    tolerance: Annotated[Positive, Field(lt=1)] | None = None
+    max_iterations: Annotated[Whole, Field(ge=1, le=limits.ITERATIONS)] = 300
+    mask: OwnMask = None
+
+
+class FilesWindow(Section):
+    kind: Literal["files"]
+    spin0: Files
+    spin1: Files | None = None
+    spin2: Files | None = None
+    column: Text | None = None
+    ordering: Ordering | None = None
+
+    @model_validator(mode="after")
+    def _matching(self) -> Self:
+        if (self.spin1 is None) != (self.spin2 is None):
+            raise ValueError("give both `spin1` and `spin2`, or neither to have them derived.")
+        if any(len(files) != len(self.spin0) for files in (self.spin1, self.spin2) if files):
+            raise ValueError("`spin0`, `spin1` and `spin2` must list equally many files.")
+        return self
+
+
+AnyWindow = MaskWindow | AnalyticWindow | OptimalWindow | FilesWindow
+Window = Annotated[AnyWindow, Field(discriminator="kind")]
+ROLE_FALLBACK = {"temperature": "standard", "standard_b": "standard", "pure_e": "pure"}
+
+
+class Windows(Section):
+    standard: Window | None = None
+    pure: Window | None = None
+    temperature: Window | None = None
+    standard_b: Window | None = None
+    pure_e: Window | None = None
+
+
+class TopWindows(Windows):
+    save: bool = False
+
+
+class Beam(Section):
+    fwhm_arcmin: NonNegative | None = None
+    file: FilePath | None = None
+    column: Text | None = None
+    quantity: Literal["amplitude", "power"] | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.require_one("fwhm_arcmin", "file")
+        return self
+
+
+class Levels(Section):
+    T: NonNegative
+    P: NonNegative
+
+
+NoiseLevel = Annotated[
+    Levels, BeforeValidator(lambda v: {"T": v, "P": v} if isinstance(v, str | int | float) else v)
+]
+
+
+class CovarianceFile(Section):
+    file: FilePath
+    columns: Columns | None = None
+    unit: Text | None = None
+    convention: Convention | None = None
+    ordering: Ordering | None = None
+
+
+class NoiseSettings(Section):
+    uK_arcmin: NoiseLevel | None = None
+    uK_per_hit: NoiseLevel | None = None
+    covariance: Annotated[CovarianceFile, FileOrSection] | None = None
+    hits: Annotated[Hits, FileOrSection] | None = None
+    polarisation_hits: Annotated[Hits, FileOrSection] | None = None
+    simulations: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        forms = ("uK_arcmin", "uK_per_hit", "covariance")
+        self.require_one(*forms, optional=self.simulations is not None)
+        if (self.hits or self.polarisation_hits) and not (self.uK_arcmin or self.uK_per_hit):
+            raise ValueError("hits go with `uK_arcmin` or `uK_per_hit`. Add one, or remove them.")
+        return self
+
+
+class MapSettings(Section):
+    file: FilePath | None = None
+    columns: Annotated[Columns, Field(min_length=1, max_length=3)] | None = None
+    fields: Literal["TQU", "T", "QU"] | None = None
+    unit: Text | None = None
+    convention: Convention | None = None
+    ordering: Ordering | None = None
+    bad_pixels: Literal["refuse", "mask"] = "refuse"
+    remove: Literal["monopole", "dipole"] | None = None
+    premultiplied: bool = False
+    beam: Annotated[Beam, FileOrSection] | None = None
+    noise: NoiseSettings | None = None
+    mask: OwnMask = None
+    windows: Windows | None = None
+    simulations: FilePath | None = None
+    frequency_ghz: Positive | None = None
+    add_noise: bool = False
+    simulated_beam: Annotated[Beam, FileOrSection] | None = None
+    simulated_noise: NoiseSettings | None = None
+
+
+class Theory(Section):
+    name: Literal["wmap7", "planck2018"] | None = None
+    r: NonNegative | None = None
+    file: FilePath | None = None
+    columns: Columns | None = None
+    quantity: Literal["Dl", "Cl"] | None = None
+    unit: Text | None = None
+    lmax: Multipole | None = None
+    rotation_deg: Annotated[Number, Field(ge=-180, le=180)] = 0
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.require_one("name", "file")
+        self.require_one("r", "file", optional=True)
+        for key in ("columns", "quantity", "unit"):
+            self.require_one("name", key, optional=True)
+        return self
+
+
+class Simulations(Section):
+    count: Annotated[Whole, Field(ge=0, le=limits.REALISATIONS)] | None = None
+    seed: Seed = 1
+    mock_data: bool = False
+
+
+class Covariance(Section):
+    probes: Annotated[Whole, Field(ge=0, le=limits.PROBES)] = 0
+    use: Literal["trace", "monte_carlo"] | None = None
+
+
+class Coupling(Section):
+    write_unbinned: bool = False
+
+
+class MultipoleRange(Section):
+    lmin: Annotated[Whole, Field(ge=0)] | None = None
+    lmax: Multipole | None = None
+
+
+class Convert(Section):
+    nside: bool = False
+    frame: Annotated[Literal["galactic", "equatorial", "ecliptic"], AnyCase] | None = None
+
+
+def _empty_sections(maps: Any) -> Any:
+    return {k: {} if v is None else v for k, v in maps.items()} if isinstance(maps, dict) else maps
+
+
+class Config(Section):
+    output: FilePath | None = None
+    cache: FilePath | None = None
+    nside: Annotated[Whole, Field(ge=1, le=limits.NSIDE)] | None = None
+    lmax: Multipole | None = None
+    lmax_signal: Multipole | None = None
+    formalisms: Annotated[
+        tuple[Literal["standard", "pure", "hybrid"], ...], OneOrMore, Field(min_length=1)
+    ] = ("hybrid",)
+    pixel_window: bool = True
+    bins: Annotated[Bins, FileOrSection]
+    mask: OwnMask = None
+    windows: TopWindows = TopWindows()
+    maps: Annotated[
+        dict[Name, MapSettings],
+        BeforeValidator(_empty_sections),
+        Field(min_length=1, max_length=limits.MAPS),
+    ]
+    splits: dict[Name, Annotated[tuple[Name, ...], Field(min_length=2)]] = Field(
+        default_factory=dict
+    )
+    theory: Theory | None = None
+    simulations: Simulations = Simulations()
+    covariance: Covariance = Covariance()
+    coupling: Coupling = Coupling()
+    null_tests: MultipoleRange = MultipoleRange()
+    rotation: MultipoleRange = MultipoleRange()
+    convert: Convert = Convert()
+    sacc: bool = False
+    plots: bool = True
+
+    @model_validator(mode="after")
+    def _consistent_names(self) -> Self:
+        if len(set(self.formalisms)) < len(self.formalisms):
+            raise ValueError("`formalisms` lists one twice. Remove the repeat.")
+        names = [name.upper() for name in (*self.maps, *self.splits)]
+        if len(set(names)) < len(names):
+            raise ValueError("names under `maps` and `splits` must differ in more than case.")
+        listed = list(self.maps)
+        pairs = [f"{a}_x_{b}".upper() for i, a in enumerate(listed) for b in listed[i:]]
+        if len(set(pairs)) < len(pairs):
+            raise ValueError("two pairs of `maps` would share a name. Rename the maps with `_x`.")
+        for name, members in self.splits.items():
+            for member in members:
+                if member not in self.maps:
+                    hint = suggest(member, self.maps)
+                    raise ValueError(f"`splits.{name}` lists `{member}`, which is no map. {hint}")
+            if len(set(members)) < len(members):
+                raise ValueError(f"`splits.{name}` lists a map twice. Remove the repeat.")
+        return self
+
+    def window(self, name: str, role: str) -> tuple[str, AnyWindow]:
+        """The key that settles a map's window in this role, and the window."""
+        for key, section in (
+            (f"maps.{name}.windows", self.maps[name].windows),
+            ("windows", self.windows),
+        ):
+            if getattr(section, role, None) is not None:
+                return f"{key}.{role}", getattr(section, role)
+        if role in ROLE_FALLBACK:
+            return self.window(name, ROLE_FALLBACK[role])
+        return f"windows.{role}", OptimalWindow(kind="optimal") if role == "pure" else MaskWindow()
+
+    def mask_of(self, name: str, role: str) -> tuple[str, MaskSettings]:
+        """The key that settles the mask under a map's window, and the mask."""
+        key, window = self.window(name, role)
+        for where, mask in (
+            (f"{key}.mask", getattr(window, "mask", None)),
+            (f"maps.{name}.mask", self.maps[name].mask),
+        ):
+            if mask is not None:
+                return where, mask
+        return "mask", self.mask or MaskSettings()

@@ -1,0 +1,111 @@
+"""The base of all config sections, and the types of single values.
+
+YAML scalars arrive as text and take the type of their key. So `1e-3` is a number, `010` is ten,
+and a map may be called `090` or `no`.
+"""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+
+from xpure.config import limits
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Names the nearest right word, or all of them."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean `{by_lower[nearest[0]]}`?"
+    return f"Choose from: {', '.join(by_lower.values())}."
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            for key in data:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key `{key}`. {suggest(str(key), cls.model_fields)}")
+            return {key: value for key, value in data.items() if value is not None}
+        return data
+
+    def require_one(self, *keys: str, optional: bool = False) -> None:
+        given = [key for key in keys if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"`{given[0]}` and `{given[1]}` exclude each other. Keep one.")
+        if not given and not optional:
+            raise ValueError(f"needs one of {', '.join(f'`{key}`' for key in keys)}.")
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"should be a number, not {value}.")
+    if isinstance(value, str):
+        value = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", value.replace("−", "-"))
+    return value
+
+
+def _whole_number(value: Any) -> Any:
+    value = _number(value)
+    if isinstance(value, str) and re.fullmatch(r"[\d.]+[eE][+-]?\d{1,2}", value):
+        return float(value)
+    return value
+
+
+def _path(value: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(value):
+        raise ValueError("a path cannot hold a NUL character.")
+    folder = (info.context or {}).get("folder", Path.cwd())
+    return (folder / value.expanduser()).absolute()
+
+
+def _name(value: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.+-]*", value) or len(value) > limits.NAME_LENGTH:
+        raise ValueError(
+            f"{value!r} cannot be a name, as names go into FITS headers and file names. Use up to "
+            f"{limits.NAME_LENGTH} ASCII letters, digits and _ . + -, a letter or digit first."
+        )
+    return value
+
+
+def _text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+def _listed(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [value] if isinstance(value, str | int | Path) else value
+
+
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Whole = Annotated[int, BeforeValidator(_whole_number)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
+Multipole = Annotated[Whole, Field(ge=2, le=limits.MULTIPOLE + 1)]
+FilePath = Annotated[Path, AfterValidator(_path)]
+Text = Annotated[str, BeforeValidator(_text)]
+Name = Annotated[Text, AfterValidator(_name)]
+OneOrMore = BeforeValidator(_listed)
+AnyCase = BeforeValidator(_lower)

@@ -1,0 +1,283 @@
+"""HEALPix FITS tables, streamed in chunks so that no full-sky map is ever held."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from math import isqrt
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from xpure.arrays import Array
+from xpure.config import limits
+from xpure.errors import InputError
+from xpure.formats.atomic import atomic_path
+from xpure.formats.fits_file import open_fits, plain
+from xpure.formats.text import READ_ERRORS, open_binary
+from xpure.formats.units import is_stated, parse_frame
+from xpure.sphere.grid import UNSEEN, Grid, healpix
+
+CHUNK_BYTES = 8 << 20
+
+
+@dataclass(frozen=True)
+class _Table:
+    offset: int
+    rows: int
+    dtype: np.dtype
+    index_field: str | None  # the pixel numbers of a partial-sky table
+    bad_value: float
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    unit: str
+    table: _Table
+    field: str
+    scale: float
+    zero: float
+    null: int | None
+
+    def times(self, factor: float) -> "Column":
+        return replace(self, scale=self.scale * factor, zero=self.zero * factor)
+
+    def values(self, rows: Array, which: Array | slice) -> Array:
+        """As float64, with NaN for every kind of missing value."""
+        raw = rows[self.field].reshape(-1)[which]
+        if raw.dtype.kind == "i" and raw.dtype.itemsize == 1:  # a FITS logical
+            return (raw == ord("T")).astype(float)
+        with np.errstate(invalid="ignore"):
+            values = raw.astype(float)
+        bad = ~np.isfinite(values)
+        for marker in {UNSEEN, self.table.bad_value}:
+            bad |= np.abs(values - marker) <= 1e-6 * abs(marker)
+        if self.null is not None:
+            bad |= raw == self.null
+        values[bad] = np.nan
+        return values if (self.scale, self.zero) == (1, 0) else values * self.scale + self.zero
+
+
+class HealpixFile:
+    """The header of a map file. `key` is the config section that names the file."""
+
+    def __init__(self, path: Path, key: str, ordering: str | None = None) -> None:
+        self.path, self.key = path, key
+        self.label = f"{path} (`{key}`)"
+        with open_fits(path, f"`{key}`") as hdus:
+            first = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
+            if first is None:
+                raise InputError(
+                    f"{self.label} is not a HEALPix table: it holds an image, or nothing. Write "
+                    "the map with healpy.write_map, reprojecting it first if it is rectangular."
+                )
+            self.cards = dict(hdus[0].header) | dict(first.header)
+            self.columns = self._columns(first)
+            if self.columns and "SIGNAL" in (plain(column.name) for column in self.columns):
+                self._add_polarisation_tables(hdus, first)
+        pixel_type = str(self.cards.get("PIXTYPE", "HEALPIX")).strip().upper()
+        if not self.columns or pixel_type != "HEALPIX":
+            raise InputError(f"{self.label} is not a HEALPix table of numbers. Check the path.")
+        self.nside = self._nside()
+        self.nested = self._is_nested(ordering)
+        self.frame = parse_frame(str(self.cards.get("COORDSYS", "")))
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def partial(self) -> bool:
+        return self.columns[0].table.index_field is not None
+
+    def _columns(self, hdu: Any) -> list[Column]:
+        header = hdu.header
+        numbers = range(1, header["TFIELDS"] + 1)
+        names = [str(header.get(f"TTYPE{n}") or f"COLUMN{n}").strip() for n in numbers]
+        layout = [fits.Column(f"f{n}", header[f"TFORM{n}"]) for n in numbers]
+        dtype = fits.ColDefs(layout).dtype.newbyteorder(">")
+        if dtype.itemsize != header["NAXIS1"]:
+            raise ValueError("the widths of its columns do not add up")
+        explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
+        index = next((f"f{n}" for n, name in zip(numbers, names) if plain(name) == "PIXEL"), None)
+        table = _Table(
+            offset=hdu.fileinfo()["datLoc"],
+            rows=header["NAXIS2"],
+            dtype=dtype,
+            index_field=index or ("f1" if explicit else None),
+            bad_value=float(header.get("BAD_DATA", self.cards.get("BAD_DATA", UNSEEN))),
+        )
+        return [
+            Column(
+                name=name,
+                unit=str(header.get(f"TUNIT{n}") or "").strip(),
+                table=table,
+                field=f"f{n}",
+                scale=header.get(f"TSCAL{n}", 1),
+                zero=header.get(f"TZERO{n}", 0),
+                null=header.get(f"TNULL{n}"),
+            )
+            for n, name, column in zip(numbers, names, layout)
+            if f"f{n}" != table.index_field and column.format.format in "LBIJKED"
+        ]
+
+    def _add_polarisation_tables(self, hdus: Any, first: Any) -> None:
+        """The cut-sky format keeps T, Q and U as the SIGNAL of three extensions."""
+        tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)]
+        signals = [
+            (hdu, column)
+            for hdu in tables
+            for column in self._columns(hdu)
+            if plain(column.name) == "SIGNAL"
+        ]
+        if len(signals) < 2:
+            return
+        letters = [hdu.name[:1].replace("T", "I") for hdu, _ in signals]
+        if sorted(letters) not in (list("IQU"), list("QU")):
+            letters = (
+                list("IQU") if len(signals) == 3 else [str(n + 1) for n in range(len(signals))]
+            )
+        stokes = []
+        for letter, (hdu, column) in zip(letters, signals):
+            for card in ("NSIDE", "ORDERING"):
+                if hdu.header.get(card, first.header.get(card)) != first.header.get(card):
+                    raise InputError(f"the tables of {self.label} differ in {card}. Write it anew.")
+            self.cards = dict(hdu.header) | self.cards
+            stokes.append(replace(column, name=f"{letter}_SIGNAL"))
+        self.columns = stokes + [c for c in self.columns if plain(c.name) != "SIGNAL"]
+
+    def _nside(self) -> int:
+        column = self.columns[0]
+        count = column.table.rows * int(np.prod(column.table.dtype[column.field].shape))
+        stated = str(self.cards.get("NSIDE", "")).strip().removesuffix(".0")
+        nside = int(stated) if stated.isdigit() else 0 if self.partial else isqrt(count // 12)
+        if nside == 0:
+            raise InputError(f"{self.label} is not a HEALPix table: it has no NSIDE card. Add one.")
+        if nside > limits.NSIDE:
+            raise InputError(f"{self.label} has Nside {nside}; the limit is {limits.NSIDE}.")
+        if not self.partial and count != 12 * nside**2:
+            raise InputError(
+                f"{self.label} holds {count} pixels, but Nside {nside} needs {12 * nside**2}. "
+                "The table is cut short or is no HEALPix map: fetch the whole file."
+            )
+        return nside
+
+    def _is_nested(self, given: str | None) -> bool:
+        stated = str(self.cards.get("ORDERING", "")).strip().upper()
+        word = (given or stated).upper()
+        if not word.startswith(("RING", "NEST")):
+            found = f"ORDERING = {stated!r}" if stated else "no ORDERING card"
+            raise InputError(
+                f"{self.label} has {found}. Set `{self.key}.ordering` to ring or nested."
+            )
+        if word.startswith("NEST") and self.nside & (self.nside - 1):
+            raise InputError(
+                f"{self.label} is NESTED, which Nside {self.nside} does not allow. Correct its "
+                f"header, or set `{self.key}.ordering: ring`."
+            )
+        return word.startswith("NEST")
+
+    def convention_card(self) -> str | None:
+        cards = (str(self.cards.get(name, "")) for name in ("POLCCONV", "POLCONV", "POL_CONV"))
+        return next((card.strip().lower() for card in cards if is_stated(card)), None)
+
+    def _chunks(self, table: _Table, field: str) -> Iterator[tuple[Array, Array | range]]:
+        """Rows of a table, and their pixel numbers in the file's own ordering."""
+        per_row = int(np.prod(table.dtype[field].shape))
+        step = max(CHUNK_BYTES // table.dtype.itemsize, 1)
+        with open_binary(self.path, f"`{self.key}`") as stream:
+            for start in range(0, table.rows, step):
+                count = min(step, table.rows - start)
+                try:
+                    stream.seek(table.offset + start * table.dtype.itemsize)
+                    rows = np.frombuffer(
+                        stream.read(count * table.dtype.itemsize), table.dtype, count
+                    )
+                except (*READ_ERRORS, ValueError):
+                    raise InputError(
+                        f"{self.label} is damaged or cut short. Copy it again."
+                    ) from None
+                if table.index_field is None:
+                    yield rows, range(start * per_row, (start + count) * per_row)
+                    continue
+                pixels = rows[table.index_field].reshape(-1).astype(np.int64)
+                if pixels.min() < 0 or pixels.max() >= 12 * self.nside**2:
+                    raise InputError(
+                        f"{self.label} lists pixels beyond Nside {self.nside}. Check NSIDE."
+                    )
+                yield rows, pixels
+
+    def take(self, columns: Sequence[Column], pixels: Array) -> Array:
+        """(columns, pixels) at distinct, increasing RING pixels; NaN where the file has none."""
+        order = None
+        if self.nested:
+            pixels = healpix(self.nside).ring2nest(pixels)
+            order = np.argsort(pixels)
+            pixels = pixels[order]
+        result = np.full((len(columns), len(pixels)), np.nan)
+        for table in dict.fromkeys(column.table for column in columns):
+            members = [i for i, column in enumerate(columns) if column.table == table]
+            seen, found = np.zeros(len(pixels) if self.partial else 0, bool), 0
+            for rows, held in self._chunks(table, columns[members[0]].field):
+                if isinstance(held, range):
+                    target = np.arange(*np.searchsorted(pixels, (held.start, held.stop)))
+                    source = pixels[target] - held.start
+                else:
+                    position = np.minimum(np.searchsorted(pixels, held), len(pixels) - 1)
+                    source = np.flatnonzero(pixels[position] == held)
+                    target = position[source]
+                    seen[target], found = True, found + len(target)
+                for i in members if len(target) else ():
+                    result[i, target if order is None else order[target]] = columns[i].values(
+                        rows, source
+                    )
+            if found > seen.sum():
+                raise self._repeats()
+        return result
+
+    def nonzero(self, columns: Sequence[Column]) -> tuple[Array, Array]:
+        """The increasing RING pixels where any column is neither 0 nor missing, and the values."""
+        found, values = [np.empty(0, np.int64)], [np.empty((len(columns), 0))]
+        for rows, held in self._chunks(columns[0].table, columns[0].field):
+            chunk = np.array([column.values(rows, slice(None)) for column in columns])
+            chunk[np.isnan(chunk)] = 0
+            keep = np.flatnonzero(chunk.any(axis=0))
+            found.append(keep + held.start if isinstance(held, range) else held[keep])
+            values.append(chunk[:, keep])
+        pixels, result = np.concatenate(found), np.hstack(values)
+        del found, values
+        if self.nested and len(pixels):
+            pixels = healpix(self.nside, "NEST").nest2ring(pixels)
+        if self.nested or self.partial:
+            order = np.argsort(pixels)
+            pixels, result = pixels[order], result[:, order]
+            if np.any(pixels[1:] == pixels[:-1]):
+                raise self._repeats()
+        return pixels, result
+
+    def _repeats(self) -> InputError:
+        return InputError(f"{self.label} lists some pixels twice. Keep one row for each.")
+
+
+def write_map(
+    path: Path, grid: Grid, columns: dict[str, Array], cards: dict[str, Any], *, partial: bool
+) -> None:
+    """A RING map: its observed pixels alone, or the full sky with zeros elsewhere."""
+    table = [fits.Column("PIXEL", "K", array=grid.pixels)] if partial else []
+    for name, values in columns.items():
+        if not partial:
+            observed, values = values, np.zeros(grid.sphere_size, values.dtype)
+            values[grid.pixels] = observed
+        table.append(fits.Column(name, "E" if values.dtype == np.float32 else "D", array=values))
+    hdu = fits.BinTableHDU.from_columns(table)
+    hdu.header.update(
+        PIXTYPE="HEALPIX",
+        ORDERING="RING",
+        NSIDE=grid.nside,
+        INDXSCHM="EXPLICIT" if partial else "IMPLICIT",
+        OBJECT="PARTIAL" if partial else "FULLSKY",
+    )
+    hdu.header.update(cards)
+    with atomic_path(path) as temporary:
+        fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(temporary)

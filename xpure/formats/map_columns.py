@@ -1,0 +1,148 @@
+"""Which columns of a map file hold what, in which unit and polarisation convention."""
+
+import logging
+from collections.abc import Sequence
+
+from xpure.errors import InputError
+from xpure.formats.fits_file import find_column, plain
+from xpure.formats.healpix_file import Column, HealpixFile
+from xpure.formats.units import given_scale, is_stated, parse_unit
+
+log = logging.getLogger(__name__)
+
+
+def _spellings(letter: str, *others: str) -> set[str]:
+    endings = ("", "STOKES", "POLARISATION", "POLARIZATION", "POL", "SIGNAL", "MAP")
+    return {letter + ending for ending in endings} | {"STOKES" + letter, *others}
+
+
+STOKES = {
+    "T": _spellings("I", "T", "TMAP", "TEMP", "TEMPERATURE", "INTENSITY", "SIGNAL"),
+    "Q": _spellings("Q"),
+    "U": _spellings("U"),
+}
+HITS = {"HITS", "HIT", "NHITS", "NHIT", "NOBS"}
+COVARIANCES = ("TT", "TQ", "TU", "QQ", "QU", "UU")
+COVARIANCE_LAYOUTS = {6: COVARIANCES, 3: ("QQ", "QU", "UU"), 1: ("TT",)}
+
+
+def by_name(file: HealpixFile, wanted: Sequence[str], key: str) -> list[Column]:
+    indices = [find_column(file.names, name, file.path, key) for name in wanted]
+    if len(set(indices)) < len(indices):
+        raise InputError(f"`{key}` names one column twice. Name each once.")
+    return [file.columns[index] for index in indices]
+
+
+def _matching(file: HealpixFile, spellings: dict[str, set[str]]) -> dict[str, list[Column]]:
+    found = {k: [c for c in file.columns if plain(c.name) in v] for k, v in spellings.items()}
+    return {name: columns for name, columns in found.items() if columns}
+
+
+def unclear(file: HealpixFile, what: str, key: str) -> InputError:
+    return InputError(
+        f"{file.label}: its columns are {', '.join(file.names)}, and it is not clear which hold "
+        f"{what}. Say so in `{file.key}.{key}`."
+    )
+
+
+def stokes_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[str, Column]:
+    """T, Q and U; or T alone; or Q and U."""
+    if wanted is not None:
+        letters = {1: "T", 2: "QU", 3: "TQU"}[len(wanted)]
+        return dict(zip(letters, by_name(file, wanted, f"{file.key}.columns")))
+    found = _matching(file, STOKES)
+    if not found and len(file.columns) == 1:
+        return {"T": file.columns[0]}
+    # A Q or U under an unknown name must not pass for a temperature-only map.
+    understood = HITS | {"SERROR", "IICOV", "II", "MASK", "TMASK", "PMASK"} | STOKES["T"]
+    strangers = [name for name in file.names if plain(name) not in understood]
+    layout = "".join(found)
+    if (
+        layout not in ("T", "QU", "TQU")
+        or any(len(columns) > 1 for columns in found.values())
+        or (layout == "T" and len(strangers) >= 2)
+    ):
+        raise unclear(file, "T, Q and U", "columns")
+    return {letter: columns[0] for letter, columns in found.items()}
+
+
+def covariance_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[str, Column]:
+    if wanted is not None:
+        if len(wanted) not in COVARIANCE_LAYOUTS:
+            raise InputError(
+                f"`{file.key}.columns` must list II IQ IU QQ QU UU, or QQ QU UU, or II."
+            )
+        columns = by_name(file, wanted, f"{file.key}.columns")
+        return dict(zip(COVARIANCE_LAYOUTS[len(wanted)], columns))
+    spellings = {
+        name: {
+            form.format(n)
+            for n in (name, name.replace("T", "I"))
+            for form in ("{}", "{}COV", "COV{}")
+        }
+        for name in COVARIANCES
+    }
+    found = _matching(file, spellings)
+    if not found:
+        raise unclear(file, "the covariances II IQ IU QQ QU UU", "columns")
+    return {name: columns[0] for name, columns in found.items()}
+
+
+def hits_column(file: HealpixFile, wanted: str | None) -> Column:
+    if wanted is not None:
+        return by_name(file, [wanted], f"{file.key}.column")[0]
+    named = [column for column in file.columns if plain(column.name) in HITS] or file.columns
+    if len(named) > 1:
+        raise unclear(file, "the hits", "column")
+    return named[0]
+
+
+def mask_columns(file: HealpixFile, wanted: str | None) -> list[Column]:
+    """The candidates for a mask or scalar window. If there are several, they have to be equal."""
+    if wanted is not None:
+        return by_name(file, [wanted], f"{file.key}.column")
+    named = [column for column in file.columns if "MASK" in plain(column.name)]
+    return named or [c for c in file.columns if plain(c.name) != "SERROR"]
+
+
+def unit_scales(
+    file: HealpixFile, columns: Sequence[Column], given: str | None, power: int
+) -> list[float]:
+    """The factors that bring the columns to uK to this power."""
+    key = f"{file.key}.unit"
+    stated = [column.unit for column in columns if is_stated(column.unit)]
+    if given is not None:
+        scale = given_scale(given, key)
+        if any((parse_unit(unit) or (0,))[0] != scale for unit in stated):
+            log.warning(
+                "%s states the unit %s; `%s: %s` overrides it.", file.path, stated[0], key, given
+            )
+        return [scale**power] * len(columns)
+    if not stated:
+        raise InputError(f"{file.label} does not state its unit. Set `{key}` to K, mK or uK.")
+    scales = []
+    for column in columns:
+        unit = column.unit if is_stated(column.unit) else stated[0]
+        parsed = parse_unit(unit)
+        if parsed is None or parsed[1] != power:
+            raise InputError(
+                f"{file.label}: column {column.name} is in {unit!r}, which is not a thermodynamic "
+                f"temperature{' squared' * (power - 1)}. Set `{key}` to K, mK or uK, or to a "
+                "number: the uK_CMB that one unit of the map stands for."
+            )
+        scales.append(parsed[0] ** power)
+    return scales
+
+
+def is_iau(file: HealpixFile, given: str | None) -> bool:
+    """Whether U has the sign of the IAU convention, opposite to that of HEALPix."""
+    stated, key = file.convention_card(), f"{file.key}.convention"
+    if stated == "healpix":
+        stated = "cosmo"
+    if given is None and stated not in (None, "cosmo", "iau"):
+        raise InputError(f"{file.label} has POLCCONV = {stated!r}. Set `{key}` to cosmo or iau.")
+    if given is not None and stated not in (None, given):
+        log.warning(
+            "%s states POLCCONV = %s; `%s: %s` overrides it.", file.path, stated, key, given
+        )
+    return (given or stated) == "iau"

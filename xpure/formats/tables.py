@@ -1,0 +1,153 @@
+"""Beams, band edges and source catalogues, from text or FITS."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from xpure.arrays import Array
+from xpure.errors import InputError
+from xpure.formats.fits_file import find_column, first_table, open_fits, plain, table_columns
+from xpure.formats.text import is_fits, read_table
+from xpure.formats.theory_file import first_multipole
+
+log = logging.getLogger(__name__)
+
+MULTIPOLE_TITLES = ("L", "ELL", "MULTIPOLE")
+LONGITUDES = {
+    "GLON": "galactic",
+    "L": "galactic",
+    "RA": "equatorial",
+    "ELON": "ecliptic",
+    "LON": None,
+}
+LATITUDES = ("GLAT", "B", "DEC", "ELAT", "LAT")
+
+
+def _read_columns(path: Path, key: str) -> tuple[list[str], list[Array]]:
+    """Titles (empty where there are none) and columns of a text or FITS table."""
+    if is_fits(path, key):
+        with open_fits(path, key) as hdus:
+            names, _, values = zip(*first_table(hdus, path, key))
+        return list(names), list(values)
+    table = read_table(path, key)
+    titles = table.titles()
+    return titles[0] if titles else [""] * table.values.shape[1], list(table.values.T)
+
+
+def _quickpol(path: Path, key: str) -> list[Array] | None:
+    """The TT, EE and BB power windows of a Planck QuickPol file, if it is one."""
+    if not is_fits(path, key):
+        return None
+    with open_fits(path, key) as hdus:
+        tables = [hdu for hdu in hdus[1:] if not hdu.is_image]
+        columns = {name: values for hdu in tables for name, _, values in table_columns(hdu)}
+    if "TT_2_TT" not in columns:
+        return None
+    return [columns.get(f"{name}_2_{name}", columns["TT_2_TT"]) for name in ("TT", "EE", "BB")]
+
+
+def read_beam(path: Path, section: str, column: str | None, quantity: str | None) -> Array:
+    """Amplitudes (3, l) for T, E and B, from l = 0."""
+    key = f"`{section}.file`"
+    rows = None if column else _quickpol(path, key)
+    if rows is not None:
+        used, first, quantity = "the TT, EE and BB windows", 0, quantity or "power"
+    else:
+        titles, columns = _read_columns(path, key)
+        names = [plain(title) for title in titles]
+        is_ell = [name in MULTIPOLE_TITLES for name in names]
+        if not any(is_ell) and len(columns) > 1:
+            is_ell[0] = not is_fits(path, key)
+        first = first_multipole(columns[is_ell.index(True)], path, key) if any(is_ell) else 0
+        if column is not None:
+            labels = [title or str(n) for n, title in enumerate(titles, 1)]
+            chosen = [find_column(labels, column, path, f"{section}.column")] * 3
+        elif names[-3:] in (["T", "E", "B"], ["TEMPERATURE", "GRADIENT", "CURL"]):
+            chosen = list(range(len(names) - 3, len(names)))
+        elif all(is_ell):
+            raise InputError(f"{path} ({key}) holds l alone. Add a column of b_l.")
+        else:
+            chosen = [is_ell.index(False)] * 3
+        rows = [columns[index] for index in chosen]
+        used = f"column {', '.join(str(i + 1) for i in dict.fromkeys(chosen))} of {len(columns)}"
+    beam = np.pad(rows, ((0, 0), (first, 0)), mode="edge")
+    if not np.isfinite(beam).all():
+        raise InputError(f"{path} ({key}) holds NaN or infinity. Correct those rows.")
+    beam = np.sqrt(np.maximum(beam, 0)) if quantity == "power" else beam
+    log.info("  %s: %s, as %s, to l = %d", path, used, quantity or "amplitude", beam.shape[1] - 1)
+    if not 0.5 < beam[0].max() < 2:
+        log.warning(
+            "the beam in %s peaks at %.3g, not near 1. It is used as it is.", path, beam[0].max()
+        )
+    return beam
+
+
+def read_edges(path: Path, key: str) -> list[int]:
+    """From one row or column of edges, or from rows that give each band's first and last l."""
+    columns = _read_columns(path, key)[1]
+    table = np.array(columns).T
+    if min(table.shape) == 1:
+        edges = table.ravel()
+    else:
+        edges = None
+        for lower, upper in ((0, 1), (1, 2), (0, 2))[: 1 if table.shape[1] == 2 else 3]:
+            step = table[1:, lower] - table[:-1, upper]  # 1 if the last l is inclusive, else 0
+            if step[0] in (0, 1) and np.all(step == step[0]):
+                edges = np.append(table[:, lower], table[-1, upper] + step[0])
+                break
+    if edges is None:
+        raise InputError(
+            f"{path} ({key}): each band must start where the one before it ends. Give one column "
+            "of edges, or two with the first and last l of each band."
+        )
+    if not np.isfinite(edges).all() or np.any(edges != np.round(edges)):
+        raise InputError(f"{path} ({key}) has edges that are not whole numbers. Round them.")
+    return [int(edge) for edge in edges]
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    lon_deg: Array
+    lat_deg: Array
+    radius_arcmin: Array | None
+    frame: str | None
+
+
+def read_catalogue(path: Path, key: str) -> Catalogue:
+    """Columns by title, or without titles: longitude, latitude and perhaps a radius."""
+    titles, columns = _read_columns(path, key)
+    names = [
+        plain(t)
+        .removesuffix("DEG")
+        .removesuffix("J2000")
+        .replace("GITUDE", "")
+        .replace("ITUDE", "")
+        for t in titles
+    ]
+    radius, frame = None, None
+    for (lon_name, frame), lat_name in zip(LONGITUDES.items(), LATITUDES):  # noqa: B007
+        if lon_name in names and lat_name in names:
+            lon, lat = columns[names.index(lon_name)], columns[names.index(lat_name)]
+            for title, column in zip(map(plain, titles), columns):
+                if title.startswith("RADIUS"):
+                    radius = column * {"RADIUSDEG": 60, "RADIUSARCSEC": 1 / 60}.get(title, 1)
+            break
+    else:
+        if len(columns) not in (2, 3) or is_fits(path, key):
+            raise InputError(
+                f"{path} ({key}): cannot tell the coordinates among its {len(columns)} columns. "
+                "Title them lon and lat, glon and glat, or ra and dec, and optionally radius_arcmin."
+            )
+        lon, lat, radius = columns[0], columns[1], columns[2] if len(columns) == 3 else None
+    bad = ~((np.abs(lat) <= 90) & (np.abs(lon) <= 360))
+    if radius is not None:
+        bad |= ~((radius > 0) & (radius <= 5400))
+    if bad.any():
+        raise InputError(
+            f"{path} ({key}), source {np.argmax(bad) + 1}: expected a longitude and a latitude in "
+            "degrees, and any radius in arcminutes above 0. Check the order of the columns."
+        )
+    log.info("  %s: %d sources, in degrees, frame %s", path, len(lon), frame or "not stated")
+    return Catalogue(lon, lat, radius, frame)

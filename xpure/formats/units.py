@@ -1,0 +1,51 @@
+"""Temperature units and coordinate frames, as files spell them."""
+
+import math
+import re
+
+from xpure.errors import InputError
+
+CMB_TEMPERATURE_UK = 2.7255e6
+PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
+UNSTATED = ("", "unknown", "none", "n/a")
+FRAMES = {
+    "galactic": ("G", "GAL", "GALACTIC"),
+    "equatorial": ("C", "Q", "CEL", "CELESTIAL", "EQU", "EQUATORIAL", "ICRS", "FK5", "J2000"),
+    "ecliptic": ("E", "ECL", "ECLIPTIC"),
+}
+
+
+def is_stated(text: str | None) -> bool:
+    return text is not None and text.strip().lower() not in UNSTATED
+
+
+def parse_unit(text: str) -> tuple[float, int] | None:
+    """(uK per unit of temperature, power) of a thermodynamic unit such as `(K_CMB)^2`."""
+    plain = re.sub(r"thermodynamic|thermo|cmb|[\s_,()\[\]{}$\\-]", "", text.lower())
+    plain = plain.replace("µ", "u").replace("μ", "u").replace("kelvin", "k").replace("²", "2")
+    match = re.fullmatch(r"([a-z]*)k(?:(?:\^|\*\*)?(2))?", plain)
+    if match is None or match[1] not in PREFIXES:
+        return None
+    return PREFIXES[match[1]], 2 if match[2] else 1
+
+
+def given_scale(text: str, key: str) -> float:
+    """uK per unit of temperature, from a config value: a unit, its square, or that number."""
+    parsed = parse_unit(text)
+    if parsed is not None:
+        return parsed[0]
+    try:
+        scale = float(text)
+    except ValueError:
+        scale = math.nan
+    if not 0 < scale < math.inf:
+        raise InputError(
+            f"`{key}` is {text!r}. Use K, mK, uK or nK (thermodynamic), or a number: the uK that "
+            "one unit of the file stands for."
+        )
+    return scale
+
+
+def parse_frame(text: str | None) -> str | None:
+    spelled = (text or "").strip().upper()
+    return next((frame for frame, spellings in FRAMES.items() if spelled in spellings), None)

@@ -1,0 +1,112 @@
+"""The cores and memory that a job may use, cgroup and Slurm limits included."""
+
+import math
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import ducc0
+import psutil
+from threadpoolctl import threadpool_limits
+
+from xpure.parallel.world import World
+
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def _cgroup_folders(controller: str, root: Path, membership: Path) -> Iterator[Path]:
+    """This process's groups and their ancestors, under version 1 or 2. Any may set a limit."""
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                relative = Path(group.lstrip("/"))
+                for part in (relative, *relative.parents):
+                    yield root / (controller if controllers else "") / part
+
+
+def _numbers(path: Path) -> list[int]:
+    """The positive whole numbers in a file; none if it is absent or says that there is no limit."""
+    try:
+        words = path.read_text().split()
+    except OSError:
+        return []
+    return [int(word) for word in words] if all(word.isdigit() for word in words) else []
+
+
+def cgroup_memory(root: Path = CGROUP_ROOT, membership: Path = CGROUP_MEMBERSHIP) -> float:
+    limits = [
+        number
+        for folder in _cgroup_folders("memory", root, membership)
+        for name in ("memory.max", "memory.limit_in_bytes")
+        for number in _numbers(folder / name)
+    ]
+    return min(limits, default=math.inf)
+
+
+def cgroup_cores(root: Path = CGROUP_ROOT, membership: Path = CGROUP_MEMBERSHIP) -> float:
+    quotas = [
+        _numbers(folder / "cpu.max")
+        or _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
+        for folder in _cgroup_folders("cpu", root, membership)
+    ]
+    return min((quota[0] / quota[1] for quota in quotas if len(quota) == 2), default=math.inf)
+
+
+def _setting(name: str) -> float:
+    value = os.environ.get(name, "").split(",")[0]
+    return int(value) if value.isdigit() and int(value) > 0 else math.inf
+
+
+def memory_limit(ranks_on_node: int) -> tuple[float, str]:
+    """The bytes that this node's ranks may use together, and what sets that limit."""
+    in_use = psutil.Process().memory_info().rss * ranks_on_node
+    slurm = min(
+        _setting("SLURM_MEM_PER_NODE"),
+        _setting("SLURM_MEM_PER_CPU") * _setting("SLURM_CPUS_ON_NODE"),
+    )
+    return min(
+        (psutil.virtual_memory().available + in_use, "the free memory"),
+        (cgroup_memory(), "the cgroup limit"),
+        (slurm * 2**20, "the Slurm allocation"),
+    )
+
+
+def cores_per_rank(world: World) -> float:
+    """This rank's share of the cores that the job may use on its node. Collective."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    own = affinity(0) if affinity else set(range(os.cpu_count() or 1))
+    together = set().union(*world.node_values(own))
+    node = min(len(together), cgroup_cores(), _setting("SLURM_CPUS_ON_NODE"))
+    return min(len(own), node / world.node_size)
+
+
+def default_threads(cores: float) -> int:
+    return max(int(min(cores, _setting("OMP_NUM_THREADS"), _setting("SLURM_CPUS_PER_TASK"))), 1)
+
+
+@contextmanager
+def thread_limit(threads: int) -> Iterator[None]:
+    """Give ducc0 and BLAS exactly this many threads, whatever OMP_NUM_THREADS says."""
+    before = ducc0.misc.thread_pool_size()
+    ducc0.misc.resize_thread_pool(threads)
+    try:
+        with threadpool_limits(threads):
+            yield
+    finally:
+        ducc0.misc.resize_thread_pool(before)
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    with suppress(OSError):  # unlike getrusage, this does not count the parent before an exec
+        for line in Path("/proc/self/status").read_text().splitlines():
+            if line.startswith("VmHWM:"):
+                return int(line.split()[1]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )

@@ -1,0 +1,193 @@
+"""The ranks of a job. This is the only module that imports mpi4py, and only under a launcher."""
+
+import logging
+import pickle
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from xpure.arrays import Array
+from xpure.errors import InputError, describe_failure
+from xpure.parallel.launcher import launched_size
+
+T = TypeVar("T")
+
+SHARED_FROM_BYTES = 1 << 16
+MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit
+ALIGNMENT = 64
+
+
+def connect() -> "World":
+    """All ranks under mpirun or srun; otherwise this process alone, without touching MPI."""
+    expected = launched_size()
+    if expected == 1 and "mpi4py.MPI" not in sys.modules:
+        return World(None)
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        raise InputError(
+            f"started by an MPI launcher, but no MPI library loads ({str(error).splitlines()[0]}). "
+            "Load your site's MPI module, install the `mpich` extra, or run without the launcher."
+        ) from None
+    if expected and expected > 1 and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"the launcher started {expected} processes, but MPI sees each alone: the launcher "
+            f"does not match the MPI library ({MPI.get_vendor()[0]}). Use that library's mpirun, "
+            "or srun with --mpi=pmi2 or --mpi=pmix."
+        )
+    return World(MPI if MPI.COMM_WORLD.size > 1 else None)
+
+
+class World:
+    """Every method but `mine` is collective: all ranks call it, in the same order."""
+
+    def __init__(self, mpi: Any) -> None:
+        self._mpi = mpi
+        self.rank, self.size, self.node_size = 0, 1, 1
+        self._windows: list[Any] = []
+        self._agreed: BaseException | None = None
+        if mpi is not None:
+            self._all = mpi.COMM_WORLD
+            self._node = self._all.Split_type(mpi.COMM_TYPE_SHARED)
+            self._leaders = self._all.Split(0 if self._node.rank == 0 else mpi.UNDEFINED)
+            self.rank, self.size, self.node_size = self._all.rank, self._all.size, self._node.size
+            from mpi4py.util import pkl5
+
+            self._objects = pkl5.Intracomm(self._all)  # has no 2 GB limit
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def mine(self, tasks: Sequence[T]) -> list[T]:
+        """This rank's tasks, dealt back and forth to even out costs that rise along the list."""
+        return [task for index, task in enumerate(tasks) if self.owner(index) == self.rank]
+
+    def owner(self, index: int) -> int:
+        lap, seat = divmod(index, self.size)
+        return self.size - 1 - seat if lap % 2 else seat
+
+    def wait(self) -> None:
+        """A barrier that sleeps: a spinning rank would take a core from one that is working."""
+        if self.size > 1:
+            request, pause = self._all.Ibarrier(), 1e-5
+            while not request.Test():
+                time.sleep(pause)
+                pause = min(2 * pause, 0.005)
+
+    def broadcast(self, value: T, owner: int = 0) -> T:
+        self.wait()
+        return value if self.size == 1 else self._objects.bcast(value, root=owner)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on the root, and an empty list elsewhere."""
+        self.wait()
+        return [value] if self.size == 1 else self._objects.gather(value) or []
+
+    def node_values(self, value: T) -> list[T]:
+        return [value] if self.size == 1 else self._node.allgather(value)
+
+    def add_up(self, array: Array, *, everywhere: bool = False) -> None:
+        """Sum a contiguous array over the ranks, in place, on the root or on all."""
+        self.wait()
+        for part in _messages(array) if self.size > 1 else ():
+            if everywhere:
+                self._all.Allreduce(self._mpi.IN_PLACE, part)
+            else:
+                self._all.Reduce(
+                    self._mpi.IN_PLACE if self.is_root else part, part if self.is_root else None
+                )
+
+    def on_root(self, function: Callable[[], T]) -> T:
+        """Run on the root and share the result. An InputError is raised on every rank."""
+        result: Any = None
+        if self.is_root:
+            try:
+                result = function()
+            except InputError as error:
+                result = error
+        result = self.share(result)
+        if isinstance(result, InputError):
+            self._agreed = result
+            raise result
+        return result
+
+    def share(self, value: T, owner: int = 0) -> T:
+        """The owner's value on every rank, its large arrays read-only and held once a node."""
+        if self.size == 1:
+            return value
+        large: list[Array] = []
+
+        def keep_in_pickle(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes >= SHARED_FROM_BYTES:
+                large.append(np.frombuffer(buffer.raw(), np.uint8))
+            return buffer.raw().nbytes < SHARED_FROM_BYTES
+
+        mine = self.rank == owner
+        skeleton = pickle.dumps(value, 5, buffer_callback=keep_in_pickle) if mine else b""
+        skeleton, sizes = self.broadcast((skeleton, [len(b) for b in large]), owner)
+        if not sizes:
+            return pickle.loads(skeleton)
+        starts = np.cumsum([0] + [-(-size // ALIGNMENT) * ALIGNMENT for size in sizes])
+        memory, is_shared = self._allocate(int(starts[-1]))
+        views = [memory[start : start + size] for start, size in zip(starts, sizes)]
+        for view, source in zip(views, large):
+            view[:] = source
+        self._spread(memory, owner, is_shared)
+        return pickle.loads(skeleton, buffers=[view.data.toreadonly() for view in views])
+
+    def _allocate(self, size: int) -> tuple[Array, bool]:
+        # Containers often have a tiny /dev/shm, and overrunning it kills a process without a word.
+        room = not Path("/dev/shm").is_dir() or shutil.disk_usage("/dev/shm").free > size + (
+            32 << 20
+        )
+        if not self._all.allreduce(room, self._mpi.LAND):
+            return np.empty(size, np.uint8), False
+        own = size + ALIGNMENT if self._node.rank == 0 else 0
+        window = self._mpi.Win.Allocate_shared(own, 1, comm=self._node)
+        self._windows.append(window)
+        memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)
+        start = self._node.bcast(-memory.ctypes.data % ALIGNMENT)
+        return memory[start : start + size], True
+
+    def _spread(self, memory: Array, owner: int, is_shared: bool) -> None:
+        """Copy the owner's bytes to the other nodes, or to all ranks if memory is not shared."""
+        group, source = self._all, owner
+        if is_shared:
+            self._windows[-1].Fence()
+            here = self._node.allreduce(self.rank == owner, self._mpi.LOR)
+            group = self._leaders
+            source = group.allgather(here).index(True) if group else 0
+        for part in _messages(memory) if group else ():
+            group.Bcast(part, root=source)
+        if is_shared:
+            self._windows[-1].Fence()
+
+    @contextmanager
+    def job(self) -> Iterator[None]:
+        """Frees shared memory at the end. A failure that other ranks cannot know of ends them all."""
+        try:
+            yield
+        except BaseException as error:
+            if self.size > 1 and error is not self._agreed:
+                # Ranks often fail together. The first to speak ends the others before they do.
+                time.sleep(min(0.5 * self.rank, 1.5 + 0.01 * self.rank))
+                message, status = describe_failure(error)
+                logging.getLogger("xpure").error("rank %d: %s", self.rank, message)
+                sys.stderr.flush()
+                time.sleep(0.1)  # lets the launcher pass the message on
+                self._all.Abort(status)
+            raise
+        while self._windows:
+            self._windows.pop().Free()
+
+
+def _messages(array: Array) -> list[Array]:
+    flat, step = array.reshape(-1), MESSAGE_BYTES // array.itemsize
+    return [flat[start : start + step] for start in range(0, flat.size, step)]

@@ -1,0 +1,94 @@
+"""Band powers of many spectra with all that is known of their errors, and sums of them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xpure.arrays import Array
+
+
+class Label(NamedTuple):
+    """A spectrum of a pair of maps, or of a combination of pairs."""
+
+    name: str
+    spectrum: str
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Arrays are (label, band), and covariances are over that, flattened.
+
+    `observed` is 0 where `is_observed` is False. `errors_from` names the covariance that gives
+    error bars. It is never the Fisher one, which is only a lower bound.
+    """
+
+    labels: tuple[Label, ...]
+    observed: Array
+    is_observed: Array
+    expected: Array | None
+    simulations: Array | None
+    covariances: Mapping[str, Array]
+    errors_from: str | None
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(label.name for label in self.labels))
+
+    @property
+    def covariance(self) -> Array | None:
+        return None if self.errors_from is None else self.covariances[self.errors_from]
+
+    @property
+    def realisations(self) -> int | None:
+        """How many realisations the covariance was estimated from, if it was."""
+        sampled = self.errors_from == "MONTE_CARLO" and self.simulations is not None
+        return len(self.simulations) if sampled and self.simulations is not None else None
+
+    def rows(self, name: str) -> dict[str, int]:
+        return {label.spectrum: i for i, label in enumerate(self.labels) if label.name == name}
+
+    def sigma(self, source: str) -> Array:
+        variance = np.maximum(np.diag(self.covariances[source]), 0)
+        return np.sqrt(variance).reshape(self.observed.shape)
+
+    def flat_index(self, rows: Sequence[int] | Array, bands: Array) -> Array:
+        return np.add.outer(np.asarray(rows) * self.observed.shape[1], bands).ravel()
+
+    def combined(self, labels: Sequence[Label], weights: Array) -> "Measurement":
+        """Sums of these spectra, band by band; `weights` is (new label, old label)."""
+
+        def mixed(values: Array | None) -> Array | None:
+            return None if values is None else weights @ values
+
+        return Measurement(
+            labels=tuple(labels),
+            observed=weights @ self.observed,
+            is_observed=~(weights[:, ~self.is_observed] != 0).any(axis=1),
+            expected=mixed(self.expected),
+            simulations=mixed(self.simulations),
+            covariances={k: mix_covariance(weights, c) for k, c in self.covariances.items()},
+            errors_from=self.errors_from,
+        )
+
+
+def mix_covariance(weights: Array, covariance: Array) -> Array:
+    """The covariance of `weights @ band powers`."""
+    bands = len(covariance) // weights.shape[1]
+    for _ in range(2):
+        mixed = weights @ covariance.reshape(weights.shape[1], -1)
+        covariance = mixed.reshape(len(weights) * bands, -1).T
+    return covariance
+
+
+def solver(covariance: Array) -> Callable[[Array], Array] | None:
+    """v -> covariance^-1 v, or None if some combination of the entries has no variance."""
+    variance = np.diag(covariance)
+    if not np.all(variance > 0):
+        return None
+    sigma = np.sqrt(variance)
+    values, vectors = np.linalg.eigh(covariance / np.outer(sigma, sigma))
+    if values[0] < 1e-12 * values[-1]:
+        return None
+    return lambda v: vectors @ (vectors.T @ (v / sigma) / values) / sigma

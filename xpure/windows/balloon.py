@@ -1,0 +1,43 @@
+"""A hit map like that of a long-duration balloon flight over one patch.
+
+The telescope rasters a rectangle, whose edges the focal plane blurs. As the sky turns, the
+rectangle turns on it, so the core is seen always and the corners rarely.
+"""
+
+import numpy as np
+from scipy.special import ndtr
+
+from xpure.arrays import Array
+from xpure.sphere.distance import tangent_frame
+from xpure.sphere.grid import Grid
+from xpure.windows.masks import Mask, cap
+
+# Chosen to give the sky fractions of Grain et al. (2012): 0.89% kept, 0.29% under inverse noise.
+HALF_SIDES_DEG = (6.7, 4.55)
+BLUR_DEG = 1.61
+PARALLACTIC_ANGLES_DEG = np.linspace(-15, 55, 29)
+MOST_HITS, FEWEST_HITS = 2e7, 1e5
+REACH_DEG = 18
+
+
+def hits(grid: Grid, lon_deg: float, lat_deg: float) -> Array:
+    """Samples in each pixel; 0 where there are too few to keep."""
+    local = grid.vectors() @ tangent_frame(lon_deg, lat_deg).T
+    near = local[:, 0] > np.cos(np.radians(REACH_DEG))
+    offset = (local[near, 1] + 1j * local[near, 2]) * 180 / np.pi
+    seen = np.zeros(len(offset))
+    for angle in np.radians(PARALLACTIC_ANGLES_DEG):
+        turned = offset * np.exp(-1j * angle)
+        along, across = (
+            ndtr((half - np.abs(x)) / BLUR_DEG)
+            for half, x in zip(HALF_SIDES_DEG, (turned.real, turned.imag))
+        )
+        seen += along * across
+    result = np.zeros(grid.size)
+    result[near] = np.round(MOST_HITS * seen / len(PARALLACTIC_ANGLES_DEG))
+    return np.where(result >= FEWEST_HITS, result, 0)
+
+
+def footprint(nside: int, lon_deg: float, lat_deg: float) -> Mask:
+    around = cap(nside, lon_deg, lat_deg, REACH_DEG)
+    return around.restricted(hits(around.grid, lon_deg, lat_deg) > 0)

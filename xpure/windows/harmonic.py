@@ -1,0 +1,97 @@
+"""Optimised windows that keep W1 = eth W0 and W2 = eth^2 W0 (after Grain et al. 2009).
+
+Only W0 is free. It is sought as an envelope times a smooth field. The envelope is a taper, so
+W0 and its gradient vanish at the edge, and the windows have next to no B component.
+"""
+
+import copy
+
+import numpy as np
+
+from xpure.arrays import Array
+from xpure.estimator.design import WindowSet
+from xpure.sphere.distance import border_pixels, distance_to
+from xpure.windows.objective import ROWS_OF_SPIN, Objective
+from xpure.windows.optimal import Solution, conjugate_gradients
+from xpure.windows.tapers import PROFILES, derivative_factor, derivatives
+
+SHORTEST_TAPER = 3.0  # pixels; a shorter one has no well-defined derivative
+LADDER_STEP = 1.5
+CURL_PENALTY = 300  # times the noise
+
+
+class _Derivative:
+    """The linear map from W0 to (W0, W1, W2), and the objective as a function of W0."""
+
+    def __init__(self, objective: Objective) -> None:
+        grid, lmax = objective.grid, objective.lmax
+        resolved = np.arange(lmax + 1) <= grid.band_limit
+        lift = np.array([derivative_factor(s, lmax) * resolved for s in (1, 2)])
+        self.factors = dict(zip((1, 2), lift * grid.pixel_area))
+        noise = (
+            np.array(objective.noise_weights) / np.mean(1 / objective.variance) / grid.pixel_area
+        )
+        lift = np.vstack([np.ones(lmax + 1), lift])
+        signal = np.maximum(np.einsum("kl,kjl,jl->l", lift, objective.gradient, lift), 0)
+        # The inverse of the objective for each multipole of W0, on a full sky of even noise.
+        self.softness = resolved / (signal + np.einsum("k,kl->l", noise, lift**2))
+        # Derivatives that spill over the edge are cut off there, which shows as a B component.
+        self.objective = copy.copy(objective)
+        self.objective.curl = objective.curl + CURL_PENALTY * np.diag(noise[1:])[:, :, None]
+
+    def filtered(self, multipoles: list[Array], factor: Array) -> list[Array]:
+        return [a[:1] * factor[b.start :] for a, b in zip(multipoles, self.objective.blocks)]
+
+    def lift(self, w0: Array) -> Array:
+        scalar = list(self.objective.analyse(w0, 0))
+        spins = [
+            self.objective.synthesise(self.filtered(scalar, f), s) for s, f in self.factors.items()
+        ]
+        return np.vstack([w0, *spins])
+
+    def apply(self, w0: Array) -> Array:
+        image = self.objective.apply(self.lift(w0))
+        first, second = (
+            self.filtered(list(self.objective.analyse(image[ROWS_OF_SPIN[s]], s)), f)
+            for s, f in self.factors.items()
+        )
+        return image[0] + self.objective.synthesise([a + b for a, b in zip(first, second)], 0)[0]
+
+    def value(self, w0: Array) -> float:
+        x = self.lift(w0)
+        return float(np.sum(x * self.objective.apply(x)) / w0.sum() ** 2)
+
+
+def _envelope(objective: Objective, derivative: _Derivative) -> Array:
+    """The taper whose length suits the band best, from a ladder of lengths."""
+    grid = objective.grid
+    longest = min(np.sqrt(grid.size) * grid.resolution / 2, np.pi / 2)
+    distance = distance_to(grid, border_pixels(grid), longest, objective.threads)
+    length, best, best_value = SHORTEST_TAPER * grid.resolution, np.ones(grid.size), np.inf
+    while grid.size < grid.sphere_size:
+        candidate = PROFILES["C1"](np.minimum(distance / length, 1))
+        value = derivative.value(candidate)
+        if value >= best_value:
+            break
+        best, best_value = candidate, value
+        length *= LADDER_STEP
+        if length > longest:
+            break
+    return best
+
+
+def harmonic_optimal(objective: Objective, *, tolerance: float, max_iterations: int) -> Solution:
+    derivative = _Derivative(objective)
+    envelope = _envelope(objective, derivative)
+
+    def precondition(residual: Array) -> Array:
+        scalar = list(objective.analyse(envelope * residual, 0))
+        smoothed = derivative.filtered(scalar, derivative.softness)
+        return envelope * objective.synthesise(smoothed, 0)[0]
+
+    w0, history, converged = conjugate_gradients(
+        derivative.apply, precondition, np.ones(objective.grid.size), tolerance, max_iterations
+    )
+    w0 = w0 / w0.max()
+    windows = WindowSet(w0, *derivatives(objective.grid, w0, objective.threads))
+    return Solution(windows, history, converged)
