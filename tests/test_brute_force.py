@@ -153,7 +153,9 @@ def test_trace_probe(formalism):
     root = rng.normal(size=(LMAX_SIGNAL + 1, 3, 3))
     sky = np.moveaxis(root @ root.swapaxes(1, 2), 0, 2)
     channels = [
-        Channel(name, "TEB", rng.uniform(0.5, 1, sky.shape[1:]), random_noise(rng, design.grid.size))
+        Channel(
+            name, "TEB", rng.uniform(0.5, 1, sky.shape[1:]), random_noise(rng, design.grid.size)
+        )
         for name in "ab"
     ]
     size = 3 * design.grid.sphere_size

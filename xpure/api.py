@@ -78,7 +78,8 @@ class Estimator:
         lmax_signal = lmax_signal or grid.band_limit
         if formalism not in FORMALISM_ROLES or weighting not in ("Dl", "Cl") or threads < 1:
             raise InputError(
-                "Use the formalism standard, pure or hybrid, the weighting Dl or Cl, and 1 or more threads."
+                "Use the formalism standard, pure or hybrid, the weighting Dl or Cl, and 1 or "
+                "more threads."
             )
         top, whole = min(lmax_signal, grid.band_limit), [int(edge) for edge in edges]
         if len(whole) < 2 or whole != list(edges) or np.any(np.diff([1, *whole, top + 2]) <= 0):

@@ -70,6 +70,11 @@ class Bands:
         """The band that holds each l, or the nearest one."""
         return np.clip(np.searchsorted(self.edges, ell, side="right") - 1, 0, len(self) - 1)
 
+    def spread(self, count: int) -> Array:
+        """Which of `count` items each band takes. Guards without one take their neighbour's."""
+        shift = 0 if count == len(self) else self.guards_below
+        return np.clip(np.arange(len(self)) - shift, 0, count - 1)
+
     def _shape(self, ell: Array) -> Array:
         return ell * (ell + 1) / (2 * np.pi) if self.weighting == "Dl" else np.ones(len(ell))
 

@@ -10,7 +10,7 @@ from xpure.estimator.pseudo import ModeStream, Stokes, pseudo_spectra, signed_we
 from xpure.sphere.band_transform import MAX_MULTIPOLE, BandTransform, BatchSource, mirrored_rings
 from xpure.sphere.harmonics import m_blocks
 
-BATCH_BYTES = 1 << 30
+BATCH_BYTES = 3 << 29
 LARGEST_BATCH = 32
 SMALLEST_BATCH = 4  # below this, building the harmonics costs more than it saves
 FEWEST_SEGMENTS = 6
@@ -69,8 +69,8 @@ def _by_band_transform(
     blocks, stream = m_blocks(bands.top), ModeStream(fixed, 0)
     for slot, realisation in enumerate(indices):
         maps = draw(realisation)
-        for index, store in polarisation.items():
-            store[slot] = maps[index].p
+        for index, held in polarisation.items():
+            held[slot] = maps[index].p
         for block, values in zip(blocks, stream.multipoles(grid, maps, bands.top, blocks, threads)):
             for (_, lo, hi), store in zip(ranges, shared):
                 if hi > block.start:

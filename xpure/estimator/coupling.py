@@ -153,7 +153,7 @@ def _correlations(integrals: Mapping[int, Integral], theta: Array) -> dict[tuple
         for term, spectrum in integral.spectra.items():
             sign, spins = wigner.canonical(*term.window_spins)
             groups[spins].append(((n, term), sign * spectrum))
-    result = {}
+    result: dict[tuple[int, Term], Array] = {}
     for spins, members in groups.items():
         spectra = np.array([spectrum for _, spectrum in members])
         real, imaginary = np.split(
@@ -166,7 +166,9 @@ def _correlations(integrals: Mapping[int, Integral], theta: Array) -> dict[tuple
 class CouplingPlan:
     """The work behind some kernels, cut into pieces that ranks can share."""
 
-    def __init__(self, grid: Grid, bands: Bands, lmax_signal: int, kernels: Sequence[Kernel]):
+    def __init__(
+        self, grid: Grid, bands: Bands, lmax_signal: int, kernels: Sequence[Kernel]
+    ) -> None:
         self.grid, self.bands, self.lmax_signal = grid, bands, lmax_signal
         self.window_lmax = bands.top + lmax_signal  # the kernels need exactly this much
         self.runs = {k: segments((k.first, k.second), len(bands)) for k in kernels}
@@ -245,7 +247,7 @@ def _oriented(first: Mode, second: Mode) -> tuple[Mode, Mode, bool]:
 
 
 def kernels_needed(design: Design) -> list[Kernel]:
-    needed = {}
+    needed: dict[Kernel, None] = {}
     for formalism in design.formalisms:
         for pair in design.pairs:
             for spectrum in pair.spectra:

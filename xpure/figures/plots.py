@@ -158,7 +158,7 @@ def correlation_figure(title: str, index: Table, covariance: Array) -> Figure:
     starts, size = np.flatnonzero(index["BAND"] == 0), index["BAND"].max() + 1
     several = len(set(index["PAIR"])) > 1
     labels = [f"{index['PAIR'][i]} " * several + index["SPECTRUM"][i] for i in starts]
-    font = {"fontsize": 7 if several else 10, "parse_math": False}
+    font: dict[str, Any] = {"fontsize": 7 if several else 10, "parse_math": False}
     axes.set_xticks(starts + (size - 1) / 2, labels, rotation=90 * several, **font)
     axes.set_yticks(starts + (size - 1) / 2, labels, **font)
     return figure

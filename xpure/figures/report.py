@@ -18,7 +18,7 @@ MOST_CORRELATED_PAIRS = 3
 LOW_PROBABILITY = 0.01
 NEEDS_ERRORS = "This needs a theory, and simulations.count or covariance.probes."
 STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #222 }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 img { max-width: 100%; display: block; margin: 1em 0 }
 h2 { border-bottom: 1px solid #ccc; margin-top: 1.6em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }

@@ -66,3 +66,16 @@ class Cache:
         # No need to wait for the disk: the checksum catches an entry lost in a power cut.
         with atomic_path(self._path(kind, key), durable=False) as path, path.open("wb") as stream:
             np.savez(stream, **contents)
+
+
+class NoCache(Cache):
+    """Keeps nothing, for programs that write only the files they are told to."""
+
+    def __init__(self) -> None:
+        super().__init__(Path())
+
+    def load(self, kind: str, key: str) -> None:
+        return None
+
+    def store(self, kind: str, key: str, arrays: Mapping[str, Array]) -> None:
+        return None

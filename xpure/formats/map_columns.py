@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from xpure.errors import InputError
 from xpure.formats.fits_file import find_column, plain
 from xpure.formats.healpix_file import Column, HealpixFile
-from xpure.formats.units import given_scale, is_stated, parse_unit
+from xpure.formats.units import AS_IS, given_scale, is_stated, parse_unit
 
 log = logging.getLogger(__name__)
 
@@ -113,7 +113,7 @@ def unit_scales(
     stated = [column.unit for column in columns if is_stated(column.unit)]
     if given is not None:
         scale = given_scale(given, key)
-        if any((parse_unit(unit) or (0,))[0] != scale for unit in stated):
+        if given != AS_IS and any((parse_unit(unit) or (0,))[0] != scale for unit in stated):
             log.warning(
                 "%s states the unit %s; `%s: %s` overrides it.", file.path, stated[0], key, given
             )

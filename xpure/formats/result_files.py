@@ -28,8 +28,9 @@ Table = dict[str, Array]
 def table(
     name: str, columns: Mapping[str, Any], units: Mapping[str, str] | None = None, **cards: Any
 ) -> Any:
-    arrays = [np.asarray(values) for values in columns.values()]
-    hdu = fits.BinTableHDU(np.rec.fromarrays(arrays, names=list(columns)))
+    arrays = {column: np.asarray(values) for column, values in columns.items()}
+    layout = [(column, values.dtype) for column, values in arrays.items()]
+    hdu = fits.BinTableHDU(np.rec.fromarrays(list(arrays.values()), dtype=layout))
     for column, unit in (units or {}).items():
         hdu.columns[column].unit = unit
     hdu.header.update(EXTNAME=name, **cards)  # set as a card, the name keeps its case
@@ -159,7 +160,8 @@ def read_extensions(path: Path) -> dict[str, tuple[Any, dict[str, Any]]]:
         version = hdus[0].header.get("FORMAT")
         if not isinstance(version, int) or version > FORMAT_VERSION:
             raise InputError(
-                f"{path} has format {version}, but this xpure reads up to {FORMAT_VERSION}. Upgrade xpure."
+                f"{path} has format {version}, but this xpure reads up to {FORMAT_VERSION}. "
+                "Upgrade xpure."
             )
         return {
             hdu.header["EXTNAME"]: (

@@ -84,10 +84,10 @@ def read_beam(path: Path, section: str, column: str | None, quantity: str | None
     return beam
 
 
-def read_edges(path: Path, key: str) -> list[int]:
+def read_edges(path: Path, key: str, *, first_column: bool = False) -> list[int]:
     """From one row or column of edges, or from rows that give each band's first and last l."""
     columns = _read_columns(path, key)[1]
-    table = np.array(columns).T
+    table = np.array(columns[:1] if first_column else columns).T
     if min(table.shape) == 1:
         edges = table.ravel()
     else:
@@ -138,7 +138,8 @@ def read_catalogue(path: Path, key: str) -> Catalogue:
         if len(columns) not in (2, 3) or is_fits(path, key):
             raise InputError(
                 f"{path} ({key}): cannot tell the coordinates among its {len(columns)} columns. "
-                "Title them lon and lat, glon and glat, or ra and dec, and optionally radius_arcmin."
+                "Title them lon and lat, glon and glat, or ra and dec, and optionally "
+                "radius_arcmin."
             )
         lon, lat, radius = columns[0], columns[1], columns[2] if len(columns) == 3 else None
     bad = ~((np.abs(lat) <= 90) & (np.abs(lon) <= 360))

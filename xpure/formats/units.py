@@ -7,6 +7,7 @@ from xpure.errors import InputError
 
 CMB_TEMPERATURE_UK = 2.7255e6
 PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
+AS_IS = "as_is"  # take the numbers as they are, whatever unit the file states
 UNSTATED = ("", "unknown", "none", "n/a")
 FRAMES = {
     "galactic": ("G", "GAL", "GALACTIC"),
@@ -31,7 +32,7 @@ def parse_unit(text: str) -> tuple[float, int] | None:
 
 def given_scale(text: str, key: str) -> float:
     """uK per unit of temperature, from a config value: a unit, its square, or that number."""
-    parsed = parse_unit(text)
+    parsed = (1.0, 1) if text == AS_IS else parse_unit(text)
     if parsed is not None:
         return parsed[0]
     try:

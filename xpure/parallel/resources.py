@@ -12,6 +12,7 @@ import ducc0
 import psutil
 from threadpoolctl import threadpool_limits
 
+from xpure.errors import InputError
 from xpure.parallel.world import World
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -110,3 +111,12 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
+
+
+def require_memory(needed: float, ranks_on_node: int, remedy: str) -> None:
+    limit, source = memory_limit(ranks_on_node)
+    if needed > limit:
+        raise InputError(
+            f"this job needs about {needed / 1e9:.2f} GB on a node, but {source} is "
+            f"{limit / 1e9:.2f} GB. {remedy}"
+        )

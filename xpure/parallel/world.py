@@ -171,7 +171,7 @@ class World:
 
     @contextmanager
     def job(self) -> Iterator[None]:
-        """Frees shared memory at the end. A failure that other ranks cannot know of ends them all."""
+        """Frees shared memory at the end. A failure on one rank alone ends them all."""
         try:
             yield
         except BaseException as error:

@@ -37,7 +37,8 @@ def _check_simulations(config: Config, count: int) -> None:
     if with_files and len(with_files) < len(maps):
         lacking = next(name for name in maps if name not in with_files)
         raise InputError(
-            f"`maps.{with_files[0]}` has `simulations`, but `maps.{lacking}` has none. Give them for all maps."
+            f"`maps.{with_files[0]}` has `simulations`, but `maps.{lacking}` has none. Give them "
+            "for all maps."
         )
     unobserved = [name for name, settings in maps.items() if settings.file is None]
     if config.theory is None:
@@ -95,7 +96,8 @@ def _check_window(layout: Layout, name: str, role: str) -> None:
             if length is not None and length < pixel:
                 raise InputError(
                     f"`{key}.{which}` is {length:g}, shorter than a pixel ({pixel:.1f} arcmin at "
-                    f"Nside {layout.grid.nside}), so it tapers nothing. Use {3 * pixel:.0f} or more."
+                    f"Nside {layout.grid.nside}), so it tapers nothing. Use {3 * pixel:.0f} or "
+                    "more."
                 )
             if length is not None and length < 2 * pixel and role in PURE_ROLES:
                 log.warning(
@@ -103,11 +105,13 @@ def _check_window(layout: Layout, name: str, role: str) -> None:
                 )
         if window.inverse_noise and not has_noise:
             raise InputError(
-                f"`{key}.inverse_noise` needs `maps.{name}.noise`. Add it, with `hits` or `covariance`."
+                f"`{key}.inverse_noise` needs `maps.{name}.noise`. Add it, with `hits` or "
+                "`covariance`."
             )
         if window.hole_length_arcmin and config.mask_of(name, role)[1].holes is None:
             raise InputError(
-                f"`{key}.hole_length_arcmin` applies to `mask.holes`, and there are none. Add them, or remove it."
+                f"`{key}.hole_length_arcmin` applies to `mask.holes`, and there are none. Add "
+                "them, or remove it."
             )
     if settings.premultiplied and role in PURE_ROLES:
         raise InputError(
@@ -120,7 +124,8 @@ def _check_window(layout: Layout, name: str, role: str) -> None:
         or (role == "standard_b" and window != config.window(name, "standard")[1])
     ):
         raise InputError(
-            f"`maps.{name}.premultiplied` needs one window for all bands, and for E and B. Change `{key}`."
+            f"`maps.{name}.premultiplied` needs one window for all bands, and for E and B. Change "
+            f"`{key}`."
         )
 
 
@@ -136,12 +141,14 @@ def check_layout(layout: Layout, count: int) -> None:
             raise InputError(f"`maps.{name}.add_noise` needs `maps.{name}.noise`. Add it.")
         if settings.premultiplied and settings.remove:
             raise InputError(
-                f"`maps.{name}.remove` needs the map without its window. Remove it or `premultiplied`."
+                f"`maps.{name}.remove` needs the map without its window. Remove it or "
+                "`premultiplied`."
             )
     for group, members in config.splits.items():
         if len({layout.fields[member] for member in members}) > 1:
             raise InputError(
-                f"the maps of `splits.{group}` hold different fields. Set the same `fields` for each."
+                f"the maps of `splits.{group}` hold different fields. Set the same `fields` for "
+                "each."
             )
 
 
@@ -186,7 +193,8 @@ def check_survey(survey: Survey) -> None:
                 )
             if max(heights, default=0) > SHARP_EDGE:
                 log.warning(
-                    "`%s` is at %.0f%% of its peak on its edge, so E modes will leak into pure B. Taper it.",
+                    "`%s` is at %.0f%% of its peak on its edge, so E modes will leak into pure B. "
+                    "Taper it.",
                     key,
                     100 * max(heights),
                 )

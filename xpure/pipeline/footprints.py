@@ -11,7 +11,7 @@ from xpure.config.schema import FilesWindow, Holes, MaskSettings
 from xpure.errors import InputError
 from xpure.formats.map_columns import mask_columns, unclear
 from xpure.formats.tables import read_catalogue
-from xpure.pipeline.memory import refuse_pixel_count
+from xpure.parallel.resources import require_memory
 from xpure.pipeline.sources import Sources, frame_rotation
 from xpure.sphere.distance import direction
 from xpure.sphere.grid import Grid
@@ -19,6 +19,8 @@ from xpure.windows import balloon, masks
 from xpure.windows.masks import Mask
 
 log = logging.getLogger(__name__)
+
+LEAST_BYTES_PER_PIXEL = 32  # of any run; checked before a mask that large is built
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,8 @@ def build_mask(sources: Sources, settings: MaskSettings, key: str) -> Mask:
     else:
         cap, square = settings.cap, settings.square
         radius = cap.radius_deg if cap else square.side_deg / 2 if square else 180
-        refuse_pixel_count(int(12 * nside**2 * np.sin(np.radians(radius) / 2) ** 2))
+        pixels = 12 * nside**2 * np.sin(np.radians(radius) / 2) ** 2
+        require_memory(LEAST_BYTES_PER_PIXEL * pixels, 1, f"Lower `nside`, or narrow `{key}`.")
         if cap is not None:
             mask = masks.cap(nside, **cap.model_dump())
         elif square is not None:

@@ -79,8 +79,8 @@ class NoiseReading:
         return np.isnan(sum(self.covariance[name] for name in names))
 
     def finish(self, support: Support, name: str) -> Noise:
-        for kind, inside in support.items():
-            refuse_bad_pixels(self.unknown(kind) & inside, f"{self.label} has no valid value", name)
+        for kind, used in support.items():
+            refuse_bad_pixels(self.unknown(kind) & used, f"{self.label} has no valid value", name)
         result: dict[str, Array | float] = {}
         shared: dict[int, Array] = {}  # QQ and UU are often one array
         for component, values in self.covariance.items():
@@ -172,7 +172,7 @@ def read_noise(
         key = f"{key}.covariance"
         covariance = _read_covariance(sources, grid, settings.covariance, key, owner, fields)
         return NoiseReading(covariance, {}, f"{settings.covariance.file} (`{key}`)")
-    levels = settings and (settings.uK_arcmin or settings.uK_per_hit)
+    levels = (settings.uK_arcmin or settings.uK_per_hit) if settings else None
     if settings is None or levels is None:
         return None
     scale = ARCMIN**2 / grid.pixel_area if settings.uK_arcmin else 1

@@ -92,7 +92,8 @@ def resolve_bands(config: Config, nside: int) -> tuple[Bands, int, int]:
     lmax_signal = config.lmax_signal or 3 * nside - 1
     if lmax_signal > 6 * nside:
         raise InputError(
-            f"`lmax_signal` is {lmax_signal}, above the limit of 6 x `nside` = {6 * nside}. Lower it."
+            f"`lmax_signal` is {lmax_signal}, above the limit of 6 x `nside` = {6 * nside}. Lower "
+            "it."
         )
     edges = _edges(config, nside, lmax_signal)
     lmax = config.lmax or edges[-1] - 1

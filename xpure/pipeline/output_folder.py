@@ -1,9 +1,7 @@
 """The output folder, and the guard against losing the results of another config."""
 
-import json
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -114,7 +112,8 @@ class OutputFolder:
         for path in inputs:
             if path.resolve() in replaced:
                 raise InputError(
-                    f"the input {path} would be replaced by this run's output. Choose another `output`."
+                    f"the input {path} would be replaced by this run's output. Choose another "
+                    "`output`."
                 )
         if self.overwrite:
             return

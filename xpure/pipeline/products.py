@@ -94,7 +94,7 @@ def write_formalism(
 
     fractions: dict[tuple[BandWindows, ...], Array] = {}
     by_label = []
-    for pair, spectrum in ((pair, s) for pair in design.pairs for s in pair.spectra):
+    for pair, spectrum in ((p, s) for p in design.pairs for s in p.spectra):
         key = tuple(mode.windows for mode in design.modes_of(formalism, pair, spectrum))
         if key not in fractions:
             fractions[key] = effective_sky_fraction(design, formalism, pair, spectrum)

@@ -129,8 +129,7 @@ def _file_windows(
     for entry in entries:
         if id(entry) not in made:
             made[id(entry)] = WindowSet(*(layout.grid.embed(w.pixels, w.values) for w in entry))
-    shift = 0 if len(entries) == len(bands) else bands.guards_below
-    return [made[id(entries[np.clip(b - shift, 0, len(entries) - 1)])] for b in range(len(bands))]
+    return [made[id(entries[index])] for index in bands.spread(len(entries))]
 
 
 def _listed_files(layout: Layout, name: str, pattern: Path | None, key: str) -> list[Path]:

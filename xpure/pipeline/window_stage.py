@@ -20,14 +20,13 @@ from xpure.pipeline.survey import Survey, SurveyMap
 from xpure.sphere.grid import Grid
 from xpure.windows.harmonic import harmonic_optimal
 from xpure.windows.masks import Mask
-from xpure.windows.objective import Objective, copies_that_fit
-from xpure.windows.optimal import pixel_optimal
+from xpure.windows.objective import NEGLECTED_SIGNAL, Objective, copies_that_fit
+from xpure.windows.optimal import describe_history, pixel_optimal
 from xpure.windows.tapers import derivatives, taper
 
 log = logging.getLogger(__name__)
 
 DEFAULT_TOLERANCE = {"optimal": 1e-4, "optimal_harmonic": 3e-3}
-NEGLECTED_SIGNAL = 0.02
 
 Arrays = dict[str, Array]
 
@@ -157,13 +156,11 @@ def _report_convergence(jobs: Mapping[str, _Job], results: Mapping[str, Arrays])
         log.info("  optimised in %d to %d steps", min(steps), max(steps))
     for key, arrays in solved.items():
         if not arrays["converged"]:
-            history = arrays["history"]
-            shown = np.unique(np.geomspace(1, len(history), 8).round().astype(int))
             log.warning(
                 "%s did not converge. Band powers stay unbiased, but errors may be larger: raise "
-                "its `max_iterations`. Objective over its last value, by step: %s.",
+                "its `max_iterations`. %s",
                 jobs[key].title,
-                ", ".join(f"{n}: {history[n - 1] / history[-1]:.4g}" for n in shown),
+                describe_history(arrays["history"]),
             )
 
 

@@ -62,7 +62,7 @@ class _Harmonics:
         return sign * np.where(logarithm > -640, np.exp(np.maximum(logarithm, -640)), 0)
 
     def _coefficients(self, lo: int, hi: int) -> tuple[Array, Array]:
-        """Steps (l, m, 2) and scales (l, m): harmonic = scale t, t[l] = (u x + v) t[l-1] - t[l-2]."""
+        """(u, v) and scale by (l, m): harmonic = scale t, t[l] = (u x + v) t[l-1] - t[l-2]."""
         s, m = self.spin, self.m[:hi]
         ell = np.arange(lo - 1, hi, dtype=float)[:, None]
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -110,8 +110,8 @@ class BandTransform:
         theta, self.place = mirrored_rings(grid)
         self.harmonics = [_Harmonics(theta, spin, lmax) for spin in range(3)]
         # Slot 1 holds order -m of the mirror ring, which shares its harmonics with order m.
-        self.fourier = np.zeros((lmax + 1, len(theta), 2, batch), complex)
-        self.phase = np.exp(-1j * np.outer(grid.rings.phi0, np.arange(lmax + 1)))[:, :, None]
+        self.fourier = np.zeros((len(theta), (lmax + 1) | 1, 2, batch), complex)
+        self.phase = np.exp(-1j * np.outer(grid.rings.phi0, np.arange(lmax + 1)))
 
     def _fill_fourier(self, source: BatchSource, hi: int) -> None:
         rings, m = self.grid.rings, np.arange(hi)
@@ -132,9 +132,11 @@ class BandTransform:
                 positive, negative = spectrum[:, :hi], spectrum[:, : length - hi : -1]
             else:
                 positive, negative = spectrum[:, m % length], spectrum[:, -m % length]
-            phase = self.phase[r, :hi]
-            np.multiply(positive.T, phase, out=self.fourier[:hi, place, 0])
-            np.multiply(negative.T, phase.conj(), out=self.fourier[:hi, -1 - place, 1])
+            if rings.phi0[r]:
+                phase = self.phase[r, :hi]
+                positive, negative = positive * phase, negative * phase.conj()
+            self.fourier[place, :hi, 0] = positive.T
+            self.fourier[-1 - place, :hi, 1] = negative.T
 
     def multipoles(
         self, sources: list[tuple[int, BatchSource, Array]], lo: int, hi: int
@@ -150,12 +152,14 @@ class BandTransform:
             self._fill_fourier(source, hi)
             flat = self.fourier.view(np.float64).reshape(*self.fourier.shape[:2], -1)
             for orders, scale, table in self.harmonics[spin].tables(lo, hi):
-                product = table @ flat[orders]
-                product *= (scale * weight)[:, :, None]
-                if spin == 1:
-                    product[:, :, 2 * self.batch :] *= -1
+                product = table @ flat[:, orders].swapaxes(0, 1)
+                factor = scale * weight / 2
+                halves = product.reshape(*factor.shape, 2, -1)
+                halves *= np.stack([factor, factor * parity[orders] * (-1) ** spin], axis=2)[
+                    ..., None
+                ]
                 total[orders] += product
+        total[:, :, 2 * self.batch + 1 :: 2] *= -1  # E - iB is the conjugate of the second half
         both = total.view(complex)
-        plus = both[:, :, : self.batch]
-        minus = both[:, :, self.batch :].conj() * parity[:, :, None]
-        return (plus + minus) * 0.5, (plus - minus) * -0.5j
+        plus, minus = both[:, :, : self.batch], both[:, :, self.batch :]
+        return plus + minus, (minus - plus) * 1j

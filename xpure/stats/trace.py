@@ -100,8 +100,8 @@ def _times_covariance(
         spin, fields = (0, [0]) if kind == "t" else (2, [1, 2])
         colour = np.repeat(sky * channels[index].transfer, 2, axis=2)
         stream = analyse(grid, whole(values), spin, lmax, blocks, threads=threads)
-        for block, total, parts in zip(blocks, coloured, stream):
-            for y, part in zip(fields, parts.view(float)):
+        for block, total, multipoles in zip(blocks, coloured, stream):
+            for y, part in zip(fields, multipoles.view(float)):
                 for x in np.flatnonzero(colour[:, y].any(axis=1)):
                     total[x] += colour[x, y, 2 * block.start :] * part
     result: Vector = {}

@@ -13,8 +13,8 @@ from xpure.sphere.grid import Grid
 from xpure.windows.masks import Mask, cap
 
 # Chosen to give the sky fractions of Grain et al. (2012): 0.89% kept, 0.29% under inverse noise.
-HALF_SIDES_DEG = (6.7, 4.55)
-BLUR_DEG = 1.61
+HALF_SIDES_DEG = (6.7, 4.5)
+BLUR_DEG = 1.62
 PARALLACTIC_ANGLES_DEG = np.linspace(-15, 55, 29)
 MOST_HITS, FEWEST_HITS = 2e7, 1e5
 REACH_DEG = 18

@@ -20,6 +20,7 @@ from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
 
 ROWS_OF_SPIN = (slice(0, 1), slice(1, 3), slice(3, 5))
+NEGLECTED_SIGNAL = 0.02
 SMALLEST_GAP = np.radians(20)
 
 

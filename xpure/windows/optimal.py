@@ -57,6 +57,12 @@ def conjugate_gradients(
     return x, np.array(history), False
 
 
+def describe_history(history: Array) -> str:
+    shown = np.unique(np.geomspace(1, len(history), 8).round().astype(int))
+    steps = ", ".join(f"{n}: {history[n - 1] / history[-1]:.4g}" for n in shown)
+    return f"Objective over its last value, by step: {steps}."
+
+
 def as_window_set(x: Array) -> WindowSet:
     x = x / x[0].max()
     return WindowSet(x[0].copy(), x[1] + 1j * x[2], x[3] + 1j * x[4])

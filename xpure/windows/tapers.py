@@ -43,9 +43,11 @@ def derivative_factor(spin: int, lmax: int) -> Array:
     return -np.sqrt(np.abs(np.prod([ell + i for i in range(1 - spin, spin + 1)], axis=0)))
 
 
-def derivatives(grid: Grid, w0: Array, threads: int = 1) -> tuple[Array, Array]:
+def derivatives(
+    grid: Grid, w0: Array, threads: int = 1, lmax: int | None = None
+) -> tuple[Array, Array]:
     """W1 = eth W0 and W2 = eth^2 W0 on the grid's pixels, and so 0 outside them."""
-    lmax = grid.band_limit
+    lmax = lmax or grid.band_limit
     blocks = m_blocks(lmax)
     # Plain sums are not a perfect quadrature, and the derivatives would magnify the error that a
     # constant makes. On the full sky the constant can simply be left out.

@@ -1,0 +1,67 @@
+"""What the benchmarks share. Import it first: it holds every library to one thread."""
+
+import os
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import re  # noqa: E402
+import shutil  # noqa: E402
+import subprocess  # noqa: E402
+import sys  # noqa: E402
+import time  # noqa: E402
+from collections.abc import Callable  # noqa: E402
+from pathlib import Path  # noqa: E402
+from typing import Any  # noqa: E402
+
+import yaml  # noqa: E402
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The shortest of the times, in seconds, and the result."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def unit_transform() -> float:
+    """U: the seconds of one full-sky spin-2 ducc0 transform at Nside 512, lmax 1535."""
+    import ducc0
+    import numpy as np
+
+    base = ducc0.healpix.Healpix_Base(512, "RING")
+    maps = np.random.default_rng(0).normal(size=(2, base.npix()))
+    rings = base.sht_info()
+    return timed(lambda: ducc0.sht.adjoint_synthesis(map=maps, spin=2, lmax=1535, **rings), 5)[0]
+
+
+def run_xpure(folder: Path, config: dict[str, Any], *options: str, ranks: int = 1) -> str:
+    """The log of a run in a new folder, with an empty cache."""
+    folder.mkdir(parents=True)
+    (folder / "run.yaml").write_text(yaml.safe_dump(config | {"output": "out"}))
+    command = [sys.executable, "-m", "xpure", "run", str(folder / "run.yaml"), *options]
+    if ranks > 1:
+        search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        command = [shutil.which("mpirun", path=search) or "mpirun", "-n", str(ranks), *command]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def stage_seconds(log: str, title: str) -> float:
+    return float(re.findall(rf"^{title}\n(?:  .*\n)*?  done in ([\d.]+) s", log, re.M)[0])
+
+
+def peak_gb(log: str) -> float:
+    return float(re.findall(r"at most ([\d.]+) GB a rank", log)[0])
+
+
+def estimate_gb(log: str) -> float:
+    return float(re.findall(r"memory: about ([\d.]+) GB a rank", log)[0])
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"

@@ -1,0 +1,109 @@
+"""`apodizemask IN OUT [options]`: tapers a binary mask."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from xpure.arrays import Array
+from xpure.errors import InputError
+from xpure.formats.healpix_file import HealpixFile, write_map
+from xpure.legacy.translate import assumed_ordering
+from xpure.sphere.distance import border_pixels, distance_to
+from xpure.sphere.grid import Grid, healpix
+from xpure.windows.tapers import PROFILES
+
+log = logging.getLogger(__name__)
+
+USAGE = (
+    "apodizemask IN OUT [-radius ARCMIN] [-minpix 0|1] [-inside] [-spline] [-distin F] [-distout F]"
+)
+
+
+@dataclass
+class Arguments:
+    source: str
+    target: str
+    radius: float = 60.0
+    minpix: int = 0
+    inside: bool = False
+    spline: bool = False
+    distin: str | None = None
+    distout: str | None = None
+
+    @property
+    def tapers_observed(self) -> bool:
+        """Whether the roll-off lies within the observed pixels rather than the masked ones."""
+        return (self.minpix == 1) == self.inside
+
+
+def parse_arguments(words: Sequence[str]) -> Arguments:
+    if len(words) < 2 or words[0].startswith("-"):
+        raise InputError(f"usage: {USAGE}")
+    arguments, rest = Arguments(words[0], words[1]), list(words[2:])
+    kinds = {"-radius": float, "-minpix": int, "-distin": str, "-distout": str}
+    while rest:
+        word = rest.pop(0)
+        if word in kinds:
+            try:
+                setattr(arguments, word[1:], kinds[word](rest.pop(0)))
+            except (IndexError, ValueError):
+                raise InputError(f"{word} lacks a valid value. Usage: {USAGE}") from None
+        elif word in ("-inside", "-spline"):
+            setattr(arguments, word[1:], True)
+            if rest[:1] == ["1"]:  # users' scripts pass `-inside 1`
+                rest.pop(0)
+        else:
+            log.warning("the argument %s is unknown, and ignored.", word)
+    if arguments.minpix not in (0, 1) or not 0 < arguments.radius <= 10800:
+        raise InputError(f"-minpix must be 0 or 1, and -radius between 0 and 10800. Usage: {USAGE}")
+    return arguments
+
+
+def _read(path: str, key: str) -> tuple[HealpixFile, Array]:
+    file = HealpixFile(Path(path), key, assumed_ordering(path, key).get("ordering"))
+    return file, np.nan_to_num(file.take(file.columns[:1], np.arange(12 * file.nside**2))[0])
+
+
+def _write(path: str, like: HealpixFile, values: Array, cards: dict[str, object]) -> None:
+    grid = Grid.full_sky(like.nside)
+    if like.nested:
+        values = values[healpix(like.nside, "NEST").nest2ring(grid.pixels)]
+    cards = cards | {"ORDERING": "NESTED" if like.nested else "RING", "EXTNAME": "ARRAY"}
+    if "COORDSYS" in like.cards:
+        cards["COORDSYS"] = like.cards["COORDSYS"]
+    write_map(Path(path), grid, {"TEMPERATURE": values.astype(np.float32)}, cards, partial=False)
+
+
+def apodize(arguments: Arguments, threads: int) -> None:
+    file, mask = _read(arguments.source, "IN")
+    if not np.isin(mask, (0, 1)).all():
+        raise InputError(
+            f"{arguments.source} is not a binary mask. Give one that holds only 0 and 1."
+        )
+    grid = Grid(file.nside, np.flatnonzero(mask == arguments.tapers_observed))
+    radius = np.radians(arguments.radius / 60)
+    if radius < grid.resolution:
+        pixel = np.degrees(grid.resolution) * 60
+        raise InputError(
+            f"-radius {arguments.radius:g} is shorter than a pixel ({pixel:.1f} arcmin). Raise it."
+        )
+    cards: dict[str, object] = {"MINPIX": arguments.minpix, "INSIDE": int(arguments.inside)}
+    if arguments.distin is None:
+        distance = np.zeros(grid.sphere_size)
+        limit = np.pi if arguments.distout else radius
+        distance[grid.pixels] = distance_to(grid, border_pixels(grid), limit, threads)
+    else:
+        saved, distance = _read(arguments.distin, "-distin")
+        same_options = all(saved.cards.get(card, value) == value for card, value in cards.items())
+        if not same_options or not np.array_equal(np.flatnonzero(distance), grid.pixels):
+            raise InputError(
+                f"{arguments.distin} was made for another mask, -minpix or -inside. Drop -distin."
+            )
+    if arguments.distout is not None:
+        _write(arguments.distout, file, distance, cards)
+    if arguments.target != "null":
+        rise = PROFILES["spline" if arguments.spline else "C1"](np.minimum(distance / radius, 1))
+        _write(arguments.target, file, rise if arguments.tapers_observed else 1 - rise, {})

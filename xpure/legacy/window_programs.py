@@ -1,0 +1,138 @@
+"""`scalar2spin` and `optimalmasks_PCG`."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from xpure.arrays import Array
+from xpure.config import limits
+from xpure.errors import InputError
+from xpure.estimator.bands import Bands
+from xpure.estimator.design import WindowSet
+from xpure.estimator.noise import Noise
+from xpure.formats.tables import read_edges
+from xpure.formats.text import read_bytes
+from xpure.legacy.files import read_first_column, write_window_set
+from xpure.legacy.parameters import Parameters
+from xpure.legacy.translate import band_limit
+from xpure.parallel.world import World
+from xpure.pipeline.journal import progress
+from xpure.sphere.beams import gaussian_beam
+from xpure.sphere.grid import Grid
+from xpure.windows.objective import NEGLECTED_SIGNAL, Objective, copies_that_fit
+from xpure.windows.optimal import describe_history, pixel_optimal
+from xpure.windows.tapers import derivatives
+
+log = logging.getLogger(__name__)
+
+LOOSEST_TOLERANCE, TIGHTEST_TOLERANCE = 1e-4, 1e-6
+
+
+def _observed(parameters: Parameters) -> Grid:
+    mask = np.nan_to_num(read_first_column(parameters, "maskBinary"))
+    if not np.any(mask >= 0.5):
+        raise InputError(
+            f"`maskBinary` in {parameters.path} has no observed pixel. Check the file."
+        )
+    return Grid(parameters.integer("nside"), np.flatnonzero(mask >= 0.5))
+
+
+def scalar_to_spin(parameters: Parameters, threads: int) -> None:
+    lmax, paths = (
+        band_limit(parameters),
+        [Path(parameters.file(f"output_spin{k}")) for k in range(3)],
+    )
+    observed = _observed(parameters)
+    window, weight = (read_first_column(parameters, k) for k in ("window_spin0", "inverseNoise"))
+    missing = np.isnan(weight) & (np.nan_to_num(window) != 0)
+    if missing.any():
+        raise InputError(
+            f"`inverseNoise` is missing in {missing.sum()} pixels of `window_spin0`. Set them to 0."
+        )
+    w0 = np.nan_to_num(window * weight)
+    grid = Grid(observed.nside, np.union1d(observed.pixels, np.flatnonzero(w0)))
+    inside = grid.embed(observed.pixels, np.ones(observed.size))
+    w1, w2 = derivatives(grid, w0[grid.pixels], threads, lmax)
+    write_window_set(paths, grid, WindowSet(w0[grid.pixels], w1 * inside, w2 * inside))
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    grid: Grid
+    bands: Bands
+    spectra: Array
+    noise: Noise
+    prefixes: list[str]
+    tolerance: float
+    max_iterations: int
+
+
+def _read_problem(parameters: Parameters) -> _Problem:
+    lmax, count = band_limit(parameters), parameters.count("nbin", limits.BANDS)
+    edges = read_edges(Path(parameters.file("BinFile")), "`BinFile`")[: count + 1]
+    if len(edges) <= count or np.any(np.diff([1, *edges, lmax + 2]) <= 0):
+        raise InputError(
+            f"`BinFile` must give `nbin` + 1 = {count + 1} increasing edges from 2 to `lmax` + 1 = "
+            f"{lmax + 1}. Correct it."
+        )
+    length = max(parameters.integer("lmax"), lmax) + 1
+    raw = read_bytes(Path(parameters.file("cell")), "`cell`", 16 * length + 1)
+    spectra = (
+        np.frombuffer(raw, float).reshape(2, -1) if len(raw) == 16 * length else np.array([np.nan])
+    )
+    if not np.all(spectra >= 0) or not np.isfinite(spectra).all():
+        raise InputError(
+            f"`cell` must hold exactly `lmax` + 1 = {length} native float64 values of EE, then as "
+            "many of BB, none negative, with no header. Write it with numpy's tofile."
+        )
+    grid = _observed(parameters)
+    variance = read_first_column(parameters, "noise")[grid.pixels] / grid.pixel_area
+    if not np.all(variance > 0):
+        raise InputError(
+            "`noise` is 0, negative or missing inside `maskBinary`. Take those pixels out of the "
+            "mask."
+        )
+    return _Problem(
+        grid=grid,
+        bands=Bands(tuple(edges)),
+        spectra=spectra[:, : lmax + 1] * gaussian_beam(parameters.number("fwhm"), lmax)[0] ** 2,
+        noise=Noise({"QQ": variance, "UU": variance}),
+        prefixes=[parameters.file(f"output_spin{k}") for k in range(3)],
+        # The original bounds the residual; the objective's error is of second order in that.
+        tolerance=float(
+            np.clip(parameters.number("accuracy") * 1e-10, TIGHTEST_TOLERANCE, LOOSEST_TOLERANCE)
+        ),
+        max_iterations=parameters.count("iteration_max", 2**31) + 1,
+    )
+
+
+def optimal_masks(parameters: Parameters, world: World, threads: int) -> None:
+    problem = world.on_root(lambda: _read_problem(parameters))
+    grid, bands, unsettled = problem.grid, problem.bands, []
+    for band in progress(world.mine(range(len(bands))), "windows", len(bands), world.is_root):
+        row = bands.rows([band])[0, : bands.edges[band + 1]]
+        ee, bb = problem.spectra
+        objective = Objective(
+            grid,
+            row,
+            ee,
+            bb,
+            problem.noise,
+            copies=copies_that_fit(grid),
+            neglect=NEGLECTED_SIGNAL,
+            threads=threads,
+        )
+        solution = pixel_optimal(
+            objective, tolerance=problem.tolerance, max_iterations=problem.max_iterations
+        )
+        if not solution.converged:
+            unsettled.append((band + 1, describe_history(solution.history)))
+        scale = np.sqrt(grid.size / np.sum(solution.windows.w0**2))
+        paths = [Path(f"{prefix}_bin{band + 1}.fits") for prefix in problem.prefixes]
+        write_window_set(
+            paths, grid, WindowSet(*(scale * w for w in solution.windows.terms.values()))
+        )
+    for number, history in sorted(entry for part in world.gather(unsettled) for entry in part):
+        log.warning("bin %d did not converge: raise `iteration_max`. %s", number, history)
