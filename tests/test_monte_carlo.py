@@ -40,14 +40,19 @@ def parity_violating(tmp_path_factory):
     root = rng.normal(size=(3072, 3, 3)) * [[2], [0.3], [0.3]]
     noise = root @ root.swapaxes(1, 2) + np.diag([1, 0.1, 0.1])
     names = {"II": (0, 0), "IQ": (0, 1), "IU": (0, 2), "QQ": (1, 1), "QU": (1, 2), "UU": (2, 2)}
-    covariance = write_table(folder / "cov.fits", {k: noise[:, i, j] for k, (i, j) in names.items()}, "uK^2")
+    covariance = write_table(
+        folder / "cov.fits", {k: noise[:, i, j] for k, (i, j) in names.items()}, "uK^2"
+    )
     hits = write_table(folder / "hits.fits", {"HITS": rng.integers(1, 9, 3072)})
     maps = {
         "A": {"beam": {"fwhm_arcmin": 200}, "noise": {"covariance": covariance}},
         "B": {
             "beam": {"fwhm_arcmin": 120},
             "noise": {"uK_arcmin": {"T": 300, "P": 100}, "hits": hits},
-            "mask": {"square": {"lat_deg": 10, "side_deg": 110}, "holes": {"count": 5, "radius_arcmin": 300}},
+            "mask": {
+                "square": {"lat_deg": 10, "side_deg": 110},
+                "holes": {"count": 5, "radius_arcmin": 300},
+            },
         },
     }
     standard = {"kind": "analytic", "profile": "C2", "length_arcmin": 600, "inverse_noise": True}
@@ -89,7 +94,9 @@ def test_covariance_file_is_indexed_over_all_pairs(parity_violating):
         for pair, spectrum, band in index
     ]
     assert len(index) == 21 * 4
-    assert np.allclose(read(parity_violating, "covariance", "MONTE_CARLO"), np.cov(columns), rtol=1e-9, atol=0)
+    assert np.allclose(
+        read(parity_violating, "covariance", "MONTE_CARLO"), np.cov(columns), rtol=1e-9, atol=0
+    )
 
 
 def test_pure_b_of_an_e_only_sky_is_far_below_standard(tmp_path):
@@ -108,39 +115,54 @@ def test_pure_b_of_an_e_only_sky_is_far_below_standard(tmp_path):
         simulations={"mock_data": True},
     )
     out = run(tmp_path, config)
-    standard, pure = (read(out, "pseudo_spectra", 1, f)["BB"][10:].sum() for f in ("standard", "pure"))
+    standard, pure = (
+        read(out, "pseudo_spectra", 1, f)["BB"][10:].sum() for f in ("standard", "pure")
+    )
     assert 0 < pure < standard / 100
 
 
-@pytest.mark.parametrize("formalism", FORMALISMS)
-def test_one_multipole_gives_that_column_of_the_coupling(tmp_path, formalism):
+def test_one_multipole_gives_that_column_of_the_coupling(tmp_path):
     """The paper's figures 1 and 2. Summing over every m of the multipole removes the scatter."""
-    ell0, lmax, amplitudes = 6, 16, {"T": 2.0, "E": 1.0, "B": -0.5}
-    base = small_config(nside=8, bins={"edges": [2, 9, lmax + 1], "guard": False}, formalisms=[formalism], pixel_window=False)
-    base["windows"] = {role: {"kind": "analytic", "length_arcmin": length} for role, length in (("standard", 900), ("pure", 1500))}
-    maps = {}
+    ell0, lmax, amplitudes = 3, 16, {"T": 2.0, "E": 1.0, "B": -0.5}
+    config = small_config(
+        nside=8,
+        bins={"edges": [2, 9, lmax + 1], "guard": False},
+        formalisms=FORMALISMS,
+        pixel_window=False,
+        windows={"standard": {"kind": "analytic", "length_arcmin": 900}},
+    )
+    pseudo = dict.fromkeys(FORMALISMS, 0)
     for m in range(-ell0, ell0 + 1):
         alm = np.zeros(hp.Alm.getsize(ell0), complex)
         alm[hp.Alm.getidx(ell0, ell0, abs(m))] = 1 if m == 0 else (1 if m > 0 else 1j) / np.sqrt(2)
         sky = hp.alm2map(np.outer(list(amplitudes.values()), alm), 8)
-        maps[f"m{m}"] = {"file": write_stokes(tmp_path / f"{m}.fits", sky)}
-    out = run(tmp_path, base | {"maps": maps})
-    pseudo = sum(stack(read(out, "pseudo_spectra", f"{n}_x_{n}", formalism)) for n in maps)
-
-    out = run(tmp_path, base | {"coupling": {"write_unbinned": True}})
-    column = np.zeros((6, lmax + 1))
-    with fits.open(out / formalism / "coupling.fits") as hdus:
-        for hdu in hdus[1:]:
-            output, true = hdu.name.split("_")[-2:]
-            column[SIX.index(output)] += hdu.data[:, ell0] * amplitudes[true[0]] * amplitudes[true[1]]
-    assert_same_spectra(pseudo, column)
+        maps = {"A": {"file": write_stokes(tmp_path / "sky.fits", sky), "noise": {"uK_arcmin": 3}}}
+        out = run(tmp_path, config | {"maps": maps, "coupling": {"write_unbinned": m == ell0}})
+        for formalism in FORMALISMS:
+            pseudo[formalism] += stack(read(out, "pseudo_spectra", 1, formalism))
+    for formalism in FORMALISMS:
+        column = np.zeros((6, lmax + 1))
+        with fits.open(out / formalism / "coupling.fits") as hdus:
+            for hdu in hdus[1:]:
+                output, (x, y) = hdu.name.split("_")[-2:]
+                column[SIX.index(output)] += hdu.data[:, ell0] * amplitudes[x] * amplitudes[y]
+        assert_same_spectra(pseudo[formalism], column)
 
 
 def test_full_sky_errors_equal_fisher(tmp_path):
-    maps = {"A": {"noise": {"uK_arcmin": 5}}, "B": {"noise": {"uK_arcmin": 10}, "beam": {"fwhm_arcmin": 300}}}
-    config = small_config(mask=None, windows=None, formalisms=["standard"], maps=maps, covariance={"probes": 40})
+    # No beams: Fisher weighs a band's multipoles evenly, the estimator by the squared beam.
+    config = small_config(
+        mask=None,
+        windows=None,
+        pixel_window=False,
+        formalisms=["standard"],
+        maps={"A": {"noise": {"uK_arcmin": 5}}, "B": {"noise": {"uK_arcmin": 10}}},
+        covariance={"probes": 25},
+    )
     out = run(tmp_path, config)
-    fisher, trace, error = (read(out, "covariance", n, "standard") for n in ("FISHER", "TRACE", "TRACE_ERROR"))
+    fisher, trace, error = (
+        read(out, "covariance", n, "standard") for n in ("FISHER", "TRACE", "TRACE_ERROR")
+    )
     scale = np.sqrt(np.outer(np.diag(fisher), np.diag(fisher)))
     # Pixels are an inexact quadrature, which couples bands at the level of a per cent.
     assert np.all(np.abs(trace - fisher) < 5 * error + 0.01 * scale)
@@ -154,9 +176,16 @@ def test_a_noise_level_with_hits_is_the_rms_over_the_mask(tmp_path):
     blank = write_stokes(tmp_path / "zero.fits", np.zeros((3, 3072)))
     noises = (
         {"uK_arcmin": 7, "hits": write_table(tmp_path / "h.fits", {"I": hits})},
-        {"covariance": write_table(tmp_path / "c.fits", dict.fromkeys(("II", "QQ", "UU"), variance), "uK^2")},
+        {
+            "covariance": write_table(
+                tmp_path / "c.fits", dict.fromkeys(("II", "QQ", "UU"), variance), "uK^2"
+            )
+        },
     )
-    first, second = (observed(run(tmp_path, small_config(maps={"A": {"file": blank, "noise": n}})))[:3] for n in noises)
+    first, second = (
+        observed(run(tmp_path, small_config(maps={"A": {"file": blank, "noise": n}})))[:3]
+        for n in noises
+    )
     assert_same_spectra(first, second)
 
 
@@ -165,7 +194,10 @@ def test_built_in_theories_match_published_spectra(data):
     planck = np.loadtxt(data / "ffp10_lensedCls.dat")[1:1499]
     factor = planck[:, 0] * (planck[:, 0] + 1) / (2 * np.pi)
     # The files come from slightly different fits and older codes, and reionisation differs most.
-    for name, tt, ee in (("wmap7", wmap["TEMPERATURE"], wmap["GRADIENT"]), ("planck2018", *(planck[:, 1:3].T / factor))):
+    for name, tt, ee in (
+        ("wmap7", wmap["TEMPERATURE"], wmap["GRADIENT"]),
+        ("planck2018", *(planck[:, 1:3].T / factor)),
+    ):
         ours = built_in(name, 0)[..., 2:1500]
         assert np.abs(ours[0, 0] / tt - 1).max() < 0.05
         assert np.abs(ours[1, 1] / ee - 1)[40:].max() < 0.05

@@ -22,8 +22,14 @@ from running import (
 def busy_config(folder):
     """Every stage that is spread over ranks, with arrays large enough to be shared."""
     maps = {
-        "A": {"file": write_stokes(folder / "a.fits", correlated_maps(32)), "noise": {"uK_arcmin": 100}},
-        "B": {"noise": {"uK_arcmin": 3}, "windows": {"pure": {"kind": "analytic", "length_arcmin": 600}}},
+        "A": {
+            "file": write_stokes(folder / "a.fits", correlated_maps(32)),
+            "noise": {"uK_arcmin": 100},
+        },
+        "B": {
+            "noise": {"uK_arcmin": 3},
+            "windows": {"pure": {"kind": "analytic", "length_arcmin": 600}},
+        },
     }
     return small_config(
         nside=32,
@@ -87,7 +93,9 @@ def test_a_failure_on_one_rank_ends_the_job(tmp_path):
 
 def python_on_ranks(ranks, code, **env):
     words = [*launcher(ranks), sys.executable, "-c", code]
-    return subprocess.run(words, env=environment(**env), capture_output=True, text=True, timeout=120)
+    return subprocess.run(
+        words, env=environment(**env), capture_output=True, text=True, timeout=120
+    )
 
 
 def test_an_unexpected_error_on_one_rank_ends_the_job():
@@ -117,7 +125,10 @@ with job() as (world, _):
 """
     # MPICH can be told to treat a machine as several nodes, which must not share.
     assert python_on_ranks(3, code).stdout.count("42.0") == 3
-    if "HYDRA" in subprocess.run([launcher(1)[0], "--version"], capture_output=True, text=True).stdout:
+    if (
+        "HYDRA"
+        in subprocess.run([launcher(1)[0], "--version"], capture_output=True, text=True).stdout
+    ):
         done = python_on_ranks(4, code, MPIR_CVAR_NUM_CLIQUES="2")
         assert (done.returncode, done.stdout.count("42.0")) == (0, 2)
 

@@ -63,7 +63,9 @@ def test_solution_equals_a_dense_solve(tiny):
     solution = pixel_optimal(objective, tolerance=1e-15, max_iterations=500)
     assert solution.converged
     # Stopping on the objective at 1e-15 fixes the windows to about its square root.
-    for window, exact in zip(solution.windows.terms.values(), (x[0], x[1] + 1j * x[2], x[3] + 1j * x[4])):
+    for window, exact in zip(
+        solution.windows.terms.values(), (x[0], x[1] + 1j * x[2], x[3] + 1j * x[4])
+    ):
         assert_close(window, exact, 1e-6)
 
 
@@ -74,13 +76,17 @@ def patch(holes):
 
 def problem(mask, edges):
     """The model of a band, and the solver's short-cut objective for it."""
-    ee, bb = np.einsum("xxl->xl", built_in("wmap7", 0.05))[1:, :192] * gaussian_beam(60, 191)[0] ** 2
+    ee, bb = (
+        np.einsum("xxl->xl", built_in("wmap7", 0.05))[1:, :192] * gaussian_beam(60, 191)[0] ** 2
+    )
     variance = 2e-3 * np.exp(-10 * (mask.grid.vectors()[:, 0] - 1))
     noise, bands = Noise({"QQ": variance, "UU": variance}), Bands(edges)
 
     def objective(least_lmax):
         shortcuts = {"copies": copies_that_fit(mask.grid), "neglect": NEGLECTED_SIGNAL}
-        return Objective(mask.grid, bands.rows([0])[0], ee, bb, noise, least_lmax=least_lmax, **shortcuts)
+        return Objective(
+            mask.grid, bands.rows([0])[0], ee, bb, noise, least_lmax=least_lmax, **shortcuts
+        )
 
     def cost(windows):
         return expected_bb(mask.grid, bands, windows, ee, bb, noise) / windows.w0.sum() ** 2
@@ -90,7 +96,9 @@ def problem(mask, edges):
 
 def best_taper(mask, cost):
     lengths = np.radians([2, 3, 4.5, 7, 10, 15, 22])
-    scalars = (tapers.taper(mask, profile, length) for profile in ("C1", "C2") for length in lengths)
+    scalars = (
+        tapers.taper(mask, profile, length) for profile in ("C1", "C2") for length in lengths
+    )
     return min(cost(WindowSet(w0, *tapers.derivatives(mask.grid, w0))) for w0 in scalars)
 
 
@@ -145,5 +153,8 @@ def test_saved_windows_read_back(tmp_path, kind):
     w0 = hp.read_map(saved["windows"]["pure"]["spin0"][1], partial=True)
     w0 = w0[w0 != hp.UNSEEN]
     assert np.sum(w0**2) ** 2 / np.sum(w0**4) / 3072 == pytest.approx(fractions[0])
-    again = run(tmp_path, config | {"windows": None, "mask": None, "maps": {"A": config["maps"]["A"] | saved}})
+    again = run(
+        tmp_path,
+        config | {"windows": None, "mask": None, "maps": {"A": config["maps"]["A"] | saved}},
+    )
     assert_same_spectra(observed(again), observed(first))

@@ -4,7 +4,18 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from running import NINE, assert_same_spectra, cli, observed, read, refusal, run, small_config, stack, write_config
+from running import (
+    NINE,
+    assert_same_spectra,
+    cli,
+    observed,
+    read,
+    refusal,
+    run,
+    small_config,
+    stack,
+    write_config,
+)
 
 import xpure
 
@@ -38,8 +49,13 @@ def test_wmap_on_two_ranks_equals_namaster(data, tmp_path):
 
 
 def test_array_interface_equals_namaster(data):
-    v, w, mask = (hp.read_map(data / f"wmap7_{n}_n32.fits", (0, 1, 2), dtype=float) for n in ("V", "W", "mask"))
-    estimator = xpure.Estimator(mask[0], EDGES, formalism="standard", pixel_window=False, lmax_signal=63)
+    v, w, mask = (
+        hp.read_map(data / f"wmap7_{n}_n32.fits", (0, 1, 2), dtype=float)
+        for n in ("V", "W", "mask")
+    )
+    estimator = xpure.Estimator(
+        mask[0], EDGES, formalism="standard", pixel_window=False, lmax_signal=63
+    )
     spectra = estimator.band_powers(1e3 * v, 1e3 * w)
     assert tuple(spectra) == NINE
     reference = np.loadtxt(data / "wmap7_VxW_namaster.txt").T
@@ -48,7 +64,12 @@ def test_array_interface_equals_namaster(data):
 
 def test_hybrid_runs_on_wmap_with_a_tapered_mask(data, tmp_path):
     taper = {"kind": "analytic", "length_arcmin": 360}
-    config = wmap_config(data, formalisms=["standard", "hybrid"], windows={"standard": taper, "pure": taper}, plots=True)
+    config = wmap_config(
+        data,
+        formalisms=["standard", "hybrid"],
+        windows={"standard": taper, "pure": taper},
+        plots=True,
+    )
     cli("run", write_config(tmp_path, config), ranks=2)
     standard, hybrid = (observed(tmp_path / "out", "V_x_W", f) for f in ("standard", "hybrid"))
     assert np.isfinite(hybrid).all()
@@ -62,14 +83,23 @@ def test_unseen_pixels_of_wmap(data, tmp_path):
     def with_file(name, **changes):
         return wmap_config(data, maps={"W": {"file": data / name, "unit": "mK"}}, **changes)
 
-    clean, unseen = (run(tmp_path, with_file(n)) for n in ("wmap7_W_n32.fits", "wmap7_W_n32_unseen.fits"))
+    clean, unseen = (
+        run(tmp_path, with_file(n)) for n in ("wmap7_W_n32.fits", "wmap7_W_n32_unseen.fits")
+    )
     assert np.array_equal(observed(clean, 1, "standard"), observed(unseen, 1, "standard"))
     refusal(tmp_path, with_file("wmap7_W_n32_unseen.fits", mask=None), "UNSEEN", "bad_pixels")
 
 
 def test_files_that_must_be_refused(data, tmp_path):
-    refusal(tmp_path, wmap_config(data, maps={"P": {"file": data / "planck_smica_10_rows.fits"}}), "10 pixels", "Nside 1024")
-    refusal(tmp_path, wmap_config(data, maps={"V": {"file": data / "wmap7_V_n32.fits"}}), "maps.V.unit")
+    refusal(
+        tmp_path,
+        wmap_config(data, maps={"P": {"file": data / "planck_smica_10_rows.fits"}}),
+        "10 pixels",
+        "Nside 1024",
+    )
+    refusal(
+        tmp_path, wmap_config(data, maps={"V": {"file": data / "wmap7_V_n32.fits"}}), "maps.V.unit"
+    )
 
 
 @pytest.mark.parametrize("theory", ["ffp10_lensedCls.dat", "wmap7_bestfit_cl.fits"])
@@ -80,7 +110,12 @@ def test_simons_observatory_forecast(data, tmp_path, theory):
         bins={"lmin": 30, "width": 20},
         mask={"file": hits},
         windows={"standard": taper, "pure": taper},
-        maps={"MF1": {"beam": {"file": data / "so_sat_beam_MF1.txt"}, "noise": {"uK_arcmin": 2, "hits": hits}}},
+        maps={
+            "MF1": {
+                "beam": {"file": data / "so_sat_beam_MF1.txt"},
+                "noise": {"uK_arcmin": 2, "hits": hits},
+            }
+        },
         theory={"file": data / theory},
     )
     out = run(tmp_path, config)

@@ -51,8 +51,19 @@ def log_of(out):
 
 def test_killed_runs_resume_on_any_ranks(tmp_path, undisturbed):
     config, dice = write_config(tmp_path, CONFIG), random.Random(1)
-    for stage, ranks in (("Windows", 2), ("Monte Carlo", 0), ("Monte Carlo", 3), ("Stochastic", 2), ("A_x_A", 0)):
-        with subprocess.Popen(command("run", config, ranks=ranks), env=environment(), stdout=subprocess.PIPE, text=True) as job:
+    for stage, ranks in (
+        ("Windows", 2),
+        ("Monte Carlo", 0),
+        ("Monte Carlo", 3),
+        ("Stochastic", 2),
+        ("A_x_A", 0),
+    ):
+        with subprocess.Popen(
+            command("run", config, ranks=ranks),
+            env=environment(),
+            stdout=subprocess.PIPE,
+            text=True,
+        ) as job:
             assert any(line.startswith(stage) for line in job.stdout)
             family = [*psutil.Process(job.pid).children(recursive=True), psutil.Process(job.pid)]
             time.sleep(dice.uniform(0, 0.02 if stage == "A_x_A" else 0.3))
@@ -71,7 +82,12 @@ def test_killed_runs_resume_on_any_ranks(tmp_path, undisturbed):
 def test_a_full_disk_loses_nothing(tmp_path, undisturbed, room):
     """A limit on file size makes writes fail midway: in the cache, and in the results."""
     config = write_config(tmp_path, CONFIG)
-    done = cli("run", config, status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+    done = cli(
+        "run",
+        config,
+        status=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+    )
     assert "free space" in done.stderr and "Traceback" not in done.stderr
     assert not list(tmp_path.glob("**/*.xpure-part"))
     assert_same_results(xpure.run(config), undisturbed, 1e-9)
@@ -108,10 +124,14 @@ def test_a_job_array_merges_to_the_same_numbers(tmp_path, undisturbed):
     config = write_config(tmp_path, CONFIG)
     cli("run", config, "--setup-only")
     for index in range(2):
-        assert counts(cli("run", config, "--part", f"{index}/2", ranks=2 * index).stdout, "realisations") == (75, 0)
+        assert counts(
+            cli("run", config, "--part", f"{index}/2", ranks=2 * index).stdout, "realisations"
+        ) == (75, 0)
     assert not (tmp_path / "out").exists()
     log = log_of(xpure.run(config))
-    assert [counts(log, what)[0] for what in ("windows", "kernels", "realisations", "probes")] == [0] * 4
+    assert [counts(log, what)[0] for what in ("windows", "kernels", "realisations", "probes")] == [
+        0
+    ] * 4
     assert_same_results(tmp_path / "out", undisturbed, 1e-9)
 
 

@@ -89,7 +89,8 @@ def _parser() -> argparse.ArgumentParser:
     legacy.set_defaults(action=_legacy)
     legacy.add_argument(
         "program",
-        help="apodizemask, scalar2spin, optimalmasks_PCG, xpure_create_mll or xpure; or convert, which prints the equal YAML",
+        help="apodizemask, scalar2spin, optimalmasks_PCG, xpure_create_mll or xpure; "
+        "or convert, which prints the equal YAML",
     )
     legacy.add_argument("arguments", nargs=argparse.REMAINDER, help="as for the original")
     return parser

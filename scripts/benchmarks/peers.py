@@ -45,7 +45,9 @@ def write_inputs(folder: Path, nside: int, shape: str) -> float:
     grid, lmax = Grid.full_sky(nside), 3 * nside - 1
     x, _, z = grid.vectors().T
     mask = x > 0.98 if shape == "cap" else np.abs(z) > 0.4
-    np.save(folder / "window.npy", xpure.taper(mask, TAPER_ARCMIN))
+    # NaMaster lets its derivative windows ring outside the mask and reads the map there; xpure
+    # does not. Only a taper with a continuous second derivative makes the two the same estimator.
+    np.save(folder / "window.npy", xpure.taper(mask, TAPER_ARCMIN, profile="C2"))
     channel = Channel("sky", "TEB", gaussian_beam(8 * 512 / nside, lmax), None)
     sky = built_in("planck2018", 0.01)[..., : lmax + 1]
     (maps,) = simulate(grid, sky, [channel], seed=1, stream=Stream.MOCK_DATA, index=0, threads=1)

@@ -70,8 +70,7 @@ class Writer:
             primary.writeto(path)
             while hdu is not None:
                 hdu.header.update(self.provenance())
-                with fits.open(path, mode="append", memmap=False) as hdus:
-                    hdus.append(hdu)
+                fits.append(path, hdu.data, hdu.header, verify=False)  # does not reread the file
                 hdu = next(extensions, None)
 
 

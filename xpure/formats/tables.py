@@ -22,6 +22,7 @@ LONGITUDES = {
     "ELON": "ecliptic",
     "LON": None,
 }
+ARCMIN_PER_UNIT = {"DEG": 60, "ARCSEC": 1 / 60, "RAD": 10800 / np.pi}
 LATITUDES = ("GLAT", "B", "DEC", "ELAT", "LAT")
 
 
@@ -132,10 +133,10 @@ def read_catalogue(path: Path, key: str) -> Catalogue:
             lon, lat = columns[names.index(lon_name)], columns[names.index(lat_name)]
             for title, column in zip(map(plain, titles), columns):
                 if title.startswith("RADIUS"):
-                    radius = column * {"RADIUSDEG": 60, "RADIUSARCSEC": 1 / 60}.get(title, 1)
+                    radius = column * ARCMIN_PER_UNIT.get(title.removeprefix("RADIUS"), 1)
             break
     else:
-        if len(columns) not in (2, 3) or is_fits(path, key):
+        if len(columns) not in (2, 3) or any(titles):
             raise InputError(
                 f"{path} ({key}): cannot tell the coordinates among its {len(columns)} columns. "
                 "Title them lon and lat, glon and glat, or ra and dec, and optionally "

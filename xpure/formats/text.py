@@ -26,6 +26,7 @@ LOOKALIKES = str.maketrans(
 # Fortran writes D for E, and leaves the letter out before a three-digit exponent.
 NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?")
 DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
+LABEL_TITLES = ("name", "id", "source", "label")
 READ_ERRORS = (OSError, EOFError, zlib.error)
 
 
@@ -88,7 +89,10 @@ class TextTable:
         """Each header line, last first, cut into cells, where it has one cell for each column."""
         candidates = []
         for line in reversed(self.header):
-            line = re.sub(r"\[[^\]]*\]|\([^)]*\)", "", line.lstrip("#%! "))
+            line = re.sub(
+                r"\s*[\[(](deg|arcmin|arcsec|rad)[a-z]*[\])]", r"_\1", line.lstrip("#%! ")
+            )
+            line = re.sub(r"\[[^\]]*\]|\([^)]*\)", "", line)
             for separator in (r"[,;|\t]", r"[\s,;|]+"):
                 cells = [c for cell in re.split(separator, line) if (c := cell.strip(" \"'"))]
                 if len(cells) == self.values.shape[1]:
@@ -123,6 +127,22 @@ def _number(cell: str) -> float | None:
     return value if np.isfinite(value) else None
 
 
+def _is_title(cells: list[str], values: list[float | None]) -> bool:
+    """Mostly words. A row of numbers with a slip in it must not pass for one."""
+    words = [
+        c for c, v in zip(cells, values) if v is None and not re.fullmatch(r"[\d.+-]+\w?[\d.]*", c)
+    ]
+    return bool(words) and (
+        2 * len(words) > len(cells) or (2 * len(words) == len(cells) and values[0] is None)
+    )
+
+
+def _label_columns(header: list[str], count: int) -> set[int]:
+    """The columns that a title marks as names, as catalogues have them. They are read as 0."""
+    titles = TextTable(np.empty((0, count)), header[-1:]).titles()
+    return {i for cells in titles for i, cell in enumerate(cells) if cell.lower() in LABEL_TITLES}
+
+
 def read_table(path: Path, key: str) -> TextTable:
     header: list[str] = []
     rows: list[list[float | None]] = []
@@ -132,10 +152,9 @@ def read_table(path: Path, key: str) -> TextTable:
         cells = [] if is_comment else _cells(line.split("#")[0])
         values = [_number(cell) for cell in cells]
         where = f"{path} ({key}), line {number}"
-        is_title = is_comment or (
-            None in values and (values[0] is None or 2 * values.count(None) > len(values))
-            and values.count(None) >= len(values) / 2
-        )  # fmt: skip
+        if header and not is_comment and cells and (ignored := _label_columns(header, len(cells))):
+            values = [0 if index in ignored else value for index, value in enumerate(values)]
+        is_title = is_comment or _is_title(cells, values)
         if is_title and not rows:
             header.append(line.replace('"', ""))
         elif None in values:

@@ -55,8 +55,15 @@ def log_results(formalism: str, bands: Bands, results: Results) -> None:
         low = sum(test.pte < LOW_PROBABILITY for test in results.null_tests)
         log.info(
             "%s: %d null tests, %d with a PTE under %g; lowest %.2g (%s, %s against %s)",
-            formalism, len(results.null_tests), low, LOW_PROBABILITY, worst.pte, worst.name, worst.spectra, worst.against,
-        )  # fmt: skip
+            formalism,
+            len(results.null_tests),
+            low,
+            LOW_PROBABILITY,
+            worst.pte,
+            worst.name,
+            worst.spectra,
+            worst.against,
+        )
     for fit in results.angles if len(pairs.names) > 1 else results.angles[:1]:
         if fit.observed:
             log.info(

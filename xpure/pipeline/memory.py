@@ -176,14 +176,22 @@ def check_memory(layout: Layout, count: int, ranks_on_node: int) -> None:
     log.info(
         "  plan: %d map(s), %d pair(s), %s; %d window set(s) on %d rings; %d realisations, %d "
         "probes",
-        len(design.fields), len(design.pairs), ", ".join(design.formalisms), len(window_sets),
-        len(layout.grid.rings.theta), count, layout.config.covariance.probes,
-    )  # fmt: skip
+        len(design.fields),
+        len(design.pairs),
+        ", ".join(design.formalisms),
+        len(window_sets),
+        len(layout.grid.rings.theta),
+        count,
+        layout.config.covariance.probes,
+    )
     log.info(
         "  memory: about %.2f GB a rank, of which %.2f GB are shared; %.2f GB for a node's %d "
         "rank(s)",
-        estimate.per_rank / 1e9, estimate.shared / 1e9, estimate.per_node(ranks_on_node) / 1e9, ranks_on_node,
-    )  # fmt: skip
+        estimate.per_rank / 1e9,
+        estimate.shared / 1e9,
+        estimate.per_node(ranks_on_node) / 1e9,
+        ranks_on_node,
+    )
     remedy = "Ask for more memory, or lower `nside`, `lmax_signal` or the number of bands"
     if any(mode.windows.varies for mode in design.modes):
         remedy += ", or raise `windows.pure.bands_per_set`"

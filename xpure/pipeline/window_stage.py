@@ -144,8 +144,9 @@ def _run(jobs: Mapping[str, _Job], context: Context, label: str) -> dict[str, Ar
                 context.cache.store("windows", key, arrays)
         own[key] = arrays
     reused = sum(world.gather(reused))
-    if jobs:
-        log.info("  %s: %d computed, %d from the cache", label, len(jobs) - reused, reused)
+    costly = sum(job.worth_caching for job in jobs.values())
+    if costly:
+        log.info("  %s: %d computed, %d from the cache", label, costly - reused, reused)
     return {key: world.share(own.pop(key, {}), world.owner(i)) for i, key in enumerate(jobs)}
 
 

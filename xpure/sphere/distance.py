@@ -23,7 +23,7 @@ def border_pixels(grid: Grid) -> Array:
 
 def distance_to(grid: Grid, targets: Array, limit: float, threads: int = 1) -> Array:
     """Angle from each pixel centre to the nearest of the sphere's pixels `targets`, up to limit."""
-    distance = np.full(grid.size, limit)
+    distance = np.full(grid.size, float(limit))
     if not len(targets):
         return distance
     tree = KDTree(healpix(grid.nside).pix2vec(targets), compact_nodes=False, leafsize=32)

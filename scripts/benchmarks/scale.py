@@ -1,0 +1,137 @@
+"""Memory and scaling of whole runs from FITS files, one thread a rank.
+
+Usage: scale.py [CASE ...], of start, ranks, maps, memory, wide2048 and patch4096 (default: all).
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from common import estimate_gb, peak_gb, run_xpure, stage_seconds, timed, verdict
+
+# isort: split
+import healpy as hp
+import numpy as np
+from scipy.optimize import nnls
+
+Config = dict[str, Any]
+STAGES = ("Inputs", "Windows", "Coupling", "Observed maps")
+
+
+def survey(
+    folder: Path, nside: int, shape: str, *, with_map: bool = True, **changes: Any
+) -> Config:
+    """Hybrid band powers on a 1% cap or on the 60% of the sky outside a Galactic cut."""
+    npix, taper = 12 * nside**2, {"kind": "analytic", "profile": "C2", "length_arcmin": 120}
+    mask: Config = {"cap": {"radius_deg": 11.48}}
+    if shape == "wide":
+        mask = {"file": str(folder / f"mask{nside}.fits")}
+        kept = np.ones(npix, np.uint8)
+        kept[int(0.3 * npix) : int(0.7 * npix)] = 0
+        hp.write_map(mask["file"], kept, dtype=np.uint8, overwrite=True)
+    settings: Config = {"beam": {"fwhm_arcmin": 4096 / nside}, "noise": {"uK_arcmin": 5}}
+    if with_map:
+        settings["file"] = str(folder / f"map{nside}.fits")
+        maps = np.random.default_rng(1).standard_normal((3, npix), np.float32)
+        hp.write_map(settings["file"], maps, dtype=np.float32, column_units="uK", overwrite=True)
+    return {
+        "nside": nside,
+        "lmax": 2 * nside,
+        "bins": {"lmin": 17, "width": 40},
+        "mask": mask,
+        "windows": {"standard": taper, "pure": taper},
+        "maps": {"A": settings},
+        "theory": {"name": "planck2018"},
+    } | changes
+
+
+def report_memory(title: str, log: str, target: float | None = None) -> None:
+    peak, estimate = peak_gb(log), estimate_gb(log)
+    goal = f" (target {target}: {verdict(peak <= target)})" if target else ""
+    print(
+        f"{title}: peak {peak:.2f} GB{goal}, estimate {estimate:.2f} GB, "
+        f"{estimate / peak - 1:+.0%} (target 30%: {verdict(abs(estimate / peak - 1) <= 0.3)})",
+        flush=True,
+    )
+
+
+def ranks(folder: Path) -> None:
+    config = survey(folder, 512, "cap", with_map=False, simulations={"count": 40}, plots=False)
+    one, two = (
+        stage_seconds(run_xpure(folder / f"ranks{n}", config, ranks=n), "Monte Carlo")
+        for n in (1, 2)
+    )
+    print(
+        f"Monte Carlo: {one} s on 1 rank, {two} s on 2, {one / two:.2f}x (target 1.8: "
+        f"{verdict(one / two >= 1.8)})"
+    )
+
+
+def maps(folder: Path) -> None:
+    config = survey(folder, 512, "cap", plots=False)
+    one = run_xpure(folder / "one", config)
+    ten = run_xpure(
+        folder / "ten", config | {"maps": {f"M{i}": config["maps"]["A"] for i in range(10)}}
+    )
+    for title in ("Coupling", "Observed maps"):
+        print(
+            f"{title}: {stage_seconds(one, title)} s for 1 map, {stage_seconds(ten, title)} s for "
+            "10"
+        )
+    report_memory("1 map, Nside 512, 1%", one)
+    report_memory("10 maps, Nside 512, 1%", ten)
+
+
+def memory(folder: Path) -> None:
+    for count in (4, 100):
+        config = survey(folder, 256, "wide", simulations={"count": count})
+        report_memory(
+            f"{count} realisations, Nside 256, 60%", run_xpure(folder / f"count{count}", config)
+        )
+    report_memory("Nside 1024, 1%", run_xpure(folder / "cap1024", survey(folder, 1024, "cap")))
+
+
+def start(_: Path) -> None:
+    words = [sys.executable, "-m", "xpure", "--help"]
+    seconds = timed(lambda: subprocess.run(words, check=True, capture_output=True), 5)[0]
+    print(f"xpure --help: {seconds:.3f} s (target 0.3: {verdict(seconds <= 0.3)})")
+
+
+def patch4096(folder: Path) -> None:
+    report_memory(
+        "Nside 4096, lmax 8192, 1%", run_xpure(folder / "patch", survey(folder, 4096, "cap")), 6
+    )
+
+
+def wide2048(folder: Path) -> None:
+    """Also fits seconds = a Nside^2 + b Nside^3 (ring FFTs and Legendre sums) to each stage."""
+    sizes, seconds = (256, 512, 2048), []
+    for nside in sizes:
+        log = run_xpure(
+            folder / f"wide{nside}", survey(folder, nside, "wide", simulations={"count": 1})
+        )
+        seconds.append([stage_seconds(log, title) for title in (*STAGES, "Monte Carlo")])
+        print(f"Nside {nside}, 60%, seconds:", dict(zip((*STAGES, "realisation"), seconds[-1])))
+        report_memory(f"Nside {nside}, lmax {2 * nside}, 60%", log, 10 if nside == 2048 else None)
+    terms = (np.array(sizes)[:, None] / 2048) ** np.array([2, 3])
+    fitted = [nnls(terms / t[:, None], np.ones(len(t)))[0] for t in np.maximum(seconds, 0.05).T]
+    for title, (a, b) in zip((*STAGES, "realisation"), fitted):
+        print(f"model, {title}: {a:.0f} n^2 + {b:.0f} n^3 seconds, n = Nside / 2048")
+    (inputs, _), (windows, _), coupling, observed, each = [(sum(f), f[0]) for f in fitted]
+    # Transforms split by blocks of 64 m, and every rank that takes some repeats the ring FFTs.
+    spread = sum(
+        ffts + (whole - ffts) / blocks
+        for (whole, ffts), blocks in ((coupling, 160), (observed, 65))
+    )
+    total = inputs + windows + spread + np.ceil(1000 / 256) * each[0]
+    print(f"prediction, 1000 realisations at Nside 2048 on 256 ranks: {total:.0f} s")
+
+
+CASES = {f.__name__: f for f in (start, ranks, maps, memory, wide2048, patch4096)}
+
+if __name__ == "__main__":
+    for case in sys.argv[1:] or CASES:
+        with tempfile.TemporaryDirectory() as scratch:
+            CASES[case](Path(scratch))

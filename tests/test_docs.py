@@ -1,0 +1,47 @@
+"""The commands of the manual, run as they are printed."""
+
+import re
+import subprocess
+
+import pytest
+from pydantic import BaseModel
+from running import ROOT, environment, read
+
+from xpure.cli import main
+from xpure.config import schema
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.S
+    )
+
+
+def test_the_tutorial_recovers_its_angle(tmp_path):
+    script = "\n".join(["set -e", *blocks("tutorial.md", "sh")])
+    done = subprocess.run(
+        ["bash", "-c", script], cwd=tmp_path, env=environment(), capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    name, angle, error = read(tmp_path / "runs/angle", "rotation", "OBSERVED")[-1]
+    assert name == "(joint)" and abs(angle - 1) < 4 * error < 1
+
+
+def test_the_python_example_runs():
+    namespace = {}
+    exec(blocks("python.md", "python")[-1], namespace)
+    assert namespace["spectra"]["BB"].shape == namespace["estimator"].ell.shape
+
+
+@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda p: p.stem)
+def test_shipped_configs_pass_a_dry_run(config, tmp_path):
+    assert main(["run", str(config), "--dry-run", "--output", str(tmp_path / "out")]) == 0
+
+
+def test_every_config_key_is_documented():
+    page = (ROOT / "docs" / "config.md").read_text(encoding="utf-8")
+    sections = [
+        c for c in vars(schema).values() if isinstance(c, type) and issubclass(c, BaseModel)
+    ]
+    keys = {key for section in sections for key in section.model_fields}
+    assert {key for key in keys if not re.search(rf"[`.{{ ]{key}[`.:,}}]", page)} == set()
