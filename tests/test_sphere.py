@@ -155,3 +155,13 @@ def test_derivatives_match_calculus():
     # The pixels are an inexact quadrature, and each derivative magnifies its error.
     assert_close(w1, sharpness * eth_of_x * w0, 1e-4)
     assert_close(w2, sharpness**2 * eth_of_x**2 * w0, 1e-3)
+
+
+def test_derivatives_have_no_spike_at_the_poles():
+    grid = Grid.full_sky(64)
+    z = grid.vectors()[:, 2]
+    grid, z = grid.subset(np.abs(z) > 0.05), z[np.abs(z) > 0.05]
+    w2 = tapers.derivatives(grid, z**8 * (1 + z / 2))[1]
+    expected = (56 * z**6 + 36 * z**7) * (1 - z**2)  # eth^2 f(z) = f''(z) sin^2(theta)
+    # Plain sums alone are off by some 1,500 at the poles.
+    assert np.abs(w2 - expected)[np.abs(z) > 0.9].max() < 15

@@ -43,8 +43,9 @@ def edges_of(lmax: int, width: int = WIDTH) -> list[int]:
 def write_inputs(folder: Path, nside: int, shape: str) -> float:
     """A CMB sky with white noise, and a tapered 1% cap or 60% of the sky. Returns the fraction."""
     grid, lmax = Grid.full_sky(nside), 3 * nside - 1
-    x, _, z = grid.vectors().T
-    mask = x > 0.98 if shape == "cap" else np.abs(z) > 0.4
+    x = grid.vectors()[:, 0]
+    # The wide cut runs through the poles, where xpure corrects derivatives and NaMaster does not.
+    mask = x > 0.98 if shape == "cap" else np.abs(x) > 0.4
     # NaMaster lets its derivative windows ring outside the mask and reads the map there; xpure
     # does not. Only a taper with a continuous second derivative makes the two the same estimator.
     np.save(folder / "window.npy", xpure.taper(mask, TAPER_ARCMIN, profile="C2"))

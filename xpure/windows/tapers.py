@@ -8,6 +8,7 @@ from xpure.arrays import Array
 from xpure.sphere.distance import border_pixels, distance_to, touching
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
+from xpure.sphere.poles import correct_poles
 from xpure.windows.masks import Mask
 
 # Functions of t = min(distance to the edge / length, 1).
@@ -53,6 +54,7 @@ def derivatives(
     # constant makes. On the full sky the constant can simply be left out.
     values = w0 - np.median(w0) if grid.size == grid.sphere_size else w0
     scalar = list(analyse(grid, whole(values), 0, lmax, blocks, threads=threads))
+    correct_poles(grid, values, scalar, lmax, threads)
     result = []
     for spin in (1, 2):
         factor = derivative_factor(spin, lmax) * grid.pixel_area
