@@ -79,9 +79,14 @@ def kernel_figure() -> Figure:
     theory = built_in("wmap7", 0.05)[..., :1536] * gaussian_beam(8, 1535)[0] ** 2
     variance = np.radians(5.75 / 60) ** 2 / grid.pixel_area
     objective = Objective(
-        grid, Bands((60, 100)).rows([0])[0], theory[1, 1], theory[2, 2], Noise({"QQ": variance, "UU": variance}),
-        copies=copies_that_fit(grid), neglect=NEGLECTED_SIGNAL,
-    )  # fmt: skip
+        grid,
+        Bands((60, 100)).rows([0])[0],
+        theory[1, 1],
+        theory[2, 2],
+        Noise({"QQ": variance, "UU": variance}),
+        copies=copies_that_fit(grid),
+        neglect=NEGLECTED_SIGNAL,
+    )
     pure = BandWindows(
         (pixel_optimal(objective, tolerance=1e-4, max_iterations=300).windows,) * len(bands), "pure"
     )

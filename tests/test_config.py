@@ -237,7 +237,8 @@ def test_threads_asked_for_override_omp_num_threads():
 import ducc0, threadpoolctl
 from xpure.parallel.resources import thread_limit
 with thread_limit(2):
-    print({ducc0.misc.thread_pool_size(), *(p["num_threads"] for p in threadpoolctl.threadpool_info())})
+    blas = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+    print({ducc0.misc.thread_pool_size(), *blas})
 """
     assert python(code) == "{2}\n"
 
@@ -258,7 +259,8 @@ def test_a_run_opens_no_connection(tmp_path):
     code = f"""
 import sys
 events = []
-sys.addaudithook(lambda event, _: event.startswith(("socket.conn", "socket.geta", "urllib")) and events.append(event))
+network = ("socket.conn", "socket.geta", "urllib")
+sys.addaudithook(lambda event, _: event.startswith(network) and events.append(event))
 import xpure
 xpure.run({str(config)!r})
 print(events)

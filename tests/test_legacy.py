@@ -1,5 +1,7 @@
 """The original X2pure's programs, checked against its documented formulas."""
 
+from itertools import pairwise
+
 import ducc0
 import healpy as hp
 import numpy as np
@@ -104,7 +106,8 @@ def base(prepared, monkeypatch):
 
 
 def test_parameter_syntax(tmp_path):
-    text = "# a = 1\n  # b = 2\nc=3 # note\nc = 4\nd = 'x'\ne = my/file_1.fits;rest\nf = 1e3\nnoise_biasT_1_2 = 5\n"
+    text = "# a = 1\n  # b = 2\nc=3 # note\nc = 4\nd = 'x'\n"
+    text += "e = my/file_1.fits;rest\nf = 1e3\nnoise_biasT_1_2 = 5\n"
     (tmp_path / "p.par").write_text(text)
     parameters = Parameters(tmp_path / "p.par")
     assert [parameters.get(key) for key in (*"abcde", "noise_biasT_1")] == [
@@ -173,7 +176,7 @@ def test_band_powers_follow_from_matrices_and_pseudo_spectra(base):
     assert np.allclose(m["TT_TT"][2:, 2:], (peer[0] * (2 * ell + 1))[2:, 2:], rtol=1e-9)
     assert not m["TT_TT"][:2].any()
 
-    inside = np.array([(ell >= lo) & (ell < hi) for lo, hi in zip(EDGES, EDGES[1:])])
+    inside = np.array([(ell >= lo) & (ell < hi) for lo, hi in pairwise(EDGES)])
     shape = np.maximum(ell * (ell + 1), 1) / (2 * np.pi)
     p, q = inside * shape / np.diff(EDGES)[:, None], (inside / shape).T
     transfer = (BEAM[: LMAX + 1] * pixel_window(16, LMAX)[1]) ** 2

@@ -111,11 +111,18 @@ def by_healpy(**options):
 SAME_MAP = {
     "WMAP": wmap,
     "Planck": lambda p: write_table(
-        p, {"I_Stokes": T / 1e6, "Q_Stokes": Q / 1e6, "U_Stokes": U / 1e6, "TMASK": MASK.astype("u1")},
-        ["K_CMB", "Kcmb", "K_CMB"], POLCCONV="COSMO", COORDSYS="GALACTIC", NPIX=7,
+        p,
+        {"I_Stokes": T / 1e6, "Q_Stokes": Q / 1e6, "U_Stokes": U / 1e6, "TMASK": MASK.astype("u1")},
+        ["K_CMB", "Kcmb", "K_CMB"],
+        POLCCONV="COSMO",
+        COORDSYS="GALACTIC",
+        NPIX=7,
     ),
     "Fortran": lambda p: write_table(
-        p, {"TEMPERATURE": T, "Q-POLARISATION": Q, "U-POLARISATION": U}, ["muK", "unknown"], COORDSYS="unknown"
+        p,
+        {"TEMPERATURE": T, "Q-POLARISATION": Q, "U-POLARISATION": U},
+        ["muK", "unknown"],
+        COORDSYS="unknown",
     ),
     "shuffled columns": lambda p: write_table(p, {"HITS": ONES, "U": U, "T": T, "Q": Q}, "uK"),
     "NEST": lambda p: write_stokes(p, nested(MAPS), ORDERING="NEST"),
@@ -124,15 +131,19 @@ SAME_MAP = {
     "NaN outside": lambda p: write_stokes(p, np.where(MASK, MAPS, np.nan)),
     "no NSIDE": lambda p: write_stokes(p, MAPS, NSIDE=None),
     "partial, unsorted, nested": lambda p: write_table(
-        p, {"PIXEL": hp.ring2nest(16, INSIDE), "T": T[INSIDE], "Q": Q[INSIDE], "U": U[INSIDE]},
-        ["", "uK"], NSIDE=16, INDXSCHM="EXPLICIT", ORDERING="NESTED",
+        p,
+        {"PIXEL": hp.ring2nest(16, INSIDE), "T": T[INSIDE], "Q": Q[INSIDE], "U": U[INSIDE]},
+        ["", "uK"],
+        NSIDE=16,
+        INDXSCHM="EXPLICIT",
+        ORDERING="NESTED",
     ),
     "cut sky": cut_sky,
     "gzip": gzipped,
     "scaled integers": scaled_integers,
     "healpy": by_healpy(),
     "healpy, partial": by_healpy(partial=True),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("form", SAME_MAP)

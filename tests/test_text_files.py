@@ -209,6 +209,7 @@ def test_bin_files_with_gaps_or_fractions(tmp_path, text):
         "RA_deg,Dec_deg,flux,radius_deg\n30,20,7,1",
         "name,lon,lat,radius\nCen A,30,20,60",
         "lon,lat,radius [deg]\n30,20,1",
+        "name\tlon\tlat\tradius\nCen A\t30\t20\t60",
     ],
 )
 def test_catalogues(tmp_path, text):

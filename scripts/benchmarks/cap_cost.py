@@ -1,4 +1,4 @@
-"""The cost of the paper's cap survey on one thread, in units of one transform timed in the same run.
+"""The cost of the paper's cap survey on one thread, in transforms timed in the same run.
 
 Usage: cap_cost.py [FOLDER]. The results are kept in FOLDER/out if it is given.
 """

@@ -1,6 +1,7 @@
 """From a YAML file or a mapping, with `--set` overrides, to a checked Config, and back."""
 
 import copy
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ WINDOW_KINDS = ("mask", "analytic", "optimal", "optimal_harmonic", "files")
 
 def parse_yaml(text: str, label: str) -> Any:
     """Nested dicts and lists of text. Duplicate keys and oversized documents are refused."""
+    # Text copied from web pages has no-break spaces in its indents and after its colons.
+    text = re.sub(r"(?m)^[ \xa0]+|:\xa0", lambda found: found[0].replace("\xa0", " "), text)
     try:
         depth = 0
         for event in yaml.parse(text, yaml.SafeLoader):

@@ -26,7 +26,7 @@ LOOKALIKES = str.maketrans(
 # Fortran writes D for E, and leaves the letter out before a three-digit exponent.
 NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?")
 DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
-LABEL_TITLES = ("name", "id", "source", "label")
+LABEL_TITLES = ("name", "id", "source", "label", "type", "note", "notes", "comment")
 READ_ERRORS = (OSError, EOFError, zlib.error)
 
 
@@ -109,6 +109,8 @@ def _cells(line: str) -> list[str]:
         cells = re.split("[;|]", line.replace(",", "."))
     elif len(words) > 1 and all(DECIMAL_COMMA.fullmatch(word) for word in words):
         cells = line.replace(",", ".").split()
+    elif "\t" in line and "," not in line and not all(map(NUMBER.fullmatch, words)):
+        cells = line.split("\t")  # names may hold spaces
     else:
         cells = line.split(",") if "," in line else words
     cells = [cell.strip().strip("'") for cell in cells]
@@ -138,7 +140,7 @@ def _is_title(cells: list[str], values: list[float | None]) -> bool:
 
 
 def _label_columns(header: list[str], count: int) -> set[int]:
-    """The columns that a title marks as names, as catalogues have them. They are read as 0."""
+    """The columns that a title marks as words, as catalogues have them. They are read as 0."""
     titles = TextTable(np.empty((0, count)), header[-1:]).titles()
     return {i for cells in titles for i, cell in enumerate(cells) if cell.lower() in LABEL_TITLES}
 
