@@ -3,8 +3,8 @@
 import re
 import shutil
 from dataclasses import replace
-from html.parser import HTMLParser
 
+import healpy as hp
 import numpy as np
 import pytest
 import sacc
@@ -273,6 +273,22 @@ def test_users_own_simulations_and_noise(tmp_path):
     refusal(tmp_path, small_config(maps={"A": {"simulations": "none_*.fits"}}), "no file matches")
 
 
+def test_simulations_are_matched_by_number_and_read_by_their_own_cards(tmp_path):
+    for name, index in (("A", 0), ("A", 1), ("A", 2), ("B", 0), ("B", 2)):
+        write_stokes(tmp_path / f"{name}{index}.fits", correlated_maps(16, index))
+    maps = {name: {"simulations": tmp_path / f"{name}?.fits"} for name in "AB"}
+    refusal(tmp_path, small_config(maps=maps, simulations={"count": 2}), "A1.fits", "B2.fits")
+    nested = write_stokes(
+        tmp_path / "map.fits", hp.reorder(correlated_maps(16), r2n=True), ORDERING=None
+    )
+    out = run(
+        tmp_path, small_config(maps={"A": maps["A"] | {"file": nested, "ordering": "nested"}})
+    )
+    assert_same_spectra(read(out, "simulations")[0], observed(out))
+    noisy = {"A": {"noise": maps["A"]}}
+    refusal(tmp_path, small_config(maps=noisy, simulations={"mock_data": True}), "mock_data")
+
+
 def test_sacc_holds_every_spectrum(split_run):
     out = split_run[1]
     data = sacc.Sacc.load_fits(str(out / "hybrid/sacc.fits"))
@@ -324,13 +340,9 @@ def test_r_is_recovered_from_a_sacc_file(tmp_path):
 
 
 def test_the_report_is_self_contained_and_can_be_drawn_again(split_run, tmp_path):
-    class Links(HTMLParser):
-        def handle_starttag(self, tag, attributes):
-            links.extend(value for name, value in attributes if name in ("src", "href"))
-
-    out, links = split_run[1], []
+    out = split_run[1]
     page = (out / "report.html").read_text(encoding="utf-8")
-    Links().feed(page)
+    links = re.findall(r'(?:src|href)="([^"]{1,20})', page)
     assert all(link.startswith(("data:image/png", "#")) for link in links)
     assert (
         sum(link.startswith("data:") for link in links)

@@ -49,6 +49,7 @@ def test_yaml_as_people_save_it(tmp_path, encoding, newline):
     assert config.maps["no"].file == tmp_path / "données" / "a b.fits"
     assert (config.maps["no"].noise.uK_arcmin.P, config.maps["no"].beam.fwhm_arcmin) == (1e-3, 8)
     assert config.maps["090"].beam is None
+    assert list(load_config(tmp_path / "my run.yaml", ["maps.no=null"]).maps) == ["090"]
     assert config.output.parts[-2:] == ("runs", "my run")
     (tmp_path / "again.yaml").write_text(config_text(config), encoding="utf-8")
     assert load_config(tmp_path / "again.yaml") == config
@@ -119,6 +120,7 @@ CONFLICTS = [
     ),
     ({"maps": {"A": {"beam": {"fwhm_arcmin": 3000}}}}, ("condition number", "beam")),
     ({"mask": {"cap": {"radius_deg": 0.01}}}, ("no pixel",)),
+    ({"maps": {"A": {"file": "~nobody-at-all/m.fits"}}}, ("does not exist",)),
     ({"null_tests": {"lmin": 25}}, ("null_tests.lmin",)),
     ({"splits": {"S": ["A", "a"]}}, ("Did you mean `A`",)),
     (

@@ -219,6 +219,8 @@ def test_simulation_is_reproducible_and_in_cl_on_request(base):
     keys |= {
         "inpCellfile": vector("cl.fits", np.full(48, 5.0), np.ones(48)),
         "inpBellfile": "beam.fits",
+        "lmaxSim": 47,
+        "bellfile1": vector("short.fits", BEAM[: LMAX + 1]),
     }
     for prefix, extra in (("first", {}), ("again", {}), ("other", {"seed": 2})):
         legacy("x2pure", parameter_file("s.par", **keys, **extra, cellfile=prefix), "--cl")
@@ -275,7 +277,10 @@ def test_optimal_masks_equal_the_pipelines(base, prepared):
         ({"mapfile1": "mask.fits"}, "no column 2"),
         ({"nmaps": 2}, "mapfile2"),
         ({"mode": 3}, "`mode`"),
-        ({"noise_biasT_1": 1, "nhitfileT": "ones.fits", "nhitfileP": "b1.fits"}, "inside the mask"),
+        (
+            {"sigmaT1": 1, "sigmaP1": 1, "nhitfileT": "ones.fits", "nhitfileP": "b1.fits"},
+            "inside the mask",
+        ),
     ],
 )
 def test_faults_of_the_original_are_errors(base, capsys, changes, phrase):

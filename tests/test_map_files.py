@@ -132,7 +132,12 @@ SAME_MAP = {
     "no NSIDE": lambda p: write_stokes(p, MAPS, NSIDE=None),
     "partial, unsorted, nested": lambda p: write_table(
         p,
-        {"PIXEL": hp.ring2nest(16, INSIDE), "T": T[INSIDE], "Q": Q[INSIDE], "U": U[INSIDE]},
+        {
+            "PIXEL": hp.ring2nest(16, INSIDE).astype("u4"),
+            "T": T[INSIDE],
+            "Q": Q[INSIDE],
+            "U": U[INSIDE],
+        },
         ["", "uK"],
         NSIDE=16,
         INDXSCHM="EXPLICIT",
@@ -253,7 +258,8 @@ def test_every_form_of_a_mask(tmp_path, clean, form):
 
 
 @pytest.mark.parametrize(
-    ("marker", "cards"), [(np.nan, {}), (hp.UNSEEN, {}), (-999, {"BAD_DATA": -999.0})]
+    ("marker", "cards"),
+    [(np.nan, {}), (hp.UNSEEN, {}), (hp.UNSEEN / -1e6, {}), (-999, {"BAD_DATA": -999.0})],
 )
 def test_bad_pixels_inside_the_mask(tmp_path, clean, marker, cards):
     maps, mask = MAPS.astype(np.float32), MASK.copy()

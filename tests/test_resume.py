@@ -70,7 +70,7 @@ def test_killed_runs_resume_on_any_ranks(tmp_path, undisturbed):
             for process in family:
                 with suppress(psutil.NoSuchProcess):
                     process.kill()
-        for path in (tmp_path / "out").glob("**/*.fits"):
+        for path in (tmp_path / "out").glob("[!.]*/*.fits"):
             with fits.open(path) as hdus:
                 assert all(hdu.data is not None for hdu in hdus[1:])
     done = cli("run", config, ranks=2)
@@ -165,6 +165,40 @@ def test_earlier_results_are_never_replaced_silently(tmp_path):
     assert all(read(out, "summary")["BB_EXPECTED"] > expected)
     assert not (out / "standard/summary.fits").exists()
     assert (out / "notes.txt").read_text() == "mine"
+
+
+def test_more_simulations_keep_optional_files_and_changed_ones_are_noticed(tmp_path):
+    for index in range(2):
+        write_stokes(tmp_path / f"sim{index}.fits", correlated_maps(16, index))
+    config = small_config(maps={"A": {"simulations": "sim*.fits"}})
+    extras = {"windows": config["windows"] | {"save": True}, "coupling": {"write_unbinned": True}}
+    out = xpure.run(write_config(tmp_path, config | extras))
+    write_stokes(tmp_path / "sim2.fits", correlated_maps(16, 2))
+    xpure.run(write_config(tmp_path, config))
+    assert counts(log_of(out), "realisations") == (1, 2)
+    assert (out / "hybrid/coupling.fits").exists() and (out / "windows/A_pure_spin2.fits").exists()
+    write_stokes(tmp_path / "sim1.fits", correlated_maps(16, 9))
+    with pytest.raises(xpure.InputError, match="different config or input"):
+        xpure.run(tmp_path / "run.yaml")
+    (out / "windows/mine_spin0.fits").write_text("mine")
+    xpure.run(tmp_path / "run.yaml", overwrite=True)
+    assert [path.name for path in (out / "windows").iterdir()] == ["mine_spin0.fits"]
+
+
+def test_a_failed_overwrite_keeps_the_earlier_results(tmp_path):
+    config = write_config(tmp_path, small_config())
+    out = xpure.run(config)
+    before = {path: path.read_bytes() for path in out.glob("**/*.fits")}
+    cli(
+        "run",
+        config,
+        "--set",
+        "theory.r=1",
+        "--overwrite",
+        status=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000)),
+    )
+    assert {path: path.read_bytes() for path in out.glob("**/*.fits")} == before
 
 
 def test_a_users_own_config_yaml_is_kept(tmp_path):

@@ -6,10 +6,20 @@ import pytest
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
-from running import assert_same_spectra, read, refusal, run, small_config, stack, write_theory
+from running import (
+    assert_same_spectra,
+    read,
+    refusal,
+    run,
+    small_config,
+    stack,
+    write_table,
+    write_theory,
+)
 
 from xpure import InputError
-from xpure.formats.tables import read_beam, read_catalogue, read_edges
+from xpure.formats.catalogue import read_catalogue
+from xpure.formats.tables import read_beam, read_edges
 from xpure.formats.text import read_table
 from xpure.formats.theory_file import read_theory
 
@@ -208,7 +218,8 @@ def test_bin_files_with_gaps_or_fractions(tmp_path, text):
         "# lat lon radius_arcmin\n20 30 60",
         "RA_deg,Dec_deg,flux,radius_deg\n30,20,7,1",
         "name,lon,lat,radius\nCen A,30,20,60",
-        "lon,lat,radius [deg]\n30,20,1",
+        "lon,lat,RADIUS [DEG]\n30,20,1",
+        "longitude latitude radius_degrees\n30 20 1",
         "name\tlon\tlat\tradius\nCen A\t30\t20\t60",
     ],
 )
@@ -216,6 +227,25 @@ def test_catalogues(tmp_path, text):
     (tmp_path / "c.csv").write_text(text)
     found = read_catalogue(tmp_path / "c.csv", "holes")
     assert np.ravel([found.lon_deg, found.lat_deg, found.radius_arcmin]).tolist() == [30, 20, 60]
+
+
+def test_fits_catalogues_keep_their_units(tmp_path):
+    columns = {"RA": np.array([1.0]), "DEC": np.array([0.5]), "RADIUS": np.array([0.25])}
+    found = read_catalogue(
+        write_table(tmp_path / "c.fits", columns, ["rad", "rad", "deg"]), "holes"
+    )
+    assert np.allclose(
+        [found.lon_deg, found.lat_deg, found.radius_arcmin], [[57.29578], [28.64789], [15]]
+    )
+    with pytest.raises(InputError, match="unclear"):
+        read_catalogue(write_table(tmp_path / "c.fits", columns, ["hour"]), "holes")
+
+
+def test_a_beam_titled_as_a_square_needs_its_quantity(tmp_path):
+    np.savetxt(tmp_path / "b.txt", np.array([ELL, BEAM**2]).T, header="l B_l^2")
+    with pytest.raises(InputError, match=r"beam\.quantity"):
+        read_beam(tmp_path / "b.txt", "beam", None, None)
+    assert np.allclose(read_beam(tmp_path / "b.txt", "beam", None, "power"), BEAM)
 
 
 def test_catalogue_holes_are_cut_out(tmp_path):

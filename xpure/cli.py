@@ -141,7 +141,7 @@ def _legacy(arguments: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    if len(words) == 1 and words[0].lower().endswith(".par"):
+    if words and words[0].lower().endswith(".par"):
         words = ["legacy", "xpure", *words]
     # Otherwise every rank starts a BLAS thread for each core. The run sets the number later.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

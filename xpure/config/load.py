@@ -96,7 +96,11 @@ def _apply_override(data: dict[str, Any], assignment: str) -> None:
         if not isinstance(section[name], dict):
             raise InputError(f"--set {assignment}: `{name}` has no keys. Set `{name}` as a whole.")
         section = section[name]
-    section[parts[0]] = parse_yaml(text, f"--set {key}")
+    value = parse_yaml(text, f"--set {key}")
+    if value is None and parts[0] in section:
+        del section[parts[0]]
+    else:
+        section[parts[0]] = value
 
 
 def _explain(error: Any) -> str:

@@ -165,6 +165,7 @@ class Beam(Section):
     file: FilePath | None = None
     column: Text | None = None
     quantity: Literal["amplitude", "power"] | None = None
+    lmax: Multipole | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:

@@ -5,6 +5,7 @@ and a map may be called `090` or `no`.
 """
 
 import difflib
+import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -72,7 +73,7 @@ def _path(value: Path, info: ValidationInfo) -> Path:
     if "\0" in str(value):
         raise ValueError("a path cannot hold a NUL character.")
     folder = (info.context or {}).get("folder", Path.cwd())
-    return (folder / value.expanduser()).absolute()
+    return (folder / os.path.expanduser(value)).absolute()  # noqa: PTH111  (leaves an unknown ~name)
 
 
 def _name(value: str) -> str:

@@ -1,5 +1,6 @@
 """HEALPix FITS tables, streamed in chunks so that no full-sky map is ever held."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import isqrt
@@ -18,6 +19,9 @@ from xpure.formats.text import READ_ERRORS, open_binary
 from xpure.formats.units import is_stated, parse_frame
 from xpure.sphere.grid import UNSEEN, Grid, healpix
 
+log = logging.getLogger(__name__)
+
+LARGEST_DATUM = 1e30
 CHUNK_BYTES = 8 << 20
 
 
@@ -27,6 +31,7 @@ class _Table:
     rows: int
     dtype: np.dtype
     index_field: str | None  # the pixel numbers of a partial-sky table
+    index_zero: int  # FITS stores unsigned numbers with an offset
     bad_value: float
 
 
@@ -50,9 +55,13 @@ class Column:
             return (raw == ord("T")).astype(float)
         with np.errstate(invalid="ignore"):
             values = raw.astype(float)
-        bad = ~np.isfinite(values)
-        for marker in {UNSEEN, self.table.bad_value}:
-            bad |= np.abs(values - marker) <= 1e-6 * abs(marker)
+        bad = ~(np.abs(values) < LARGEST_DATUM)
+        # UNSEEN often survives a change of unit or of sign.
+        huge = np.flatnonzero(~bad & (np.abs(values) > 1e20))
+        decades = np.log10(np.abs(values[huge] / UNSEEN))
+        bad[huge] = np.abs(decades - np.round(decades)) < 1e-6
+        if self.table.bad_value != UNSEEN:
+            bad |= np.abs(values - self.table.bad_value) <= 1e-6 * abs(self.table.bad_value)
         if self.null is not None:
             bad |= raw == self.null
         values[bad] = np.nan
@@ -60,9 +69,14 @@ class Column:
 
 
 class HealpixFile:
-    """The header of a map file. `key` is the config section that names the file."""
+    """The header of a map file. `key` is the config section that names the file.
 
-    def __init__(self, path: Path, key: str, ordering: str | None = None) -> None:
+    `ordering` overrides the file's card, or with `card_first` only stands in for a missing one.
+    """
+
+    def __init__(
+        self, path: Path, key: str, ordering: str | None = None, *, card_first: bool = False
+    ) -> None:
         self.path, self.key = path, key
         self.label = f"{path} (`{key}`)"
         with open_fits(path, f"`{key}`") as hdus:
@@ -80,7 +94,7 @@ class HealpixFile:
         if not self.columns or pixel_type != "HEALPIX":
             raise InputError(f"{self.label} is not a HEALPix table of numbers. Check the path.")
         self.nside = self._nside()
-        self.nested = self._is_nested(ordering)
+        self.nested = self._is_nested(ordering, card_first)
         self.frame = parse_frame(str(self.cards.get("COORDSYS", "")))
 
     @property
@@ -101,11 +115,13 @@ class HealpixFile:
             raise ValueError("the widths of its columns do not add up")
         explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
         index = next((f"f{n}" for n, name in zip(numbers, names) if plain(name) == "PIXEL"), None)
+        index = index or ("f1" if explicit else None)
         table = _Table(
             offset=hdu.fileinfo()["datLoc"],
             rows=header["NAXIS2"],
             dtype=dtype,
-            index_field=index or ("f1" if explicit else None),
+            index_field=index,
+            index_zero=int(header.get(f"TZERO{index[1:]}", 0)) if index else 0,
             bad_value=float(header.get("BAD_DATA", self.cards.get("BAD_DATA", UNSEEN))),
         )
         return [
@@ -163,9 +179,19 @@ class HealpixFile:
             )
         return nside
 
-    def _is_nested(self, given: str | None) -> bool:
+    def _is_nested(self, given: str | None, card_first: bool) -> bool:
         stated = str(self.cards.get("ORDERING", "")).strip().upper()
         word = (given or stated).upper()
+        if stated.startswith(("RING", "NEST")) and stated[:4] != word[:4]:
+            if card_first:
+                word = stated
+            else:
+                log.warning(
+                    "%s states ORDERING = %s; `%s.ordering` overrides it.",
+                    self.path,
+                    stated,
+                    self.key,
+                )
         if not word.startswith(("RING", "NEST")):
             found = f"ORDERING = {stated!r}" if stated else "no ORDERING card"
             raise InputError(
@@ -202,6 +228,7 @@ class HealpixFile:
                     yield rows, range(start * per_row, (start + count) * per_row)
                     continue
                 pixels = rows[table.index_field].reshape(-1).astype(np.int64)
+                pixels += np.array(table.index_zero, np.uint64).astype(np.int64)
                 if pixels.min() < 0 or pixels.max() >= 12 * self.nside**2:
                     raise InputError(
                         f"{self.label} lists pixels beyond Nside {self.nside}. Check NSIDE."

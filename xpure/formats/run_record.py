@@ -20,6 +20,8 @@ class Record:
     has_results: bool = False
     inputs: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    simulation_files: list[str] = field(default_factory=list)
+    window_files: list[str] = field(default_factory=list)
     format: int = FORMAT_VERSION
 
 

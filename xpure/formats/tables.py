@@ -1,7 +1,7 @@
-"""Beams, band edges and source catalogues, from text or FITS."""
+"""Beams and band edges, from text or FITS."""
 
 import logging
-from dataclasses import dataclass
+import re
 from pathlib import Path
 
 import numpy as np
@@ -15,26 +15,19 @@ from xpure.formats.theory_file import first_multipole
 log = logging.getLogger(__name__)
 
 MULTIPOLE_TITLES = ("L", "ELL", "MULTIPOLE")
-LONGITUDES = {
-    "GLON": "galactic",
-    "L": "galactic",
-    "RA": "equatorial",
-    "ELON": "ecliptic",
-    "LON": None,
-}
-ARCMIN_PER_UNIT = {"DEG": 60, "ARCSEC": 1 / 60, "RAD": 10800 / np.pi}
-LATITUDES = ("GLAT", "B", "DEC", "ELAT", "LAT")
+POWER_TITLE = re.compile(r"(\^|\*\*|L)2|²|squared|^W_?(l|ell)$", re.IGNORECASE)
 
 
-def _read_columns(path: Path, key: str) -> tuple[list[str], list[Array]]:
-    """Titles (empty where there are none) and columns of a text or FITS table."""
+def read_columns(path: Path, key: str) -> tuple[list[str], list[str], list[Array]]:
+    """Titles and units (empty where there are none), and columns of a text or FITS table."""
     if is_fits(path, key):
         with open_fits(path, key) as hdus:
-            names, _, values = zip(*first_table(hdus, path, key))
-        return list(names), list(values)
+            names, units, values = zip(*first_table(hdus, path, key))
+        return list(names), list(units), list(values)
     table = read_table(path, key)
     titles = table.titles()
-    return titles[0] if titles else [""] * table.values.shape[1], list(table.values.T)
+    blank = [""] * table.values.shape[1]
+    return titles[0] if titles else blank, blank, list(table.values.T)
 
 
 def _quickpol(path: Path, key: str) -> list[Array] | None:
@@ -56,7 +49,7 @@ def read_beam(path: Path, section: str, column: str | None, quantity: str | None
     if rows is not None:
         used, first, quantity = "the TT, EE and BB windows", 0, quantity or "power"
     else:
-        titles, columns = _read_columns(path, key)
+        titles, _, columns = read_columns(path, key)
         names = [plain(title) for title in titles]
         is_ell = [name in MULTIPOLE_TITLES for name in names]
         if not any(is_ell) and len(columns) > 1:
@@ -71,6 +64,11 @@ def read_beam(path: Path, section: str, column: str | None, quantity: str | None
             raise InputError(f"{path} ({key}) holds l alone. Add a column of b_l.")
         else:
             chosen = [is_ell.index(False)] * 3
+        if quantity is None and POWER_TITLE.search(titles[chosen[0]]):
+            raise InputError(
+                f"{path} ({key}): `{titles[chosen[0]]}` may be the square of the beam. Set "
+                f"`{section}.quantity` to power or amplitude."
+            )
         rows = [columns[index] for index in chosen]
         used = f"column {', '.join(str(i + 1) for i in dict.fromkeys(chosen))} of {len(columns)}"
     beam = np.pad(rows, ((0, 0), (first, 0)), mode="edge")
@@ -87,7 +85,7 @@ def read_beam(path: Path, section: str, column: str | None, quantity: str | None
 
 def read_edges(path: Path, key: str, *, first_column: bool = False) -> list[int]:
     """From one row or column of edges, or from rows that give each band's first and last l."""
-    columns = _read_columns(path, key)[1]
+    columns = read_columns(path, key)[2]
     table = np.array(columns[:1] if first_column else columns).T
     if min(table.shape) == 1:
         edges = table.ravel()
@@ -106,50 +104,3 @@ def read_edges(path: Path, key: str, *, first_column: bool = False) -> list[int]
     if not np.isfinite(edges).all() or np.any(edges != np.round(edges)):
         raise InputError(f"{path} ({key}) has edges that are not whole numbers. Round them.")
     return [int(edge) for edge in edges]
-
-
-@dataclass(frozen=True)
-class Catalogue:
-    lon_deg: Array
-    lat_deg: Array
-    radius_arcmin: Array | None
-    frame: str | None
-
-
-def read_catalogue(path: Path, key: str) -> Catalogue:
-    """Columns by title, or without titles: longitude, latitude and perhaps a radius."""
-    titles, columns = _read_columns(path, key)
-    names = [
-        plain(t)
-        .removesuffix("DEG")
-        .removesuffix("J2000")
-        .replace("GITUDE", "")
-        .replace("ITUDE", "")
-        for t in titles
-    ]
-    radius, frame = None, None
-    for (lon_name, frame), lat_name in zip(LONGITUDES.items(), LATITUDES):  # noqa: B007
-        if lon_name in names and lat_name in names:
-            lon, lat = columns[names.index(lon_name)], columns[names.index(lat_name)]
-            for title, column in zip(map(plain, titles), columns):
-                if title.startswith("RADIUS"):
-                    radius = column * ARCMIN_PER_UNIT.get(title.removeprefix("RADIUS"), 1)
-            break
-    else:
-        if len(columns) not in (2, 3) or any(titles):
-            raise InputError(
-                f"{path} ({key}): cannot tell the coordinates among its {len(columns)} columns. "
-                "Title them lon and lat, glon and glat, or ra and dec, and optionally "
-                "radius_arcmin."
-            )
-        lon, lat, radius = columns[0], columns[1], columns[2] if len(columns) == 3 else None
-    bad = ~((np.abs(lat) <= 90) & (np.abs(lon) <= 360))
-    if radius is not None:
-        bad |= ~((radius > 0) & (radius <= 5400))
-    if bad.any():
-        raise InputError(
-            f"{path} ({key}), source {np.argmax(bad) + 1}: expected a longitude and a latitude in "
-            "degrees, and any radius in arcminutes above 0. Check the order of the columns."
-        )
-    log.info("  %s: %d sources, in degrees, frame %s", path, len(lon), frame or "not stated")
-    return Catalogue(lon, lat, radius, frame)

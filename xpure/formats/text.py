@@ -90,7 +90,7 @@ class TextTable:
         candidates = []
         for line in reversed(self.header):
             line = re.sub(
-                r"\s*[\[(](deg|arcmin|arcsec|rad)[a-z]*[\])]", r"_\1", line.lstrip("#%! ")
+                r"(?i)\s*[\[(](deg|arcmin|arcsec|rad)[a-z]*[\])]", r"_\1", line.lstrip("#%! ")
             )
             line = re.sub(r"\[[^\]]*\]|\([^)]*\)", "", line)
             for separator in (r"[,;|\t]", r"[\s,;|]+"):

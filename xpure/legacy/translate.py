@@ -1,5 +1,6 @@
 """From the parameters of `xpure` and `xpure_create_mll` to xpure configs."""
 
+import logging
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from xpure.formats.fits_file import first_table, open_fits
 from xpure.formats.healpix_file import HealpixFile
 from xpure.formats.tables import read_edges
 from xpure.legacy.parameters import Parameters
+
+log = logging.getLogger(__name__)
 
 FORMALISMS = {0: "standard", 1: "pure", 2: "hybrid"}
 # The role of each field's windows, and how many spins they hold.
@@ -27,7 +30,7 @@ Settings = dict[str, Any]
 
 def assumed_ordering(path: str, key: str) -> Settings:
     """The original takes a file to be RING unless it says NESTED."""
-    card = HealpixFile(Path(path), key, "ring").cards.get("ORDERING", "")
+    card = HealpixFile(Path(path), key, "ring", card_first=True).cards.get("ORDERING", "")
     return {} if str(card).strip().upper().startswith(("RING", "NEST")) else {"ordering": "ring"}
 
 
@@ -110,7 +113,13 @@ def _noise(parameters: Parameters, t_key: str, p_key: str) -> Settings | None:
     if not any(levels.values()):
         return None
     noise: Settings = {"uK_per_hit": levels}
-    if "nhitfileT" in parameters or "nhitfileP" in parameters:
+    maps = range(1, parameters.count("nmaps", limits.MAPS) + 1)
+    has_hits = "nhitfileT" in parameters or "nhitfileP" in parameters
+    if has_hits and not all(f"sigma{field}{i}" in parameters for field in "TP" for i in maps):
+        log.warning(
+            "as in the original, the hit maps are ignored without every `sigmaT` and `sigmaP`."
+        )
+    elif has_hits:
         for name, key in (("hits", "nhitfileT"), ("polarisation_hits", "nhitfileP")):
             path = parameters.file(key)
             noise[name] = {"file": path, "column": 1} | assumed_ordering(path, key)
@@ -126,6 +135,7 @@ def _maps(parameters: Parameters, simulated: bool) -> Settings:
     for i in range(1, parameters.count("nmaps", limits.MAPS) + 1):
         settings: Settings = {"beam": _beam(parameters, f"bellfile{i}")}
         if simulated:
+            settings["beam"]["lmax"] = band_limit(parameters)  # the sky may reach further
             settings["simulated_beam"] = _beam(parameters, "inpBellfile")
         else:
             path = parameters.file(f"mapfile{i}")

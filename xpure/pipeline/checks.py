@@ -57,6 +57,17 @@ def _check_simulations(config: Config, count: int) -> None:
             "`covariance.probes` holds only for noise that is independent between pixels, but "
             f"`maps.{correlated[0]}.noise` has `simulations`. Remove one of the two."
         )
+    for name, settings in maps.items():
+        drawn = settings.add_noise or (config.simulations.mock_data and settings.file is None)
+        if settings.simulated_noise and settings.simulated_noise.simulations:
+            raise InputError(
+                f"`maps.{name}.simulated_noise` cannot have `simulations`. Move them to `noise`."
+            )
+        if drawn and name in correlated:
+            raise InputError(
+                f"`mock_data` and `add_noise` cannot draw from `maps.{name}.noise.simulations`. "
+                "Give a simulated map as `file` instead."
+            )
     use = config.covariance.use
     if (use == "trace" and not config.covariance.probes) or (use == "monte_carlo" and count < 2):
         needed = "covariance.probes" if use == "trace" else "simulations.count"

@@ -17,7 +17,7 @@ from xpure.formats.atomic import remove_abandoned
 from xpure.formats.cache import Cache
 from xpure.parallel.resources import cores_per_rank, default_threads, peak_memory, thread_limit
 from xpure.parallel.world import World
-from xpure.pipeline import products
+from xpure.pipeline import products, window_products
 from xpure.pipeline.analysis import analyse_formalism, band_powers, total_noise_bias
 from xpure.pipeline.checks import check_layout, check_survey
 from xpure.pipeline.closing import log_results
@@ -198,33 +198,33 @@ def _finish(
         for name, values in simulations.items():
             values[index] = band_powers(decouplers[name], binned - bias)
 
-    folder.begin_results()
-    writer = products.run_writer(survey, folder.path, folder.record.run_id)
-    for name, own in decouplers.items():
-        results = analyse_formalism(
-            survey,
-            own,
-            observed,
-            samples.observed_flags,
-            simulations.get(name),
-            samples.probes.get(name),
-        )
-        products.write_formalism(
-            products.formalism_writer(writer, name), survey, own, results, samples.pseudo
-        )
-        log_results(name, design.bands, results)
-    if results.pairs.errors_from is None:
-        log.info(
-            "For errors, null tests and the angle, set `simulations.count` or `covariance.probes`."
-        )
-    products.write_theory(writer, survey)
-    products.write_previews(writer, survey, design)
-    if unbinned is not None:
-        products.write_unbinned(writer, survey, *unbinned)
-    if survey.config.windows.save:
-        products.write_windows(writer, survey, design)
-    folder.record.warnings = list(journal.warnings)
-    folder.save_record()
+    with folder.replacing_results() as staging:
+        writer = products.run_writer(survey, staging, folder.record.run_id)
+        for name, own in decouplers.items():
+            results = analyse_formalism(
+                survey,
+                own,
+                observed,
+                samples.observed_flags,
+                simulations.get(name),
+                samples.probes.get(name),
+            )
+            products.write_formalism(
+                products.formalism_writer(writer, name), survey, own, results, samples.pseudo
+            )
+            log_results(name, design.bands, results)
+        if results.pairs.errors_from is None:
+            log.info(
+                "For errors, null tests and the angle, set `simulations.count` or "
+                "`covariance.probes`."
+            )
+        products.write_theory(writer, survey)
+        window_products.write_previews(writer, survey, design)
+        if unbinned is not None:
+            products.write_unbinned(writer, survey, *unbinned)
+        if survey.config.windows.save:
+            window_products.write_windows(writer, survey, design, folder.path)
+        folder.record.warnings = list(journal.warnings)
     if survey.config.plots:
         from xpure.figures.report import draw_all  # matplotlib is slow to import
 

@@ -9,8 +9,8 @@ import numpy as np
 from xpure.arrays import Array
 from xpure.config.schema import FilesWindow, Holes, MaskSettings
 from xpure.errors import InputError
+from xpure.formats.catalogue import read_catalogue
 from xpure.formats.map_columns import mask_columns, unclear
-from xpure.formats.tables import read_catalogue
 from xpure.parallel.resources import require_memory
 from xpure.pipeline.sources import Sources, frame_rotation
 from xpure.sphere.distance import direction

@@ -27,15 +27,19 @@ NEEDED = {"T": ("TT",), "P": ("QQ", "UU")}
 
 def load_beam(settings: Beam | None, key: str, lmax_signal: int) -> Array:
     """Amplitudes (3, lmax_signal + 1)."""
-    if settings is None or settings.file is None:
-        return gaussian_beam(settings.fwhm_arcmin or 0 if settings else 0, lmax_signal)
-    beam = read_beam(settings.file, key, settings.column, settings.quantity)
-    if beam.shape[1] <= lmax_signal:
+    settings = settings or Beam(fwhm_arcmin=0)
+    end = min(settings.lmax or lmax_signal, lmax_signal)
+    if settings.file is None:
+        beam = gaussian_beam(settings.fwhm_arcmin or 0, end)
+    else:
+        beam = read_beam(settings.file, key, settings.column, settings.quantity)
+    if beam.shape[1] <= end:
         raise InputError(
-            f"`{key}.file` ends at l = {beam.shape[1] - 1}, but `lmax_signal` is {lmax_signal}. "
-            "Extend the beam, or lower `lmax_signal`."
+            f"{settings.file} (`{key}.file`) ends at l = {beam.shape[1] - 1}, but `lmax_signal` "
+            f"is {lmax_signal}. Extend the beam, lower `lmax_signal`, or set `{key}.lmax` to take "
+            "it as 0 above that."
         )
-    return beam[:, : lmax_signal + 1]
+    return np.pad(beam[:, : end + 1], ((0, 0), (0, lmax_signal - end)))
 
 
 def load_theory(settings: Theory, lmax_signal: int) -> Array:

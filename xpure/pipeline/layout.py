@@ -56,7 +56,7 @@ def _resolution(config: Config) -> tuple[int, str]:
             candidates.append((first, f"maps.{name}", settings.ordering))
     for path, key, ordering in candidates:
         if path is not None:
-            file = HealpixFile(path, key, ordering)
+            file = HealpixFile(path, key, ordering, card_first=True)
             return file.nside, file.label
     raise InputError("`nside` is missing, and no map or mask file gives it. Add it.")
 
@@ -130,7 +130,7 @@ def _fields(config: Config, sources: Sources, name: str) -> str:
         path = matching_files(settings.simulations, f"{key}.simulations")[0]
     if path is None:
         return FIELDS_OF_STOKES[settings.fields or "TQU"]
-    file = sources.open(path, key, settings.ordering, "map")
+    file = sources.open(path, key, settings.ordering, "map", card_first=True)
     held = "".join(stokes_columns(file, settings.columns))
     if (settings.fields or held) not in held:
         raise InputError(

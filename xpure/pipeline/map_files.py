@@ -37,6 +37,12 @@ def matching_files(pattern: Path, key: str) -> list[Path]:
     return [Path(name) for name in sorted(found, key=natural)]
 
 
+def file_numbers(pattern: Path, path: Path) -> list[int]:
+    """The numbers in the parts of a path that the pattern's wildcards stand for."""
+    match = re.fullmatch(re.sub(r"(\\[*?])+", "([^/]*)", re.escape(str(pattern))), str(path))
+    return [int(number) for number in re.findall(r"\d+", " ".join(match.groups() if match else ()))]
+
+
 @dataclass(frozen=True)
 class StokesFile:
     """A file whose header has been understood."""
@@ -77,7 +83,9 @@ def open_stokes(
     sources: Sources, path: Path, name: str, settings: MapSettings, fields: str
 ) -> StokesFile:
     """A simulation's own header comes first; the map's keys fill in what it does not state."""
-    file = sources.open(path, f"maps.{name}", settings.ordering, "map")
+    file = sources.open(
+        path, f"maps.{name}", settings.ordering, "map", card_first=path != settings.file
+    )
     held = stokes_columns(file, settings.columns)
     wanted = fields.replace("EB", "QU")
     if not held.keys() >= set(wanted):
@@ -94,16 +102,18 @@ def open_stokes(
     return StokesFile(file, columns, [scales[letter] for letter in columns], iau)
 
 
-def refuse_bad_pixels(bad: Array, what: str, name: str) -> None:
+def refuse_bad_pixels(bad: Array, what: str, name: str | None) -> None:
+    """`name` is that of the map whose `bad_pixels` key would help, if one would."""
     if bad.any():
+        key = f", or set `maps.{name}.bad_pixels: mask` to have that done" if name else ""
         raise InputError(
-            f"{what} in {np.count_nonzero(bad)} pixels inside the mask. Take them out of `mask`, "
-            f"or set `maps.{name}.bad_pixels: mask` to have that done."
+            f"{what} in {np.count_nonzero(bad)} pixels inside the mask. Take them out of "
+            f"`mask`{key}."
         )
 
 
 def clean(
-    maps: Stokes, grid: Grid, support: Support, label: str, name: str, remove: str | None
+    maps: Stokes, grid: Grid, support: Support, label: str, name: str | None, remove: str | None
 ) -> Array | None:
     """In place: 0 outside the support, and the monopole or dipole removed, which is returned."""
     for kind, values in (("T", maps.t), ("P", maps.p)):

@@ -1,7 +1,10 @@
 """The output folder, and the guard against losing the results of another config."""
 
 import os
+import shutil
+import tempfile
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ from xpure.formats.cache import digest
 from xpure.formats.run_record import Record, read_record, write_record
 from xpure.pipeline.survey import Survey, channel_digest
 
+STAGING = ".xpure-staging-"
 CACHE_NAME = "xpure-cache"
 FORMALISM_FILES = (
     "spectra", "pseudo_spectra", "bandpower_windows", "simulations", "summary", "covariance",
@@ -47,6 +51,11 @@ def _without_paths(value: Any) -> Any:
     return "path" if isinstance(value, Path) else value
 
 
+def _stamp(path: Path) -> tuple[str, int, int]:
+    """Stands for the contents of a simulation, which is read only when its turn comes."""
+    return path.name, path.stat().st_size, path.stat().st_mtime_ns
+
+
 def run_id(survey: Survey) -> str:
     """A hash of the settings and of what was read, so that moving a file changes nothing."""
     settings = survey.config.model_dump(exclude=PRESENTATION, exclude_defaults=True)  # type: ignore[arg-type]
@@ -61,13 +70,7 @@ def run_id(survey: Survey) -> str:
             entry.observed and (entry.observed.t, entry.observed.p),
             list(masks.values()),
             list(windows.values()),
-            # More simulations may follow, and only the first stands for the set.
-            [
-                (files[0].name, files[0].stat().st_size, files[0].stat().st_mtime_ns)
-                for files in (entry.simulation_files, entry.noise_files)
-                if files
-            ],
-            len(entry.noise_files),
+            [_stamp(path) for path in entry.noise_files],
         ]
     return digest(_without_paths(settings), contents)
 
@@ -85,6 +88,8 @@ class OutputFolder:
         self.path, self.config = survey.config.output, survey.config
         self.config_path, self.overwrite = config_path, overwrite
         self.record = Record(run_id(survey), survey.count, survey.config.covariance.probes)
+        files = zip(*(entry.simulation_files[: survey.count] for entry in survey.maps.values()))
+        self.record.simulation_files = [digest([_stamp(path) for path in sky]) for sky in files]
 
     def _results(self) -> list[Path]:
         """The files here that a run writes."""
@@ -93,9 +98,16 @@ class OutputFolder:
         patterns = [
             f"plots/{kind}*.png" for kind in ("spectra_", "errors_", "windows_", "correlation_")
         ]
-        patterns.append("windows/*_spin[012].fits")
+        names += [
+            f"windows/{name}" for name in (read_record(self.path) or self.record).window_files
+        ]
         found = [self.path / name for name in names if (self.path / name).exists()]
         return found + [path for pattern in patterns for path in self.path.glob(pattern)]
+
+    def _continues(self, earlier: Record) -> bool:
+        """Whether only the number of realisations or probes can differ."""
+        stamps = zip(earlier.simulation_files, self.record.simulation_files)
+        return earlier.run_id == self.record.run_id and all(a == b for a, b in stamps)
 
     def check(self) -> None:
         """Refuse to run if that would lose something."""
@@ -122,7 +134,7 @@ class OutputFolder:
             if self._results() or own_config.exists():
                 raise InputError(f"{self.path} holds files that this run would replace. {remedy}")
         elif earlier.has_results:
-            if earlier.run_id != self.record.run_id:
+            if not self._continues(earlier):
                 raise InputError(
                     f"{self.path} holds results of a different config or input. {remedy}"
                 )
@@ -135,11 +147,8 @@ class OutputFolder:
                     f"({earlier.realisations} and {earlier.probes}). {remedy}"
                 )
 
-    def save_record(self) -> None:
-        write_record(self.path, self.record)
-
     def _describe(self) -> None:
-        self.save_record()
+        write_record(self.path, self.record)
         write_text(self.path / "config.yaml", config_text(self.config))
 
     def claim(self) -> None:
@@ -147,18 +156,32 @@ class OutputFolder:
         if not self._results():
             self._describe()
 
-    def begin_results(self) -> None:
-        self.check()  # another job may have written here since the start
-        earlier = read_record(self.path)
-        if earlier is None or (earlier.run_id, earlier.realisations, earlier.probes) != (
-            self.record.run_id, self.record.realisations, self.record.probes,
-        ):  # fmt: skip
-            for path in self._results():
-                path.unlink()
-        for folder in (
-            self.path,
-            *(self.path / name for name in (*FORMALISM_ROLES, "plots", "windows")),
-        ):
+    @contextmanager
+    def replacing_results(self) -> Iterator[Path]:
+        """Yield a folder to write into. Its files take the place of the old ones at the end."""
+        for abandoned in self.path.glob(f"{STAGING}*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        for folder in (self.path, self.path / "plots"):
             remove_abandoned(folder, age=0)
-        self.record.has_results = True
-        self._describe()
+        with tempfile.TemporaryDirectory(prefix=STAGING, dir=self.path) as name:
+            staging = Path(name)
+            yield staging
+            self.check()  # another job may have written here since the start
+            earlier = read_record(self.path)
+            continues = earlier is not None and self._continues(earlier)
+            for path in self._results():
+                # These are optional, and still hold at any number of realisations.
+                if not (
+                    continues and (path.stem == "coupling" or path.parent == self.path / "windows")
+                ):
+                    path.unlink()
+            saved = [path.name for path in staging.glob("windows/*.fits")]
+            self.record.window_files = sorted(
+                saved or (earlier.window_files if earlier and continues else [])
+            )
+            self.record.has_results = True
+            self._describe()
+            for path in [path for path in staging.rglob("*") if path.is_file()]:
+                target = self.path / path.relative_to(staging)
+                target.parent.mkdir(exist_ok=True)
+                path.replace(target)

@@ -80,7 +80,7 @@ class Sampler:
         settings = survey.config.maps[name]
         file = open_stokes(survey.sources, path, name, settings, entry.channel.fields)
         maps = file.read(survey.sources, survey.grid)
-        clean(maps, survey.grid, entry.support, str(path), name, settings.remove)
+        clean(maps, survey.grid, entry.support, str(path), None, settings.remove)
         return self._unweighted(name, maps)
 
     def _blank(self, name: str) -> Stokes:

@@ -48,8 +48,16 @@ class Sources:
             )
         return frame not in (None, self.frame)
 
-    def open(self, path: Path, key: str, ordering: str | None, content: Content) -> HealpixFile:
-        file = HealpixFile(path, key, ordering)
+    def open(
+        self,
+        path: Path,
+        key: str,
+        ordering: str | None,
+        content: Content,
+        *,
+        card_first: bool = False,
+    ) -> HealpixFile:
+        file = HealpixFile(path, key, ordering, card_first=card_first)
         rotates = self.check_frame(file.frame, file.label)
         if file.nside != self.nside:
             mismatch = (

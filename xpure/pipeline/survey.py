@@ -19,7 +19,7 @@ from xpure.estimator.pseudo import Stokes
 from xpure.formats.cache import digest
 from xpure.pipeline.instrument import NoiseReading, load_beam, load_theory, read_noise
 from xpure.pipeline.layout import Layout
-from xpure.pipeline.map_files import Support, clean, matching_files, open_stokes
+from xpure.pipeline.map_files import Support, clean, file_numbers, matching_files, open_stokes
 from xpure.pipeline.sources import Sources
 from xpure.sphere.grid import Grid
 from xpure.sphere.pixel_window import pixel_window
@@ -219,6 +219,16 @@ def realisation_count(config: Config) -> int:
         if m.noise and m.noise.simulations
     }
     available = {key: len(matching_files(path, key)) for key, path in (full or noise).items()}
+    listed = [
+        [(file_numbers(p, f), f) for f in matching_files(p, k)[:count]] for k, p in full.items()
+    ]
+    for files in zip(*listed):
+        odd = next((path for numbers, path in files if numbers != files[0][0]), None)
+        if odd is not None:
+            raise InputError(
+                f"{files[0][1]} and {odd} would be taken for one sky, but their numbers differ. "
+                "Supply the missing file, or give the simulations of all maps the same numbers."
+            )
     if full and count is None:
         if len(set(available.values())) > 1:
             raise InputError(
@@ -226,10 +236,10 @@ def realisation_count(config: Config) -> int:
                 "matched. Complete them, or set `simulations.count` to use the first ones."
             )
         return min(available.values())
-    for key, files in available.items():
-        if (count or 0) > files:
+    for key, number in available.items():
+        if (count or 0) > number:
             raise InputError(
-                f"`simulations.count` is {count}, but `{key}` matches {files} files. Lower it."
+                f"`simulations.count` is {count}, but `{key}` matches {number} files. Lower it."
             )
     return count or 0
 
