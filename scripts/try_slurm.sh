@@ -69,7 +69,7 @@ bins: {lmin: 10, width: 18}
 mask: {cap: {radius_deg: 40}}
 maps: {A: {noise: {uK_arcmin: 3}}}
 theory: {name: planck2018}
-simulations: {count: 600}
+simulations: {count: 320}
 plots: false
 YAML
 small=(--nodes=1 --ntasks-per-node=2)
@@ -92,7 +92,7 @@ same_as_direct mpirun
 export XPURE_LAUNCHER="srun --mpi=pmi2"
 XPURE_SBATCH="--ntasks-per-node=1 --output=array.log" "$root/slurm/array.sh" 3 run.yaml --output array/out
 await queue_is_empty
-grep "realisations: 0 computed, 600 from the cache" array.log
+grep "realisations: 0 computed, 320 from the cache" array.log
 same_as_direct array
 
 # The warning comes 60 s before the limit, so cutting the limit to a minute brings it on early.

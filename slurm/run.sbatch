@@ -35,6 +35,8 @@ if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then
 fi
 # Some versions of srun do not inherit --cpus-per-task.
 export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+# If a rank dies while MPI starts, the others would wait for it until the time limit.
+export SLURM_KILL_BAD_EXIT=1
 
 # The shell runs a trap only while it waits, so the job goes into the background.
 read -ra launcher <<< "${XPURE_LAUNCHER:-srun}"

@@ -24,11 +24,13 @@ def random_windows(rng, size, bands, key, *, pure, per_band=False):
     return BandWindows(sets, key)
 
 
-def random_design(rng, nside, bands, lmax_signal, *, maps=2, per_band=False, formalisms=FORMALISMS):
+def random_design(
+    rng, nside, bands, lmax_signal, *, maps=2, per_band=False, formalisms=FORMALISMS, grid=None
+):
     """Unrelated W0, W1 and W2 for each map, on a ragged patch that skips whole rings."""
     keep = rng.random(12 * nside**2) < 0.7
     keep[:4] = keep[12:24] = False
-    grid = Grid(nside, np.flatnonzero(keep))
+    grid = grid or Grid(nside, np.flatnonzero(keep))
     windows = []
     for i in range(maps):
         standard = random_windows(rng, grid.size, bands, f"standard{i}", pure=False)

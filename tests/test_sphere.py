@@ -18,6 +18,7 @@ from xpure.sphere.band_transform import MAX_MULTIPOLE, BandTransform
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, m_blocks, m_passes, synthesise, whole
 from xpure.sphere.pixel_window import pixel_window
+from xpure.sphere.ring_batches import ShortArcs, WholeRings, ring_batch
 from xpure.windows import masks, tapers
 
 
@@ -91,12 +92,38 @@ def test_band_transform_survives_underflow_up_to_its_limit():
     assert_close(np.array(ours)[..., 0], theirs, 1e-9)
 
 
+@pytest.mark.parametrize(("lon", "lat", "radius"), [(0, 0, 22), (200, -50, 9), (90, 10, 3)])
+def test_short_arcs_equal_whole_rings(lon, lat, radius):
+    grid, count = masks.cap(64, lon, lat, radius).grid, 300
+    maps = random_complex(np.random.default_rng(5), (2, grid.size))
+    arcs, rings = ring_batch(grid, count - 1, 2, 1), WholeRings(grid, count - 1, 2, 1)
+    assert isinstance(arcs, ShortArcs)
+    for method in (arcs, rings):
+        method.load(lambda part: maps[:, part], count)
+    for orders in (slice(0, 16), slice(288, 300)):
+        phase = np.exp(-1j * arcs.centre * np.arange(count)[orders])[:, None, None, None]
+        assert_close(arcs.orders(orders) * phase, rings.orders(orders), 1e-12)
+
+
 @pytest.mark.parametrize("formalisms", [("hybrid",), ("standard", "pure", "hybrid")])
 def test_batches_equal_single_realisations(formalisms):
     rng, bands = np.random.default_rng(3), Bands((3, 5, 6, 9, 14, 20, 95))
     design = random_design(rng, 32, bands, 95, per_band=True, formalisms=formalisms)
     maps = [random_maps(rng, design) for _ in range(batch.SMALLEST_BATCH)]
     assert batch.batch_size(design) >= len(maps)
+    together = batch.binned_pseudo_spectra(design, maps.__getitem__, range(len(maps)), threads=1)
+    alone = [bands.average(pseudo_spectra(design, one, threads=1)) for one in maps]
+    assert_close(together, np.array(alone), 1e-12)
+
+
+def test_batches_on_a_narrow_patch_equal_single_realisations():
+    rng, bands, grid = (
+        np.random.default_rng(6),
+        Bands(tuple(range(2, 96, 13))),
+        masks.cap(32, 250, 20, 15).grid,
+    )
+    design = random_design(rng, 32, bands, 95, maps=1, per_band=True, grid=grid)
+    maps = [random_maps(rng, design) for _ in range(batch.SMALLEST_BATCH)]
     together = batch.binned_pseudo_spectra(design, maps.__getitem__, range(len(maps)), threads=1)
     alone = [bands.average(pseudo_spectra(design, one, threads=1)) for one in maps]
     assert_close(together, np.array(alone), 1e-12)

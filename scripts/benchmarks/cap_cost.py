@@ -1,6 +1,6 @@
 """The cost of the paper's cap survey on one thread, in transforms timed in the same run.
 
-Usage: cap_cost.py [FOLDER]. The results are kept in FOLDER/out if it is given.
+Usage: cap_cost.py [COUNT]. With fewer than the 500 realisations, the total is extrapolated.
 """
 
 import sys
@@ -13,22 +13,23 @@ from common import ROOT, estimate_gb, peak_gb, run_xpure, stage_seconds, unit_tr
 import yaml
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, count: int) -> None:
     config = yaml.safe_load((ROOT / "configs" / "paper_cap.yaml").read_text())
+    full_count, config["simulations"]["count"] = config["simulations"]["count"], count
     before = unit_transform()
     log = run_xpure(folder, config)
     after = unit_transform()
-    unit, count = (before + after) / 2, config["simulations"]["count"]
+    unit = (before + after) / 2
     setup = sum(stage_seconds(log, title) for title in ("Inputs", "Windows", "Coupling")) / unit
     each = stage_seconds(log, "Monte Carlo") / count / unit
-    total, peak = setup + count * each, peak_gb(log)
+    total, peak = setup + full_count * each, peak_gb(log)
     print(f"U = {before:.3f} s before the run and {after:.3f} s after it")
     print(f"set-up: {setup:.0f} U (target 600: {verdict(setup <= 600)})")
     print(f"each of {count} realisations: {each:.2f} U (target 2: {verdict(each <= 2)})")
-    print(f"in all: {total:.0f} U (target 1600: {verdict(total <= 1600)})")
+    print(f"with {full_count}: {total:.0f} U (target 1600: {verdict(total <= 1600)})")
     print(f"peak: {peak:.2f} GB (target 3: {verdict(peak <= 3)}); estimate {estimate_gb(log):.2f}")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(scratch) / "cap")
+        main(Path(scratch) / "cap", int(sys.argv[1]) if len(sys.argv) > 1 else 500)

@@ -37,7 +37,11 @@ def unit_transform() -> float:
     base = ducc0.healpix.Healpix_Base(512, "RING")
     maps = np.random.default_rng(0).normal(size=(2, base.npix()))
     rings = base.sht_info()
-    return timed(lambda: ducc0.sht.adjoint_synthesis(map=maps, spin=2, lmax=1535, **rings), 5)[0]
+    times = [
+        timed(lambda: ducc0.sht.adjoint_synthesis(map=maps, spin=2, lmax=1535, **rings))[0]
+        for _ in range(11)
+    ]
+    return float(np.median(times))  # runs are compared by their mean time, not their best
 
 
 def run_xpure(folder: Path, config: dict[str, Any], *options: str, ranks: int = 1) -> str:

@@ -1,6 +1,7 @@
 """Memory and scaling of whole runs from FITS files, one thread a rank.
 
-Usage: scale.py [CASE ...], of start, ranks, maps, memory, wide2048 and patch4096 (default: all).
+Usage: scale.py [CASE ...], of start, ranks, maps, memory, model, wide2048 and patch4096.
+The default is all.
 """
 
 import subprocess
@@ -106,15 +107,20 @@ def patch4096(folder: Path) -> None:
 
 
 def wide2048(folder: Path) -> None:
-    """Also fits seconds = a Nside^2 + b Nside^3 (ring FFTs and Legendre sums) to each stage."""
-    sizes, seconds = (256, 512, 2048), []
+    report_memory(
+        "Nside 2048, lmax 4096, 60%", run_xpure(folder / "wide", survey(folder, 2048, "wide")), 10
+    )
+
+
+def model(folder: Path) -> None:
+    """Fits seconds = a Nside^2 + b Nside^3 (ring FFTs and Legendre sums) to each stage."""
+    sizes, seconds = (256, 512, 1024), []
     for nside in sizes:
-        log = run_xpure(
-            folder / f"wide{nside}", survey(folder, nside, "wide", simulations={"count": 1})
-        )
+        config = survey(folder, nside, "wide", simulations={"count": 1}, plots=False)
+        log = run_xpure(folder / f"wide{nside}", config)
         seconds.append([stage_seconds(log, title) for title in (*STAGES, "Monte Carlo")])
         print(f"Nside {nside}, 60%, seconds:", dict(zip((*STAGES, "realisation"), seconds[-1])))
-        report_memory(f"Nside {nside}, lmax {2 * nside}, 60%", log, 10 if nside == 2048 else None)
+        report_memory(f"Nside {nside}, 60%, with a realisation", log)
     terms = (np.array(sizes)[:, None] / 2048) ** np.array([2, 3])
     fitted = [nnls(terms / t[:, None], np.ones(len(t)))[0] for t in np.maximum(seconds, 0.05).T]
     for title, (a, b) in zip((*STAGES, "realisation"), fitted):
@@ -129,7 +135,7 @@ def wide2048(folder: Path) -> None:
     print(f"prediction, 1000 realisations at Nside 2048 on 256 ranks: {total:.0f} s")
 
 
-CASES = {f.__name__: f for f in (start, ranks, maps, memory, wide2048, patch4096)}
+CASES = {f.__name__: f for f in (start, ranks, maps, memory, model, wide2048, patch4096)}
 
 if __name__ == "__main__":
     for case in sys.argv[1:] or CASES:

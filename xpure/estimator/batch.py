@@ -7,8 +7,9 @@ import numpy as np
 from xpure.arrays import Array
 from xpure.estimator.design import BandWindows, Design, Mode, segments
 from xpure.estimator.pseudo import ModeStream, Stokes, pseudo_spectra, signed_weight, split_modes
-from xpure.sphere.band_transform import MAX_MULTIPOLE, BandTransform, BatchSource, mirrored_rings
+from xpure.sphere.band_transform import MAX_MULTIPOLE, BandTransform
 from xpure.sphere.harmonics import m_blocks
+from xpure.sphere.ring_batches import BatchSource, arc_stride, mirrored_rings
 
 BATCH_BYTES = 3 << 29
 LARGEST_BATCH = 32
@@ -24,6 +25,7 @@ def _weighted_maps(varying: Iterable[Mode]) -> list[tuple[int, BandWindows]]:
 def bytes_per_realisation(design: Design) -> int:
     fixed, varying = split_modes(design)
     rings, orders = len(mirrored_rings(design.grid)[0]), design.bands.top + 1
+    rings //= arc_stride(design.grid, design.bands.top)
     fourier = 32 * orders * (rings + 3 * WIDEST_RANGE) * len(_weighted_maps(varying))
     return fourier + 8 * orders * (orders + 64) * len(fixed) + 16 * design.grid.size
 
@@ -45,7 +47,7 @@ def binned_pseudo_spectra(
     design: Design, draw: Callable[[int], Sequence[Stokes]], indices: Sequence[int], *, threads: int
 ) -> Array:
     """P applied to the pseudo-spectra of the maps `draw(i)`: (realisation, mode, mode, band)."""
-    if min(len(indices), batch_size(design)) >= SMALLEST_BATCH:
+    if len(indices) >= SMALLEST_BATCH and batch_size(design) > 1:
         return _by_band_transform(design, draw, indices, threads)
     return np.array(
         [design.bands.average(pseudo_spectra(design, draw(i), threads=threads)) for i in indices]

@@ -4,36 +4,19 @@ A recurrence has to climb from l = m to reach a band. Here it climbs once for th
 keeps its place from band to band, so that each map pays only for the band's own rows.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-import ducc0
 import numpy as np
 from scipy.special import gammaln
 
 from xpure.arrays import Array
 from xpure.sphere.grid import Grid
+from xpure.sphere.ring_batches import ORDERS_AT_ONCE, BatchSource, mirrored_rings, ring_batch
 
 # The harmonics are carried times 2**SHIFT. Starting values below 1e-280 of that are dropped,
 # and up to MAX_MULTIPOLE none of those can grow to matter.
 SHIFT = 800
 MAX_MULTIPOLE = 3000
-ORDERS_PER_TABLE = 16
-
-# Gives complex maps (batch, n) on a slice of the pixels.
-BatchSource = Callable[[slice], Array]
-
-
-def mirrored_rings(grid: Grid) -> tuple[Array, Array]:
-    """Colatitudes of the rings and their mirror images, and the place of each ring among them."""
-    theta = grid.rings.theta
-    northern = np.minimum(theta, np.pi - theta)
-    _, first, rank = np.unique(
-        np.rint(northern * 1e3 / grid.resolution), return_index=True, return_inverse=True
-    )
-    north = northern[first]
-    on_equator = np.isclose(north[-1], np.pi / 2, rtol=0, atol=1e-9)
-    both = np.concatenate([north, np.pi - north[: len(north) - on_equator][::-1]])
-    return both, np.where(theta <= np.pi / 2, rank, len(both) - 1 - rank)
 
 
 class _Harmonics:
@@ -83,9 +66,9 @@ class _Harmonics:
             for _ in self.tables(self.next_ell, min(lo, self.next_ell + 64)):
                 pass
         steps, scale = self._coefficients(lo, hi)
-        storage = np.empty((hi - lo + 2, ORDERS_PER_TABLE, len(self.theta)))
-        for start in range(0, hi, ORDERS_PER_TABLE):
-            orders = slice(start, min(start + ORDERS_PER_TABLE, hi))
+        storage = np.empty((hi - lo + 2, ORDERS_AT_ONCE, len(self.theta)))
+        for start in range(0, hi, ORDERS_AT_ONCE):
+            orders = slice(start, min(start + ORDERS_AT_ONCE, hi))
             table = storage[:, : orders.stop - start]
             table[:2] = self.last_rows[:, orders]
             np.matmul(steps[:, orders], self.basis, out=table[2:])
@@ -106,37 +89,8 @@ class BandTransform:
     """Plain-sum transforms of `batch` complex maps. Ranges of l must be asked for in order."""
 
     def __init__(self, grid: Grid, lmax: int, batch: int, threads: int) -> None:
-        self.grid, self.batch, self.threads = grid, batch, threads
-        theta, self.place = mirrored_rings(grid)
-        self.harmonics = [_Harmonics(theta, spin, lmax) for spin in range(3)]
-        # Slot 1 holds order -m of the mirror ring, which shares its harmonics with order m.
-        self.fourier = np.zeros((len(theta), (lmax + 1) | 1, 2, batch), complex)
-        self.phase = np.exp(-1j * np.outer(grid.rings.phi0, np.arange(lmax + 1)))
-
-    def _fill_fourier(self, source: BatchSource, hi: int) -> None:
-        rings, m = self.grid.rings, np.arange(hi)
-        padded = spectrum = np.empty((0, 0))
-        for r, place in enumerate(self.place):
-            length = int(rings.nphi[r])
-            if padded.shape[1] != length:
-                padded = np.zeros((self.batch, length), complex)
-                # One entry beyond the period repeats the first, so that -m is a plain slice.
-                spectrum = np.empty((self.batch, length + 1), complex)
-            part = slice(rings.bounds[r], rings.bounds[r + 1])
-            where = self.grid.pixels[part] - rings.first_pixel[r]
-            padded[:, where] = source(part)
-            ducc0.fft.c2c(padded, axes=(1,), out=spectrum[:, :length], nthreads=self.threads)
-            padded[:, where] = 0
-            spectrum[:, length] = spectrum[:, 0]
-            if hi <= length:
-                positive, negative = spectrum[:, :hi], spectrum[:, : length - hi : -1]
-            else:
-                positive, negative = spectrum[:, m % length], spectrum[:, -m % length]
-            if rings.phi0[r]:
-                phase = self.phase[r, :hi]
-                positive, negative = positive * phase, negative * phase.conj()
-            self.fourier[place, :hi, 0] = positive.T
-            self.fourier[-1 - place, :hi, 1] = negative.T
+        self.batch, self.rings = batch, ring_batch(grid, lmax, batch, threads)
+        self.harmonics = [_Harmonics(mirrored_rings(grid)[0], spin, lmax) for spin in range(3)]
 
     def multipoles(
         self, sources: list[tuple[int, BatchSource, Array]], lo: int, hi: int
@@ -146,20 +100,23 @@ class BandTransform:
         For spin 0, E and B are the transforms of the real and imaginary parts. Each spin may
         appear once for a range; maps of several kinds go side by side in the batch.
         """
-        total = np.zeros((hi, hi - lo, 4 * self.batch))
+        e, b = np.empty((2, hi, hi - lo, self.batch), complex)
+        total = np.zeros((hi, hi - lo, 2, 2 * self.batch))
         parity = (-1.0) ** np.add.outer(np.arange(hi), np.arange(lo, hi))
         for spin, source, weight in sources:
-            self._fill_fourier(source, hi)
-            flat = self.fourier.view(np.float64).reshape(*self.fourier.shape[:2], -1)
+            self.rings.load(source, hi)
             for orders, scale, table in self.harmonics[spin].tables(lo, hi):
-                product = table @ flat[:, orders].swapaxes(0, 1)
+                fourier = self.rings.orders(orders).view(np.float64)
+                product = table @ fourier.reshape(*fourier.shape[:2], -1)
                 factor = scale * weight / 2
                 halves = product.reshape(*factor.shape, 2, -1)
-                halves *= np.stack([factor, factor * parity[orders] * (-1) ** spin], axis=2)[
-                    ..., None
-                ]
-                total[orders] += product
-        total[:, :, 2 * self.batch + 1 :: 2] *= -1  # E - iB is the conjugate of the second half
-        both = total.view(complex)
-        plus, minus = both[:, :, : self.batch], both[:, :, self.batch :]
-        return plus + minus, (minus - plus) * 1j
+                signed = factor * parity[orders] * (-1) ** spin
+                halves *= np.stack([factor, signed], axis=2)[..., None]
+                total[orders] += halves
+        both = total.view(complex)  # E + iB and E - iB
+        phase = np.exp(-1j * self.rings.centre * np.arange(hi))[:, None, None]
+        np.add(both[:, :, 0], both[:, :, 1], out=e)
+        np.subtract(both[:, :, 1], both[:, :, 0], out=b)
+        e *= phase
+        b *= 1j * phase
+        return e, b

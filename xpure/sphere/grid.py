@@ -110,16 +110,19 @@ class Grid:
         position = np.minimum(np.searchsorted(self.pixels, wanted), self.size - 1)
         return np.where(self.pixels[position] == wanted, position, -1)
 
-    def longitude_width(self) -> float:
-        """The narrowest range of longitude that holds every pixel, in radians."""
+    def longitudes(self, which: slice = slice(None)) -> Array:
+        return healpix(self.nside).pix2ang(self.pixels[which])[:, 1]
+
+    def longitude_range(self) -> tuple[float, float]:
+        """The centre and width, in radians, of a narrow range of longitude that holds the grid."""
         sectors = 720
-        occupied = np.zeros(sectors, bool)
+        step, occupied = 2 * np.pi / sectors, np.zeros(sectors, bool)
         for part in pixel_chunks(self.size):
-            phi = healpix(self.nside).pix2ang(self.pixels[part])[:, 1]
-            occupied[(phi * (sectors / (2 * np.pi))).astype(int) % sectors] = True
+            occupied[(self.longitudes(part) / step).astype(int) % sectors] = True
         index = np.flatnonzero(occupied)
-        widest_gap = np.diff(index, append=index[0] + sectors).max() - 1
-        return float(2 * np.pi * (1 - widest_gap / sectors))
+        gaps = np.diff(index, append=index[0] + sectors) - 1
+        width = step * (sectors - gaps.max())
+        return float(step * (index[gaps.argmax()] + 1) - width / 2), float(width)
 
     @cached_property
     def _ring_groups(self) -> list[tuple[slice, slice, int, dict[str, Array]]]:

@@ -26,7 +26,7 @@ SMALLEST_GAP = np.radians(20)
 
 def copies_that_fit(grid: Grid) -> int:
     """How many copies of the patch fit around the axis, too far apart to affect each other."""
-    width = grid.longitude_width()
+    width = grid.longitude_range()[1]
     gap = max(width, SMALLEST_GAP / np.sin(grid.rings.theta).min())
     return max(int(2 * np.pi / (width + gap)), 1)
 
