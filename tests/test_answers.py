@@ -195,7 +195,6 @@ def split_run(tmp_path_factory):
         splits={"sky": ["C", "A", "B"]},
         simulations={"count": 40},
         sacc=True,
-        plots=True,
     )
     return maps, run(folder, config)
 
@@ -215,10 +214,7 @@ def test_splits_equal_the_spectra_of_sums_and_differences(split_run, tmp_path):
     assert_same_spectra(stack(read(out, "splits", "sky/DIFF_1_2")), observed(direct, "D_x_D"))
     assert_same_spectra(stack(read(out, "splits", "sky/NULL_1_2")), observed(direct, "D_x_B"))
     autos = sum(observed(out, f"{n}_x_{n}") for n in maps)
-    # The cross solver does not fold EB with BE as that of one map does, which matters a little.
-    assert_same_spectra(
-        stack(read(out, "splits", "sky"))[:1], ((observed(direct, "S_x_S") - autos) / 6)[:1]
-    )
+    assert_same_spectra(stack(read(out, "splits", "sky")), (observed(direct, "S_x_S") - autos) / 6)
     assert np.abs(stack(read(out, "splits", "sky/NULL_1_2"), "_EXPECTED")).max() < 1e-9
 
 
@@ -339,23 +335,13 @@ def test_r_is_recovered_from_a_sacc_file(tmp_path):
     )
 
 
-def test_the_report_is_self_contained_and_can_be_drawn_again(split_run, tmp_path):
-    out = split_run[1]
+def test_the_report_is_drawn_from_the_files_and_self_contained(split_run, tmp_path):
+    assert "no results" in cli("plot", tmp_path, status=2).stderr
+    out = shutil.copytree(split_run[1], tmp_path / "out")
+    cli("plot", out)
     page = (out / "report.html").read_text(encoding="utf-8")
     links = re.findall(r'(?:src|href)="([^"]{1,20})', page)
     assert all(link.startswith(("data:image/png", "#")) for link in links)
-    assert (
-        sum(link.startswith("data:") for link in links)
-        == len(list((out / "plots").iterdir()))
-        == 16
-    )
+    figures = list((out / "plots").iterdir())
+    assert sum(link.startswith("data:") for link in links) == len(figures) == 16
     assert all(text in page for text in ("COSMO assumed", "PTE", "birefringence", "sky/NULL_1_2"))
-
-    copy = shutil.copytree(
-        out, tmp_path / "out", ignore=shutil.ignore_patterns("plots", "report.html")
-    )
-    cli("plot", copy)
-    assert re.sub('data:[^"]*', "", (copy / "report.html").read_text(encoding="utf-8")) == re.sub(
-        'data:[^"]*', "", page
-    )
-    assert "no results" in cli("plot", tmp_path, status=2).stderr

@@ -163,6 +163,14 @@ def test_tapers_follow_brute_force_distances(nside):
     assert_close(tapers.taper(mask, "C1", 0.3, 0.15), separate.prod(axis=0), 1e-12)
 
 
+def test_small_gaps_in_a_mask_file_count_as_holes():
+    outline = masks.cap(64, 0, 0, 20)
+    centres = np.array([hp.ang2vec(lon, 3, lonlat=True) for lon in (-8, 5)])
+    listed = masks.with_holes(outline, centres, np.radians([1.5, 0.1]))
+    from_file = masks.Mask(listed.grid)
+    assert np.array_equal(*(tapers.taper(mask, "C1", 0.1, 0.03) for mask in (listed, from_file)))
+
+
 def test_shapes_have_their_areas():
     # Counting pixel centres is good to a fraction of the boundary, under 0.5% of these areas.
     half = np.radians(15)

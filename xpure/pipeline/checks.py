@@ -119,11 +119,6 @@ def _check_window(layout: Layout, name: str, role: str) -> None:
                 f"`{key}.inverse_noise` needs `maps.{name}.noise`. Add it, with `hits` or "
                 "`covariance`."
             )
-        if window.hole_length_arcmin and config.mask_of(name, role)[1].holes is None:
-            raise InputError(
-                f"`{key}.hole_length_arcmin` applies to `mask.holes`, and there are none. Add "
-                "them, or remove it."
-            )
     if settings.premultiplied and role in PURE_ROLES:
         raise InputError(
             f"`maps.{name}.premultiplied` is true, but pure modes need the map without its window. "

@@ -2,6 +2,8 @@
 
 import ducc0
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from xpure.arrays import Array
@@ -67,3 +69,18 @@ def touching(nside: int, pixels: Array) -> Array:
     """Unit vectors of the pixels that share a side with these."""
     sides = healpix(nside).neighbors(pixels)[:, ::2]
     return healpix(nside).pix2vec(np.unique(sides))
+
+
+def in_small_groups(nside: int, pixels: Array, radius: float) -> Array:
+    """Which of the increasing `pixels` are in a connected group that lies within `radius`."""
+    if not len(pixels):
+        return np.zeros(0, bool)
+    neighbours = healpix(nside).neighbors(pixels)
+    position = np.minimum(np.searchsorted(pixels, neighbours), len(pixels) - 1)
+    rows, columns = np.nonzero(pixels[position] == neighbours)
+    links = coo_array((np.ones(len(rows)), (rows, position[rows, columns])), (len(pixels),) * 2)
+    group = connected_components(links, directed=False)[1]
+    vectors = healpix(nside).pix2vec(pixels)
+    sums = np.stack([np.bincount(group, axis) for axis in vectors.T], axis=1)[group]
+    far = (vectors * sums).sum(axis=1) <= np.cos(radius) * np.linalg.norm(sums, axis=1)
+    return np.bincount(group, far)[group] == 0

@@ -30,7 +30,7 @@ def fisher_blocks(
     """The covariance within each reported band, (band, n, n), over the pairs' n spectra.
 
     `noise_spectra[i]` is map i's noise over its squared beam, (3, l); `sky_fractions` are those
-    of each spectrum's binary masks, which makes the errors the lowest that mode counting allows.
+    of each spectrum's binary masks, so that the errors do not depend on the windows.
     """
     a, b = np.array(
         [

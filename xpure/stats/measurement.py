@@ -21,7 +21,7 @@ class Measurement:
     """Arrays are (label, band), and covariances are over that, flattened.
 
     `observed` is 0 where `is_observed` is False. `errors_from` names the covariance that gives
-    error bars. It is never the Fisher one, which is only a lower bound.
+    error bars. It is never the Fisher one, which is only a yardstick.
     """
 
     labels: tuple[Label, ...]

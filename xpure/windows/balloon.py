@@ -12,7 +12,7 @@ from xpure.sphere.distance import tangent_frame
 from xpure.sphere.grid import Grid
 from xpure.windows.masks import Mask, cap
 
-# Chosen to give the sky fractions of Grain et al. (2012): 0.89% kept, 0.29% under inverse noise.
+# Chosen to match Grain et al. (2012): 0.89% of the sky, and 0.29% under inverse-noise weights.
 HALF_SIDES_DEG = (6.7, 4.5)
 BLUR_DEG = 1.62
 PARALLACTIC_ANGLES_DEG = np.linspace(-15, 55, 29)

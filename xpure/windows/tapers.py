@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from xpure.arrays import Array
-from xpure.sphere.distance import border_pixels, distance_to, touching
+from xpure.sphere.distance import border_pixels, distance_to, in_small_groups, touching
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
 from xpure.sphere.poles import correct_poles
 from xpure.windows.masks import Mask
+
+LARGEST_HOLE = np.radians(2)  # the radius up to which a gap in a mask file counts as a hole
 
 # Functions of t = min(distance to the edge / length, 1).
 PROFILES: dict[str, Callable[[Array], Array]] = {
@@ -29,7 +31,9 @@ def taper(
     if hole_length is not None:
         in_hole = np.isin(border, mask.holes)
         outline = border_pixels(Grid(grid.nside, np.union1d(grid.pixels, mask.holes)))
-        edges = [(outline, length), (border[in_hole], hole_length)]
+        small = in_small_groups(grid.nside, outline, LARGEST_HOLE + grid.resolution)
+        holes = np.union1d(border[in_hole], outline[small])
+        edges = [(outline[~small], length), (holes, hole_length)]
     window = np.ones(grid.size) if mask.weights is None else mask.weights.copy()
     for targets, reach in edges:
         distance = distance_to(grid, targets, reach, threads)
