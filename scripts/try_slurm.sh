@@ -19,6 +19,7 @@ trap finish EXIT
 export SLURM_CONF=$work/slurm.conf
 cat > slurm.conf << CONF
 ClusterName=trial
+FirstJobId=$((1 + $(date +%s) % 1000000))
 SlurmctldHost=$(hostname -s)(127.0.0.1)
 SlurmctldPort=16817
 SlurmdPort=16818

@@ -38,6 +38,12 @@ export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 # If a rank dies while MPI starts, the others would wait for it until the time limit.
 export SLURM_KILL_BAD_EXIT=1
 
+# MPICH 5 names its shared memory after the job and step, and a killed step leaves it behind.
+# Empty steps give each restart a step number of its own.
+for _ in $(seq "${SLURM_RESTART_COUNT:-0}"); do
+    srun --nodes=1 --ntasks=1 true
+done
+
 # The shell runs a trap only while it waits, so the job goes into the background.
 read -ra launcher <<< "${XPURE_LAUNCHER:-srun}"
 "${launcher[@]}" xpure run "$@" &
