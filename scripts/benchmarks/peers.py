@@ -31,7 +31,9 @@ CASES = {
     "wide512": (512, "wide", 10, 2.5),
     "cap1024": (1024, "cap", 40, 7),
 }
-WIDTH, TAPER_ARCMIN = 40, 120
+WIDTH = 40
+# On a wide sky the errors are so small that the codes agree only if the window hardly rings.
+TAPER_ARCMIN = {"cap": 120, "wide": 360}
 AGREEMENT = 0.1  # of a band's sample error; NaMaster cuts the window's multipoles at 3 Nside - 1
 Job = Callable[[np.ndarray], np.ndarray]
 
@@ -45,7 +47,7 @@ def write_inputs(folder: Path, nside: int, shape: str) -> float:
     grid, lmax = Grid.full_sky(nside), 3 * nside - 1
     x = grid.vectors()[:, 0]
     mask = x > 0.98 if shape == "cap" else np.abs(x) > 0.4
-    np.save(folder / "window.npy", xpure.taper(mask, TAPER_ARCMIN, profile="C2"))
+    np.save(folder / "window.npy", xpure.taper(mask, TAPER_ARCMIN[shape], profile="C2"))
     channel = Channel("sky", "TEB", gaussian_beam(8 * 512 / nside, lmax), None)
     sky = built_in("planck2018", 0)[..., : lmax + 1]
     # NaMaster lets derivative windows ring outside the mask and reads the map there; xpure does
