@@ -7,6 +7,7 @@ The default is all.
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,12 @@ def ranks(folder: Path) -> None:
         f"Monte Carlo: {one} s on 1 rank, {two} s on 2, {one / two:.2f}x (target 1.8: "
         f"{verdict(one / two >= 1.8)})"
     )
+    # The machine's own limit: two separate jobs of half the size, which share nothing.
+    half = config | {"simulations": {"count": 20}}
+    with ThreadPoolExecutor(2) as pool:
+        logs = pool.map(lambda n: run_xpure(folder / f"apart{n}", half), range(2))
+    apart = max(stage_seconds(log, "Monte Carlo") for log in logs)
+    print(f"two independent jobs: {apart} s, {one / apart:.2f}x")
 
 
 def maps(folder: Path) -> None:
