@@ -10,6 +10,7 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import pytest
+import sacc
 import yaml
 from astropy.io import fits
 
@@ -125,22 +126,46 @@ def assert_same_spectra(actual, expected, tolerance=1e-10):
     assert (np.abs(actual - expected) / scale).max() <= tolerance
 
 
+def assert_same_values(ours, theirs, tolerance, where):
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    assert ours.shape == theirs.shape, where
+    if ours.dtype.kind not in "fc":
+        assert np.array_equal(ours, theirs), where
+        return
+    tolerance = max(tolerance, np.finfo(ours.dtype).eps)
+    # Spectra that vanish by symmetry hold nothing but rounding.
+    assert np.abs(ours - theirs).max() <= tolerance * max(np.abs(theirs).max(), 1e-4), where
+
+
+def _sacc_contents(path):
+    """Through the library, as the file itself numbers its windows anew each time."""
+    data = sacc.Sacc.load_fits(str(path))
+    yield [" ".join([point.data_type, *point.tracers]) for point in data.data]
+    yield sorted(data.metadata)
+    yield from (data.mean, data.covariance.dense)
+    yield from (point.tags["window"].weight for point in data.data)
+    for tracer in data.tracers.values():
+        yield from (tracer.beam, getattr(tracer, "nu", 0), tracer.quantity)
+
+
+def _fits_contents(path):
+    with fits.open(path, memmap=False) as hdus:
+        for hdu in hdus:
+            cards = sorted(set(hdu.header) - {"DATE", "CREATOR", "RUN_ID"})
+            yield cards
+            yield from (hdu.header[card] for card in cards)
+            if hdu.data is not None:
+                yield from [hdu.data] if hdu.is_image else map(hdu.data.field, hdu.columns.names)
+
+
 def assert_same_results(first, second, tolerance=1e-10):
-    """Every number in every FITS file."""
-    names = sorted(path.relative_to(first) for path in first.glob("*/*.fits"))
-    assert names and names == sorted(path.relative_to(second) for path in second.glob("*/*.fits"))
+    """Every number and header card in every FITS file."""
+    names = sorted(path.relative_to(first) for path in first.rglob("*.fits"))
+    assert names and names == sorted(path.relative_to(second) for path in second.rglob("*.fits"))
     for name in names:
-        with fits.open(first / name) as ours, fits.open(second / name) as theirs:
-            assert len(ours) == len(theirs)
-            for a, b in zip(ours[1:], theirs[1:]):
-                columns = [...] if a.is_image else a.columns.names
-                for x, y in ((a.data[c], b.data[c]) for c in columns):
-                    if x.dtype.kind == "f":
-                        # Spectra that vanish by symmetry hold nothing but rounding.
-                        limit = tolerance * max(np.abs(y).max(), 1e-4)
-                        assert np.abs(x - y).max() <= limit, (name, a.name)
-                    else:
-                        assert np.array_equal(x, y)
+        contents = _sacc_contents if name.stem == "sacc" else _fits_contents
+        for ours, theirs in zip(contents(first / name), contents(second / name), strict=True):
+            assert_same_values(ours, theirs, tolerance, name)
 
 
 def write_table(path, columns, units=None, **cards):
