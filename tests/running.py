@@ -149,13 +149,20 @@ def _sacc_contents(path):
 
 
 def _fits_contents(path):
+    columns = {}
     with fits.open(path, memmap=False) as hdus:
-        for hdu in hdus:
+        for index, hdu in enumerate(hdus):
             cards = sorted(set(hdu.header) - {"DATE", "CREATOR", "RUN_ID"})
             yield cards
             yield from (hdu.header[card] for card in cards)
-            if hdu.data is not None:
-                yield from [hdu.data] if hdu.is_image else map(hdu.data.field, hdu.columns.names)
+            if hdu.is_image:
+                yield from [] if hdu.data is None else [hdu.data]
+                continue
+            # Differences of splits carry the rounding of the splits, so they share their scale.
+            group = 0 if path.stem == "splits" else index
+            for name in hdu.columns.names:
+                columns.setdefault((group, name), []).append(hdu.data[name])
+    yield from map(np.concatenate, columns.values())
 
 
 def assert_same_results(first, second, tolerance=1e-10):
