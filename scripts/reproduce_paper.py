@@ -5,30 +5,30 @@ Usage: reproduce_paper.py [--ranks N] [--runs DIR] [--figures DIR] [--draw-only]
 """
 
 import argparse
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 from matplotlib.figure import Figure
 
+import xpure
 from xpure.estimator.bands import Bands
-from xpure.estimator.coupling import CouplingPlan, kernels_needed
 from xpure.estimator.decoupling import coupling_blocks
 from xpure.estimator.design import BandWindows, Design, WindowSet
-from xpure.estimator.names import AUTO_SPECTRA, FORMALISM_ROLES, PURE_ROLES, roles_of
-from xpure.estimator.noise import Noise
 from xpure.estimator.pseudo import pseudo_spectra
-from xpure.figures.report import draw_all
-from xpure.sphere.beams import gaussian_beam
+from xpure.instrument.beams import gaussian_beam
+from xpure.instrument.channel import Channel
+from xpure.names import AUTO_SPECTRA, FORMALISM_ROLES, PURE_ROLES, roles_of
+from xpure.sky.theory import built_in
+from xpure.sphere.healpix import Healpix
 from xpure.sphere.projection import flat_view
-from xpure.stats.simulation import Channel, Stream, simulate
-from xpure.stats.theory import built_in
+from xpure.sphere.stokes import PixelCovariance
+from xpure.stages.context import Context
+from xpure.stages.coupling import coupling_kernels
+from xpure.stats.simulation import Stream, simulate
 from xpure.windows import balloon, masks, tapers
-from xpure.windows.objective import NEGLECTED_SIGNAL, Objective, copies_that_fit
-from xpure.windows.optimal import pixel_optimal
+from xpure.windows.recipes import Optimised
 
 ROOT = Path(__file__).resolve().parents[1]
 SURVEYS = ("cap", "holes", "balloon")
@@ -36,10 +36,10 @@ FORMALISMS = tuple(FORMALISM_ROLES)
 COLUMN, COLUMN_SKIES = 300, 20
 
 
-def figures_of_merit(run: Path) -> dict[str, str]:
-    tables = {f: fits.getdata(run / f / "summary.fits") for f in FORMALISMS}
+def figures_of_merit(results: xpure.Results) -> dict[str, str]:
+    tables = {f: results.summary(f, "sky").as_array() for f in FORMALISMS}
     hybrid, standard = tables["hybrid"], tables["standard"]
-    count = fits.getheader(run / "hybrid" / "summary.fits")["NSIMS"]
+    count = len(results.simulations("hybrid", "sky"))
     pulls = np.array(
         [
             (t[f"{s}_MEAN"] - t[f"{s}_EXPECTED"]) / t[f"{s}_STD"]
@@ -74,28 +74,17 @@ def figures_of_merit(run: Path) -> dict[str, str]:
 
 def kernel_figure() -> Figure:
     """Figures 1 and 2: a column of the coupling beside the pseudo-spectrum of that multipole."""
-    mask, top = masks.cap(512, 0, 0, 11.3), 2 * COLUMN
+    mask, top = masks.cap(Healpix(512), 0, 0, 11.3), 2 * COLUMN
     grid, bands = mask.grid, Bands.unbinned(top)
     theory = built_in("wmap7", 0.05)[..., :1536] * gaussian_beam(8, 1535)[0] ** 2
-    variance = np.radians(5.75 / 60) ** 2 / grid.pixel_area
-    objective = Objective(
-        grid,
-        Bands((60, 100)).rows([0])[0],
-        theory[1, 1],
-        theory[2, 2],
-        Noise({"QQ": variance, "UU": variance}),
-        copies=copies_that_fit(grid),
-        neglect=NEGLECTED_SIGNAL,
-    )
-    pure = BandWindows(
-        (pixel_optimal(objective, tolerance=1e-4, max_iterations=300).windows,) * len(bands), "pure"
-    )
-    standard = BandWindows(
-        (WindowSet(tapers.taper(mask, "C1", np.radians(0.5))),) * len(bands), "standard"
-    )
+    variance = np.radians(5.75 / 60) ** 2 / grid.weights()
+    noise, row = PixelCovariance({"QQ": variance, "UU": variance}), Bands((60, 100)).rows([0])[0]
+    recipe = Optimised("", mask, row, theory[[1, 2], [1, 2]], noise, 1e-4, 300)
+    pure = BandWindows((recipe.make(grid, 1).windows,) * len(bands))
+    standard = BandWindows((WindowSet(tapers.taper(mask, "C1", np.radians(0.5))),) * len(bands))
     roles = {role: pure if role in PURE_ROLES else standard for role in roles_of(FORMALISMS, "TEB")}
     design = Design(grid, bands, COLUMN, FORMALISMS, ("TEB",), (roles,))
-    kernels = CouplingPlan(grid, bands, COLUMN, kernels_needed(design)).compute(1)
+    kernels = coupling_kernels(design, Context(threads=1))
     sky = np.zeros((3, 3, COLUMN + 1))
     sky[..., COLUMN] = 1
     channel = Channel("sky", "TEB", np.ones((3, COLUMN + 1)), None)
@@ -134,7 +123,7 @@ def kernel_figure() -> Figure:
 
 
 def hits_figure() -> Figure:
-    grid = balloon.footprint(512, 0, 0).grid
+    grid = balloon.footprint(Healpix(512), 0, 0).grid
     places, half = flat_view(grid)
     picture = np.ma.masked_where(places < 0, balloon.hits(grid, 0, 0)[places])
     figure = Figure(figsize=(9, 3.8), layout="constrained")
@@ -161,15 +150,12 @@ def main() -> None:
                 [*launcher, sys.executable, "-m", "xpure", "run", config, "--output", run],
                 check=True,
             )
-        draw_all(run)
-        pictures = {"windows": "windows_sky", "errors": "errors_sky_x_sky"} | (
-            {"spectra": "spectra_sky_x_sky"} if survey == "cap" else {}
-        )
-        for kind, name in pictures.items():
-            shutil.copy(run / "plots" / f"{name}.png", arguments.figures / f"{survey}_{kind}.png")
+        results = xpure.load(run)
+        for kind in ("windows", "errors", "spectra")[: 3 if survey == "cap" else 2]:
+            xpure.figure(results, kind).savefig(arguments.figures / f"{survey}_{kind}.png")
         print(
             f"\n{survey}",
-            *(f"  {key}: {value}" for key, value in figures_of_merit(run).items()),
+            *(f"  {key}: {value}" for key, value in figures_of_merit(results).items()),
             sep="\n",
         )
     kernel_figure().savefig(arguments.figures / "cap_kernels.png", dpi=100)

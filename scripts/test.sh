@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs xpure into .venv, then lints, checks types, tests, and runs once on two MPI ranks.
+# Installs xpure into .venv, then lints, checks types and layers, tests, and runs once on two MPI ranks.
 # Arguments go to pytest.
 set -euo pipefail
 # shellcheck source=scripts/environment.sh
@@ -8,6 +8,7 @@ EXTRAS="test" source "$(dirname "${BASH_SOURCE[0]}")/environment.sh"
 ruff check .
 ruff format --check .
 mypy
+lint-imports --no-logo
 
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT

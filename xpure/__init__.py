@@ -10,19 +10,22 @@ from xpure.errors import InputError
 from xpure.version import __version__
 
 if TYPE_CHECKING:
-    from xpure.api import Estimator, taper
-    from xpure.pipeline.entry import run
+    from xpure.api.estimator import Estimator, taper
+    from xpure.api.runs import analyse, figure, load, report, run
+    from xpure.records.results import Results
 
-__all__ = ["Estimator", "InputError", "__version__", "run", "taper"]
-
-# Imported on first use, so that `xpure --help` does not wait for NumPy.
-_HOMES = {"Estimator": "xpure.api", "taper": "xpure.api", "run": "xpure.pipeline.entry"}
+__all__ = [
+    "Estimator", "InputError", "Results", "__version__", "analyse", "figure", "load", "report",
+    "run", "taper",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Imported on first use, so that `xpure --help` does not wait for NumPy."""
+    if name not in __all__:
         raise AttributeError(f"module 'xpure' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    home = "estimator" if name in ("Estimator", "taper") else "runs"
+    return getattr(import_module(f"xpure.api.{home}"), name)
 
 
 def __dir__() -> list[str]:

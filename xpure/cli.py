@@ -97,18 +97,19 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from xpure.pipeline.driver import Options
-    from xpure.pipeline.entry import start
-    from xpure.pipeline.realisations import Part
+    from xpure.pipeline import Options, into_folder
+    from xpure.stages.context import Part
 
     options = Options(
+        output=arguments.output,
+        overrides=arguments.set,
         threads=arguments.threads,
-        dry_run=arguments.dry_run,
         overwrite=arguments.overwrite,
+        dry_run=arguments.dry_run,
         setup_only=arguments.setup_only,
         part=Part(*arguments.part) if arguments.part else None,
     )
-    start(arguments.config, arguments.output, arguments.set, options)
+    into_folder(arguments.config, options)
 
 
 def _example(arguments: argparse.Namespace) -> None:
@@ -128,9 +129,9 @@ def _example(arguments: argparse.Namespace) -> None:
 
 def _plot(arguments: argparse.Namespace) -> None:
     if launcher_rank() == 0:
-        from xpure.figures.report import draw_all
+        from xpure.pipeline import draw
 
-        print(f"Wrote {draw_all(arguments.folder)} and the figures beside it, in plots/.")
+        print(f"Wrote {draw(arguments.folder)} and the figures beside it, in plots/.")
 
 
 def _legacy(arguments: argparse.Namespace) -> None:

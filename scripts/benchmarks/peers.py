@@ -19,11 +19,13 @@ import numpy as np
 import xpure
 from xpure.estimator.bands import Bands
 from xpure.estimator.coupling import Integral, integrate, terms_of
+from xpure.instrument.beams import gaussian_beam
+from xpure.instrument.channel import Channel
 from xpure.parallel.resources import peak_memory
-from xpure.sphere.beams import gaussian_beam
+from xpure.sky.theory import built_in
 from xpure.sphere.grid import Grid
-from xpure.stats.simulation import Channel, Stream, simulate
-from xpure.stats.theory import built_in
+from xpure.sphere.healpix import Healpix
+from xpure.stats.simulation import Stream, simulate
 
 # Nside, shape, and the speed-ups aimed at: for the whole job and for one more map.
 CASES = {
@@ -45,7 +47,7 @@ def edges_of(lmax: int, width: int = WIDTH) -> list[int]:
 
 def write_inputs(folder: Path, nside: int, shape: str) -> float:
     """A CMB sky with white noise, and a tapered 1% cap or 60% of the sky. Returns the fraction."""
-    grid, lmax = Grid.full_sky(nside), 3 * nside - 1
+    grid, lmax = Grid.full_sky(Healpix(nside)), 3 * nside - 1
     x = grid.vectors()[:, 0]
     mask = x > 0.98 if shape == "cap" else np.abs(x) > 0.4
     np.save(folder / "window.npy", xpure.taper(mask, TAPER_ARCMIN[shape], profile="C2"))

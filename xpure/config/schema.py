@@ -1,14 +1,16 @@
 """The config, as typed records. docs/config.md describes every key."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from xpure.config import limits
+from xpure import limits
 from xpure.config.values import (
     AnyCase,
-    FilePath,
+    File,
+    FileOrSection,
+    Files,
+    Folder,
     Multipole,
     Name,
     NonNegative,
@@ -25,8 +27,6 @@ from xpure.config.values import (
 Ordering = Annotated[Literal["ring", "nested"], AnyCase]
 Convention = Annotated[Literal["cosmo", "iau"], AnyCase]
 Columns = Annotated[tuple[Text, ...], OneOrMore]
-Files = Annotated[tuple[FilePath, ...], OneOrMore, Field(min_length=1)]
-FileOrSection = BeforeValidator(lambda v: {"file": v} if isinstance(v, str | Path) else v)
 
 
 class Bins(Section):
@@ -35,7 +35,7 @@ class Bins(Section):
     ) = None
     lmin: Multipole | None = None
     width: Annotated[Whole, Field(ge=1)] | None = None
-    file: FilePath | None = None
+    file: File | None = None
     weighting: Literal["Dl", "Cl"] = "Dl"
     guard: bool = True
 
@@ -62,7 +62,7 @@ class Square(Place):
 
 class Holes(Section):
     count: Annotated[Whole, Field(ge=0, le=limits.HOLES)] | None = None
-    file: FilePath | None = None
+    file: File | None = None
     radius_arcmin: Annotated[Positive, Field(le=5400)] | None = None
     seed: Seed = 1
 
@@ -77,7 +77,7 @@ class Holes(Section):
 class ScalarMap(Section):
     """One column of a HEALPix file, or the built-in balloon scan."""
 
-    file: FilePath | None = None
+    file: File | None = None
     column: Text | None = None
     ordering: Ordering | None = None
     balloon: Place | None = None
@@ -162,7 +162,7 @@ class TopWindows(Windows):
 
 class Beam(Section):
     fwhm_arcmin: NonNegative | None = None
-    file: FilePath | None = None
+    file: File | None = None
     column: Text | None = None
     quantity: Literal["amplitude", "power"] | None = None
     lmax: Multipole | None = None
@@ -184,7 +184,7 @@ NoiseLevel = Annotated[
 
 
 class CovarianceFile(Section):
-    file: FilePath
+    file: File
     columns: Columns | None = None
     unit: Text | None = None
     convention: Convention | None = None
@@ -197,7 +197,7 @@ class NoiseSettings(Section):
     covariance: Annotated[CovarianceFile, FileOrSection] | None = None
     hits: Annotated[Hits, FileOrSection] | None = None
     polarisation_hits: Annotated[Hits, FileOrSection] | None = None
-    simulations: FilePath | None = None
+    simulations: File | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -209,7 +209,7 @@ class NoiseSettings(Section):
 
 
 class MapSettings(Section):
-    file: FilePath | None = None
+    file: File | None = None
     columns: Annotated[Columns, Field(min_length=1, max_length=3)] | None = None
     fields: Literal["TQU", "T", "QU"] | None = None
     unit: Text | None = None
@@ -222,7 +222,7 @@ class MapSettings(Section):
     noise: NoiseSettings | None = None
     mask: OwnMask = None
     windows: Windows | None = None
-    simulations: FilePath | None = None
+    simulations: File | None = None
     frequency_ghz: Positive | None = None
     add_noise: bool = False
     simulated_beam: Annotated[Beam, FileOrSection] | None = None
@@ -232,7 +232,7 @@ class MapSettings(Section):
 class Theory(Section):
     name: Literal["wmap7", "planck2018"] | None = None
     r: NonNegative | None = None
-    file: FilePath | None = None
+    file: File | None = None
     columns: Columns | None = None
     quantity: Literal["Dl", "Cl"] | None = None
     unit: Text | None = None
@@ -278,8 +278,8 @@ def _empty_sections(maps: Any) -> Any:
 
 
 class Config(Section):
-    output: FilePath | None = None
-    cache: FilePath | None = None
+    output: Folder | None = None
+    cache: Folder | None = None
     nside: Annotated[Whole, Field(ge=1, le=limits.NSIDE)] | None = None
     lmax: Multipole | None = None
     lmax_signal: Multipole | None = None
@@ -291,14 +291,14 @@ class Config(Section):
     mask: OwnMask = None
     windows: TopWindows = TopWindows()
     maps: Annotated[
-        dict[Name, MapSettings],
+        dict[Name, Annotated[MapSettings, FileOrSection]],
         BeforeValidator(_empty_sections),
         Field(min_length=1, max_length=limits.MAPS),
     ]
     splits: dict[Name, Annotated[tuple[Name, ...], Field(min_length=2)]] = Field(
         default_factory=dict
     )
-    theory: Theory | None = None
+    theory: Annotated[Theory, FileOrSection] | None = None
     simulations: Simulations = Simulations()
     covariance: Covariance = Covariance()
     coupling: Coupling = Coupling()

@@ -17,11 +17,14 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
+    PlainValidator,
     ValidationInfo,
     model_validator,
 )
 
-from xpure.config import limits
+from xpure import limits
+from xpure.sources import InMemory, Source, holds_arrays, is_array
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
@@ -69,11 +72,21 @@ def _whole_number(value: Any) -> Any:
     return value
 
 
-def _path(value: Path, info: ValidationInfo) -> Path:
+def _path(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"should be a path, not {value!r:.60}.")
     if "\0" in str(value):
         raise ValueError("a path cannot hold a NUL character.")
     folder = (info.context or {}).get("folder", Path.cwd())
     return (folder / os.path.expanduser(value)).absolute()  # noqa: PTH111  (leaves an unknown ~name)
+
+
+def _source(value: Any, info: ValidationInfo) -> Source:
+    if not holds_arrays(value):
+        return _path(value, info)
+    if not (info.context or {}).get("arrays"):
+        raise ValueError("only xpure.analyse takes an array. Call that, or give a file.")
+    return InMemory(value)
 
 
 def _name(value: str) -> str:
@@ -105,8 +118,21 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, BeforeValidator(_whole_number)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
 Multipole = Annotated[Whole, Field(ge=2, le=limits.MULTIPOLE + 1)]
-FilePath = Annotated[Path, AfterValidator(_path)]
+Folder = Annotated[Path, BeforeValidator(_path)]
+File = Annotated[
+    Source,
+    PlainValidator(_source),
+    PlainSerializer(lambda source: source if isinstance(source, Path) else Path("(array)")),
+]
 Text = Annotated[str, BeforeValidator(_text)]
 Name = Annotated[Text, AfterValidator(_name)]
 OneOrMore = BeforeValidator(_listed)
+Files = Annotated[
+    tuple[File, ...],
+    BeforeValidator(lambda v: [v] if is_array(v) else _listed(v)),
+    Field(min_length=1),
+]
+FileOrSection = BeforeValidator(
+    lambda v: {"file": v} if isinstance(v, str | Path) or holds_arrays(v) else v
+)
 AnyCase = BeforeValidator(_lower)

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import BandPowers, Indices, Reals, Spectra
 
 Weighting = Literal["Dl", "Cl"]
 
@@ -55,47 +55,51 @@ class Bands:
         return slice(self.guards_below, len(self) - self.guards_above)
 
     @property
-    def ell_min(self) -> Array:
+    def ell_min(self) -> Indices:
         return np.array(self.edges[:-1])[self.reported]
 
     @property
-    def ell_max(self) -> Array:
+    def ell_max(self) -> Indices:
         return np.array(self.edges[1:])[self.reported] - 1
+
+    @property
+    def centres(self) -> Reals:
+        return (self.ell_min + self.ell_max) / 2
 
     @property
     def reported_count(self) -> int:
         return len(self) - self.guards_below - self.guards_above
 
-    def band_of(self, ell: Array) -> Array:
+    def band_of(self, ell: Indices) -> Indices:
         """The band that holds each l, or the nearest one."""
         return np.clip(np.searchsorted(self.edges, ell, side="right") - 1, 0, len(self) - 1)
 
-    def spread(self, count: int) -> Array:
+    def spread(self, count: int) -> Indices:
         """Which of `count` items each band takes. Guards without one take their neighbour's."""
         shift = 0 if count == len(self) else self.guards_below
         return np.clip(np.arange(len(self)) - shift, 0, count - 1)
 
-    def _shape(self, ell: Array) -> Array:
+    def _shape(self, ell: Indices) -> Reals:
         return ell * (ell + 1) / (2 * np.pi) if self.weighting == "Dl" else np.ones(len(ell))
 
     @cached_property
-    def weights(self) -> Array:
+    def weights(self) -> Spectra:
         """P_bl of each l = 0..top in its own band."""
         ell = np.arange(self.top + 1)
         width = np.diff(self.edges)[self.band_of(ell)]
         return np.where(ell >= self.edges[0], self._shape(ell) / width, 0)
 
-    def rows(self, bands: Sequence[int] | Array) -> Array:
+    def rows(self, bands: Sequence[int] | Indices) -> Spectra:
         """These rows of P: (len(bands), top + 1)."""
         own_band = self.band_of(np.arange(self.top + 1))
         return np.where(own_band == np.asarray(bands)[:, None], self.weights, 0)
 
-    def average(self, spectra: Array) -> Array:
+    def average(self, spectra: Spectra) -> BandPowers:
         """P applied to the last axis."""
         weighted = spectra[..., : self.top + 1] * self.weights
         return np.add.reduceat(weighted, self.edges[:-1], axis=-1)
 
-    def gather_columns(self, matrix: Array) -> Array:
+    def gather_columns(self, matrix: Spectra) -> Reals:
         """matrix @ Q, for a last axis over l."""
         ell = np.arange(self.edges[0], self.top + 1)
         weighted = matrix[..., ell[0] : self.top + 1] / self._shape(ell)

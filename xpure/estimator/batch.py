@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import BandPowers
 from xpure.estimator.design import BandWindows, Design, Mode, segments
-from xpure.estimator.pseudo import ModeStream, Stokes, pseudo_spectra, signed_weight, split_modes
+from xpure.estimator.pseudo import ModeStream, pseudo_spectra, signed_weight, split_modes
 from xpure.sphere.band_transform import MAX_MULTIPOLE, BandTransform
 from xpure.sphere.harmonics import m_blocks
 from xpure.sphere.ring_batches import BatchSource, arc_stride, mirrored_rings
+from xpure.sphere.stokes import Stokes
 
 BATCH_BYTES = 3 << 29
 LARGEST_BATCH = 32
@@ -45,7 +46,7 @@ def batch_size(design: Design) -> int:
 
 def binned_pseudo_spectra(
     design: Design, draw: Callable[[int], Sequence[Stokes]], indices: Sequence[int], *, threads: int
-) -> Array:
+) -> BandPowers:
     """P applied to the pseudo-spectra of the maps `draw(i)`: (realisation, mode, mode, band)."""
     if len(indices) >= SMALLEST_BATCH and batch_size(design) > 1:
         return _by_band_transform(design, draw, indices, threads)
@@ -56,7 +57,7 @@ def binned_pseudo_spectra(
 
 def _by_band_transform(
     design: Design, draw: Callable[[int], Sequence[Stokes]], indices: Sequence[int], threads: int
-) -> Array:
+) -> BandPowers:
     grid, bands, count = design.grid, design.bands, len(indices)
     fixed, varying = split_modes(design)
     weighted = _weighted_maps(varying)
@@ -88,7 +89,7 @@ def _by_band_transform(
         )
 
     transform = BandTransform(grid, bands.top, count * len(weighted), threads)
-    weights = [signed_weight(grid, spin, bands.top) for spin in range(3)]
+    weights = [signed_weight(spin, bands.top) for spin in range(3)]
     total = len(design.modes)
     result = np.zeros((count, total, total, len(bands)))
     for band, lo, hi in ranges:

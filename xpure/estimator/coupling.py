@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Complexes, Indices, Numbers, Reals, Spectra
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import BandWindows, Design, Mode, WindowSet, segments, spin_weight
 from xpure.estimator.window_spectra import WindowComponents
 from xpure.sphere import wigner
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import m_passes, pass_count
+from xpure.sphere.harmonics import m_passes, pass_count, streaming_bytes
 
 NODES_PER_CHUNK = 4096
 CHUNK_BYTES = 256 << 20
@@ -54,7 +54,7 @@ class Kernel(NamedTuple):
     second: BandWindows
 
 
-Kernels = Mapping[Kernel, Array]
+Kernels = Mapping[Kernel, Numbers]
 
 
 class Term(NamedTuple):
@@ -80,9 +80,9 @@ def terms_of(kind: str, first: Iterable[int], second: Iterable[int]) -> Iterator
             yield Term((s, -t), (s, t), (-1) ** t, (-k, j))
 
 
-def row_functions(rows: Array, terms: Iterable[Term], theta: Array) -> dict[Term, Array]:
+def row_functions(rows: Spectra, terms: Iterable[Term], theta: Reals) -> dict[Term, Reals]:
     """sum_l rows[b, l] c_s c_t d^l_st on the nodes, for each term, signs included."""
-    distinct: dict[tuple, Array] = {}
+    distinct: dict[tuple, Reals] = {}
     result = {}
     for term in terms:
         sign, spins = wigner.canonical(*term.row_spins)
@@ -102,12 +102,12 @@ class Integral:
 
     kind: str
     bands: range
-    spectra: dict[Term, Array]
+    spectra: dict[Term, Complexes]
 
 
 def integrate(
-    integrals: Sequence[Integral], bands: Bands, rows: Array, lmax_signal: int
-) -> list[tuple[Array, Array]]:
+    integrals: Sequence[Integral], bands: Bands, rows: Indices, lmax_signal: int
+) -> list[tuple[Indices, Numbers]]:
     """For each integral, those of the increasing `rows` that it covers, and their (row, l')."""
     window_lmax = max(len(s) for i in integrals for s in i.spectra.values()) - 1
     all_theta, all_weights = wigner.quadrature(bands.top + lmax_signal + window_lmax)
@@ -146,14 +146,16 @@ def integrate(
     return [(rows[cover], result) for cover, result in zip(covers, results)]
 
 
-def _correlations(integrals: Mapping[int, Integral], theta: Array) -> dict[tuple[int, Term], Array]:
+def _correlations(
+    integrals: Mapping[int, Integral], theta: Reals
+) -> dict[tuple[int, Term], Complexes]:
     """xi on the nodes. All series in the same d function share one recurrence."""
     groups = defaultdict(list)
     for n, integral in integrals.items():
         for term, spectrum in integral.spectra.items():
             sign, spins = wigner.canonical(*term.window_spins)
             groups[spins].append(((n, term), sign * spectrum))
-    result: dict[tuple[int, Term], Array] = {}
+    result: dict[tuple[int, Term], Complexes] = {}
     for spins, members in groups.items():
         spectra = np.array([spectrum for _, spectrum in members])
         real, imaginary = np.split(
@@ -193,14 +195,14 @@ class CouplingPlan:
         stop = max(run.stop for runs in self.runs.values() for run in runs if run.start == band)
         return self.bands.edges[stop] - 1 + self.lmax_signal
 
-    def empty_spectra(self) -> dict[int, Array]:
+    def empty_spectra(self) -> dict[int, Spectra]:
         return {
             band: np.zeros((components.count, components.count, self.window_lmax + 1))
             for band, components in self.components.items()
         }
 
     def add_spectra(
-        self, spectra: dict[int, Array], task: tuple[int, list[range]], threads: int
+        self, spectra: dict[int, Spectra], task: tuple[int, list[range]], threads: int
     ) -> None:
         band, blocks = task
         lmax = self._reach(band)
@@ -208,7 +210,7 @@ class CouplingPlan:
             self.grid, lmax, blocks, threads
         )
 
-    def rows(self, spectra: Mapping[int, Array], rows: Array) -> dict[Kernel, Array]:
+    def rows(self, spectra: Mapping[int, Spectra], rows: Indices) -> dict[Kernel, Numbers]:
         """These rows of every kernel, from the summed window spectra."""
         jobs = [(kernel, run) for kernel, runs in self.runs.items() for run in runs]
         integrals = [self._integral(kernel, run, spectra[run.start]) for kernel, run in jobs]
@@ -219,22 +221,21 @@ class CouplingPlan:
             pieces[kernel].append(values)
         return {k: parts[0] if len(parts) == 1 else np.vstack(parts) for k, parts in pieces.items()}
 
-    def _integral(self, kernel: Kernel, run: range, spectra: Array) -> Integral:
-        first, second = kernel.first.sets[run.start].terms, kernel.second.sets[run.start].terms
+    def _integral(self, kernel: Kernel, run: range, spectra: Spectra) -> Integral:
+        first, second = kernel.first.sets[run.start], kernel.second.sets[run.start]
         by_term = {}
-        for term in terms_of(kernel.kind, first, second):
+        for term in terms_of(kernel.kind, first.terms, second.terms):
             a, b = term.window_spins
             by_term[term] = self.components[run.start].cross(
-                spectra, (first[abs(a)], a), (second[abs(b)], b)
+                spectra, (first.keys[abs(a)], a), (second.keys[abs(b)], b)
             )
         return Integral(kernel.kind, run, by_term)
 
-    def compute(self, threads: int) -> dict[Kernel, Array]:
-        """Everything, in this process."""
-        spectra = self.empty_spectra()
-        for task in self.transforms():
-            self.add_spectra(spectra, task, threads)
-        return self.rows(spectra, np.arange(len(self.bands)))
+    def spectra_bytes(self) -> tuple[float, float]:
+        """The window spectra, and the transforms that add to them."""
+        counts = [components.count for components in self.components.values()]
+        streams = streaming_bytes(self.grid, max(counts), self.window_lmax)
+        return 8 * self.window_lmax * sum(n**2 for n in counts), streams
 
 
 def _oriented(first: Mode, second: Mode) -> tuple[Mode, Mode, bool]:
@@ -257,13 +258,13 @@ def kernels_needed(design: Design) -> list[Kernel]:
     return list(needed)
 
 
-def response(kernels: Kernels, first: Mode, second: Mode) -> dict[str, Array]:
+def response(kernels: Kernels, first: Mode, second: Mode) -> dict[str, Spectra]:
     """The coupling blocks (row, l') from each true spectrum to the pseudo-spectrum of two modes.
 
     For two modes of one map, the blocks of XY and YX are to be added.
     """
     first, second, swapped = _oriented(first, second)
-    blocks: dict[str, Array] = {}
+    blocks: dict[str, Spectra] = {}
     for kind, output in OUTPUT[first.field + second.field].items():
         kernel = kernels[Kernel(kind, first.windows, second.windows)]
         for name, factor in INPUT[kind].items():

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import BandPowers, Reals, Spectra
 from xpure.errors import InputError
 from xpure.estimator.coupling import Kernels, response
 from xpure.estimator.design import Design, Pair
-from xpure.estimator.names import field_indices
+from xpure.names import field_indices
 
 log = logging.getLogger(__name__)
 
@@ -21,16 +21,16 @@ FATAL_BEAM_RANGE = 1e14
 
 def coupling_blocks(
     design: Design, kernels: Kernels, formalism: str, pair: Pair, spectrum: str
-) -> dict[str, Array]:
+) -> dict[str, Spectra]:
     """The blocks (row, l') from the pair's true spectra to one of its pseudo-spectra."""
-    blocks: dict[str, Array] = {}
+    blocks: dict[str, Spectra] = {}
     for name, block in response(kernels, *design.modes_of(formalism, pair, spectrum)).items():
         name = name if name in pair.spectra else name[::-1]
         blocks[name] = blocks[name] + block if name in blocks else block
     return blocks
 
 
-def check_transfer(transfer: Array, lmin: int, lmax: int, label: str) -> None:
+def check_transfer(transfer: Spectra, lmin: int, lmax: int, label: str) -> None:
     """Refuse a beam that cannot be divided out over lmin..lmax."""
     power = transfer[:, lmin : lmax + 1] ** 2
     usable = power.min(axis=0) * FATAL_BEAM_RANGE > power.max()
@@ -50,7 +50,7 @@ class Decoupler:
         self,
         design: Design,
         kernels: Kernels,
-        transfers: Sequence[Array],
+        transfers: Sequence[Spectra],
         formalism: str,
         pair: Pair,
     ) -> None:
@@ -60,17 +60,17 @@ class Decoupler:
             x, y = field_indices(name)
             self.smoothing[name] = transfers[pair.first][x] * transfers[pair.second][y]
         self.condition = 1.0
-        self.inverses: list[tuple[list[int], Array]] = []
+        self.inverses: list[tuple[list[int], Reals]] = []
         for group in COUPLED_GROUPS:
             names = [name for name in group if name in pair.spectra]
             if names:
                 self.inverses.append(([pair.spectra.index(n) for n in names], self._invert(names)))
 
-    def _blocks(self, spectrum: str) -> dict[str, Array]:
+    def _blocks(self, spectrum: str) -> dict[str, Spectra]:
         blocks = coupling_blocks(self.design, self.kernels, self.formalism, self.pair, spectrum)
         return {name: block * self.smoothing[name] for name, block in blocks.items()}
 
-    def _invert(self, names: list[str]) -> Array:
+    def _invert(self, names: list[str]) -> Reals:
         """The reported rows of the inverse, (spectrum, band, spectrum x solved band)."""
         bands = self.design.bands
         rows = map(self._blocks, names)
@@ -92,7 +92,7 @@ class Decoupler:
         inverse = np.linalg.inv(balanced) / beam[:, None] / scale
         return inverse.reshape(len(names), len(bands), -1)[:, bands.reported]
 
-    def solve(self, binned: Array) -> Array:
+    def solve(self, binned: BandPowers) -> BandPowers:
         """From (..., spectrum, solved band) to (..., spectrum, reported band)."""
         result = np.empty((*binned.shape[:-1], self.design.bands.reported_count))
         for members, inverse in self.inverses:
@@ -100,11 +100,11 @@ class Decoupler:
             result[..., members, :] = np.tensordot(flat, inverse, axes=(-1, 2))
         return result
 
-    def band_powers(self, by_mode: Array) -> Array:
+    def band_powers(self, by_mode: BandPowers) -> BandPowers:
         """From noise-free binned pseudo-spectra (..., mode, mode, band)."""
         return self.solve(self.design.select(self.formalism, self.pair, by_mode))
 
-    def expected(self, sky: Array) -> Array:
+    def expected(self, sky: Spectra) -> BandPowers:
         """The mean band powers of skies with C_l (..., 3, 3, l): (..., spectrum, band)."""
         binned = [
             sum(sky[..., *field_indices(name), :] @ block.T for name, block in blocks.items())
@@ -112,7 +112,7 @@ class Decoupler:
         ]
         return self.solve(np.stack(binned, axis=-2))
 
-    def windows(self) -> Array:
+    def windows(self) -> Spectra:
         """(spectrum, band, spectrum, l'): from sky C_l, before any beam, to mean band powers."""
         spectra, design = self.pair.spectra, self.design
         count = design.bands.reported_count

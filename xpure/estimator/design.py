@@ -4,46 +4,72 @@ One code path serves the three formalisms. They differ only in which windows E a
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import ComplexMap, Map, RealMap, Reals, Spectra
+from xpure.digest import digest
 from xpure.estimator.bands import Bands
-from xpure.estimator.names import FORMALISM_ROLES, spectra_of
+from xpure.names import FORMALISM_ROLES, spectra_of
 from xpure.sphere.grid import Grid
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class WindowSet:
-    """W0 (real) and, for a pure field, W1 and W2 (complex), on the grid's pixels."""
+    """W0 and, for a pure field, W1 and W2, on the grid's pixels.
 
-    w0: Array
-    w1: Array | None = None
-    w2: Array | None = None
+    `keys` name their values, by default through a hash. Windows with equal keys are equal, and
+    share their transforms.
+    """
+
+    w0: RealMap = field(compare=False)
+    w1: ComplexMap | None = field(default=None, compare=False)
+    w2: ComplexMap | None = field(default=None, compare=False)
+    keys: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         if any(window.shape != self.w0.shape for window in self.terms.values()):
             raise ValueError("the windows of a set must share their pixels")
+        if not self.keys:
+            object.__setattr__(self, "keys", tuple(map(digest, self.terms.items())))
+
+    @classmethod
+    def of(cls, windows: Iterable[Any], keys: Iterable[str] = ()) -> "WindowSet":
+        return cls(*windows, keys=tuple(keys))
 
     @property
-    def terms(self) -> dict[int, Array]:
+    def has_spins(self) -> bool:
+        return self.w1 is not None
+
+    @property
+    def terms(self) -> dict[int, Map]:
         """The windows that are present, by spin."""
         return {k: w for k, w in enumerate((self.w0, self.w1, self.w2)) if w is not None}
 
 
 @dataclass(frozen=True, eq=False)
 class BandWindows:
-    """One window set for each band, guards included. Equal `key`s promise equal contents."""
+    """One window set for each band, guards included."""
 
     sets: tuple[WindowSet, ...]
-    key: str
 
-    @property
+    @cached_property
+    def key(self) -> str:
+        return digest([window_set.keys for window_set in self.sets])
+
+    @cached_property
     def varies(self) -> bool:
-        return any(window_set is not self.sets[0] for window_set in self.sets)
+        return len(set(self.sets)) > 1
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BandWindows) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
 
 
 @dataclass(frozen=True)
@@ -71,7 +97,7 @@ class Pair:
 def segments(windows: Iterable[BandWindows], band_count: int) -> list[range]:
     """The runs of bands over which none of these windows changes."""
     columns = [w.sets for w in windows]
-    changes = [b for b in range(1, band_count) if any(s[b] is not s[b - 1] for s in columns)]
+    changes = [b for b in range(1, band_count) if any(s[b] != s[b - 1] for s in columns)]
     return [range(a, b) for a, b in zip([0, *changes], [*changes, band_count])]
 
 
@@ -109,6 +135,12 @@ class Design:
         return {mode: index for index, mode in enumerate(distinct)}
 
     @cached_property
+    def key(self) -> str:
+        """Of all that turns maps into binned pseudo-spectra."""
+        modes = [(mode.map_index, mode.field, mode.windows.key) for mode in self.modes]
+        return digest(self.grid.key, modes, self.bands.edges, self.bands.weighting)
+
+    @cached_property
     def pairs(self) -> list[Pair]:
         return pairs_of(self.fields)
 
@@ -118,14 +150,14 @@ class Design:
             self.mode(formalism, pair.second, spectrum[1]),
         )
 
-    def select(self, formalism: str, pair: Pair, by_mode: Array) -> Array:
+    def select(self, formalism: str, pair: Pair, by_mode: Reals) -> Reals:
         """From (..., mode, mode, n) to the pair's (..., spectrum, n)."""
         modes = [self.modes_of(formalism, pair, spectrum) for spectrum in pair.spectra]
         first, second = np.array([[self.modes[a], self.modes[b]] for a, b in modes]).T
         return by_mode[..., first, second, :]
 
 
-def spin_weight(spin: int, lmax: int) -> Array:
+def spin_weight(spin: int, lmax: int) -> Spectra:
     """c_s(l), which multiplies the spin-s transform of conj(W_{2-s}) P. It is 0 below l = 2."""
     ell = np.arange(2.0, lmax + 1)
     weight = np.zeros(lmax + 1)

@@ -1,16 +1,16 @@
 """Pseudo-multipoles and pseudo-spectra of maps (Grain et al. 2012, section III A).
 
-    E + iB = -sum_s c_s(l) area sum_p conj(W_{2-s}) P conj(sY_lm)
+    E + iB = -sum_s c_s(l) sum_p weight_p conj(W_{2-s}) P conj(sY_lm)
 
-The sums over pixels are plain: no iterations and no ring weights. That makes the coupling exact.
+The sums over pixels are plain, with no iterations. That makes the coupling exact.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Map, Multipoles, RealMap, Spectra
 from xpure.estimator.design import Design, Mode, WindowSet, segments, spin_weight
 from xpure.sphere.grid import Grid, MapSource
 from xpure.sphere.harmonics import (
@@ -21,32 +21,21 @@ from xpure.sphere.harmonics import (
     m_passes,
     pass_count,
     real_pair,
+    streaming_bytes,
     synthesise,
 )
+from xpure.sphere.stokes import Stokes
 
 
-@dataclass(frozen=True, eq=False)
-class Stokes:
-    """T, and P = Q + iU in the HEALPix convention, on the grid's pixels, in uK."""
-
-    t: Array | None
-    p: Array | None
-
-    def __add__(self, other: "Stokes") -> "Stokes":
-        """The sum, in the fields that both have."""
-        both = (self.t, other.t), (self.p, other.p)
-        return Stokes(*(None if a is None or b is None else a + b for a, b in both))
-
-
-def signed_weight(grid: Grid, spin: int, lmax: int) -> Array:
+def signed_weight(spin: int, lmax: int) -> Spectra:
     """The factor on ducc0's spin-s transform, whose scalar case lacks the others' minus sign."""
-    return spin_weight(spin, lmax) * grid.pixel_area * (1 if spin else -1)
+    return spin_weight(spin, lmax) * (1 if spin else -1)
 
 
-def _product(window: Array, values: Array, fields: str, spin: int) -> MapSource:
-    def source(part: slice) -> Array:
+def _product(window: Map, values: Map, fields: str, spin: int) -> MapSource:
+    def source(part: slice) -> RealMap:
         if fields == "T":
-            return (window[part] * values[part])[None]
+            return (window[part] * values[part]).real[None]
         product = window[part].conj() * values[part]
         if fields == "B":
             product *= -1j  # B of a map is E of the map turned by a quarter period
@@ -55,29 +44,36 @@ def _product(window: Array, values: Array, fields: str, spin: int) -> MapSource:
     return source
 
 
+class _Transform(NamedTuple):
+    map_index: int
+    window: str
+    spin: int
+    scalar_field: str  # with spin, one transform gives E and B
+
+
 class ModeStream:
     """The transforms behind a list of modes in one band, each made once however many need it."""
 
     def __init__(self, modes: Sequence[Mode], band: int) -> None:
         self.modes = modes
-        self.transforms: dict[tuple[int, int, int, str], tuple[Array, set[str]]] = {}
-        self.terms: list[list[tuple[int, int, int, str]]] = []
+        self.transforms: dict[_Transform, tuple[Map, set[str]]] = {}
+        self.terms: list[list[_Transform]] = []
         for mode in modes:
-            keys = []
-            for k, window in mode.windows.sets[band].terms.items():
+            keys, windows = [], mode.windows.sets[band]
+            for k, window in windows.terms.items():
                 spin = 0 if mode.field == "T" else 2 - k
-                key = (mode.map_index, id(window), spin, "" if spin else mode.field)
+                key = _Transform(mode.map_index, windows.keys[k], spin, "" if spin else mode.field)
                 self.transforms.setdefault(key, (window, set()))[1].add(mode.field)
                 keys.append(key)
             self.terms.append(keys)
 
     @property
     def components(self) -> int:
-        return sum(2 if spin else 1 for _, _, spin, _ in self.transforms)
+        return sum(2 if transform.spin else 1 for transform in self.transforms)
 
     def multipoles(
         self, grid: Grid, maps: Sequence[Stokes], lmax: int, blocks: Sequence[range], threads: int
-    ) -> Iterator[list[Array]]:
+    ) -> Iterator[list[Multipoles]]:
         """For each block, the (m, l) array of each mode."""
         streams = {}
         for key, (window, wanted) in self.transforms.items():
@@ -89,15 +85,14 @@ class ModeStream:
             stream = analyse(
                 grid, source, spin, lmax, blocks, threads=threads, gradient_only=fields != "EB"
             )
-            scalar = np.full(lmax + 1, grid.pixel_area)
-            weight = scalar if fields == "T" else signed_weight(grid, spin, lmax)
+            weight = np.ones(lmax + 1) if fields == "T" else signed_weight(spin, lmax)
             streams[key] = (stream, fields, np.repeat(weight, 2))
         for block in blocks:
             parts = {}
             for key, (stream, fields, weight) in streams.items():
-                values = next(stream)
-                values.view(np.float64)[...] *= weight[2 * block.start :]
-                parts[key] = dict(zip(fields, values))
+                multipoles = next(stream)
+                multipoles.view(np.float64)[...] *= weight[2 * block.start :]
+                parts[key] = dict(zip(fields, multipoles))
             yield [
                 sum((parts[key][mode.field] for key in keys[1:]), parts[keys[0]][mode.field])
                 for mode, keys in zip(self.modes, self.terms)
@@ -110,11 +105,9 @@ def split_modes(design: Design) -> tuple[list[Mode], list[Mode]]:
     return [m for m in modes if not m.windows.varies], [m for m in modes if m.windows.varies]
 
 
-def data_passes(design: Design, at_least: int = 1) -> list[list[range]]:
-    components = ModeStream(list(design.modes), 0).components
-    top = design.bands.top
-    count = pass_count(design.grid, components, top)
-    return m_passes(top, -(-count // at_least) * at_least)
+def data_passes(design: Design, lmax: int, at_least: int = 1) -> list[list[range]]:
+    count = pass_count(design.grid, ModeStream(list(design.modes), 0).components, lmax)
+    return m_passes(lmax, -(-count // at_least) * at_least)
 
 
 def pseudo_spectra(
@@ -122,25 +115,28 @@ def pseudo_spectra(
     maps: Sequence[Stokes],
     passes: Sequence[Sequence[range]] | None = None,
     *,
+    lmax: int = 0,
     threads: int,
-) -> Array:
-    """Raw C_l between all modes, (mode, mode, l <= top), each l under its own band's windows.
+) -> Spectra:
+    """Raw C_l between all modes, (mode, mode, l), each l under the windows of the nearest band.
 
-    The results of disjoint lists of `passes` add up to the whole.
+    They reach the top of the bands, or `lmax` if that is higher. The results of disjoint lists of
+    `passes` add up to the whole.
     """
-    grid, bands = design.grid, design.bands
+    grid, bands, lmax = design.grid, design.bands, max(lmax, design.bands.top)
+    edges = 0, *bands.edges[1:-1], lmax + 1
     fixed, varying = split_modes(design)
     order = np.argsort([design.modes[mode] for mode in fixed + varying])
-    power = np.zeros((len(order), len(order), bands.top + 1))
-    for blocks in data_passes(design) if passes is None else passes:
-        shared = ModeStream(fixed, 0).multipoles(grid, maps, bands.top, blocks, threads)
+    power = np.zeros((len(order), len(order), lmax + 1))
+    for blocks in data_passes(design, lmax) if passes is None else passes:
+        shared = ModeStream(fixed, 0).multipoles(grid, maps, lmax, blocks, threads)
         if not varying:
             for block, values in zip(blocks, shared):
                 power[..., block.start :] += cross_power(values, block.start == 0)
             continue
         held = list(shared)
         for run in segments((mode.windows for mode in varying), len(bands)):
-            lo, hi = bands.edges[run.start] if run.start else 0, bands.edges[run.stop]
+            lo, hi = edges[run.start], edges[run.stop]
             reach = clip_blocks(blocks, hi - 1)
             own = ModeStream(varying, run.start).multipoles(grid, maps, hi - 1, reach, threads)
             for block, first, second in zip(reach, held, own):
@@ -148,23 +144,36 @@ def pseudo_spectra(
                 cut = slice(len(block)), slice(start - block.start, hi - block.start)
                 values = [component[cut] for component in first + second]
                 power[..., start:hi] += cross_power(values, block.start == 0)
-    return power[np.ix_(order, order)] / (2 * np.arange(bands.top + 1) + 1)
+    return power[np.ix_(order, order)] / (2 * np.arange(lmax + 1) + 1)
+
+
+def analysis_bytes(design: Design) -> float:
+    """What `pseudo_spectra` holds beside the maps."""
+    (fixed, varying), top = split_modes(design), design.bands.top
+    streams = streaming_bytes(design.grid, ModeStream(fixed + varying, 0).components, top)
+    return streams + 8 * top**2 * len(fixed) * bool(varying)
 
 
 def adjoint(
-    grid: Grid, field: str, windows: WindowSet, multipoles: Sequence[Array], lmax: int, threads: int
-) -> Array:
+    grid: Grid,
+    field: str,
+    windows: WindowSet,
+    multipoles: Sequence[Multipoles],
+    lmax: int,
+    threads: int,
+) -> Map:
     """The adjoint of map -> pseudo-multipoles of `field`: a real T map or a complex P map."""
     blocks = m_blocks(lmax)
 
-    def transform(spin: int, weight: Array) -> Array:
+    def transform(spin: int, weight: Spectra) -> RealMap:
         scaled = ((a * weight[b.start :])[None] for a, b in zip(multipoles, blocks))
         return synthesise(grid, scaled, spin, lmax, blocks, threads=threads)
 
     if field == "T":
-        return windows.w0 * transform(0, np.full(lmax + 1, grid.pixel_area))[0]
+        return grid.weights() * windows.w0 * transform(0, np.ones(lmax + 1))[0]
     result = np.zeros(grid.size, complex)
     for k, window in windows.terms.items():
-        maps = transform(2 - k, signed_weight(grid, 2 - k, lmax))
+        maps = transform(2 - k, signed_weight(2 - k, lmax))
         result += window * (maps[0] if k == 2 else maps[0] + 1j * maps[1])
-    return result if field == "E" else 1j * result
+    result *= grid.weights() * (1 if field == "E" else 1j)
+    return result

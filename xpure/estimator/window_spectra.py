@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Complexes, Map, Spectra
 from xpure.estimator.design import WindowSet
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, cross_power, whole
@@ -18,17 +18,17 @@ class WindowComponents:
     """The real fields behind some window sets: w of each W0, and E and B of each W1 and W2."""
 
     def __init__(self, window_sets: Iterable[WindowSet]) -> None:
-        self.windows: list[tuple[int, Array]] = []
-        self.position: dict[int, int] = {}
+        self.windows: list[tuple[int, Map]] = []
+        self.position: dict[str, int] = {}
         self.count = 0
         for window_set in window_sets:
-            for spin, window in window_set.terms.items():
-                if id(window) not in self.position:
-                    self.position[id(window)] = self.count
+            for key, (spin, window) in zip(window_set.keys, window_set.terms.items()):
+                if key not in self.position:
+                    self.position[key] = self.count
                     self.windows.append((spin, window))
                     self.count += 2 if spin else 1
 
-    def spectra(self, grid: Grid, lmax: int, blocks: Sequence[range], threads: int) -> Array:
+    def spectra(self, grid: Grid, lmax: int, blocks: Sequence[range], threads: int) -> Spectra:
         """These blocks' share of sum_M a conj(b) / 4 pi: (component, component, L <= lmax)."""
         streams = [
             analyse(grid, whole(window), spin, lmax, blocks, threads=threads)
@@ -38,18 +38,18 @@ class WindowComponents:
         for block, *parts in zip(blocks, *streams):
             components = [component for part in parts for component in part]
             power[..., block.start :] += cross_power(components, block.start == 0)
-        return power * grid.pixel_area**2 / (4 * np.pi)
+        return power / (4 * np.pi)
 
-    def cross(self, spectra: Array, first: tuple[Array, int], second: tuple[Array, int]) -> Array:
-        """(2L + 1) / 4 pi times the complex spectrum of two (window, spin) fields.
+    def cross(self, spectra: Spectra, first: tuple[str, int], second: tuple[str, int]) -> Complexes:
+        """(2L + 1) / 4 pi times the complex spectrum of two fields (key of a window, spin).
 
         A negative spin stands for the window's complex conjugate.
         """
         (rows, u), (columns, v) = self._combination(*first), self._combination(*second)
         return np.einsum("a,b,abl->l", u, v.conj(), spectra[rows, columns])
 
-    def _combination(self, window: Array, spin: int) -> tuple[slice, Array]:
-        start = self.position[id(window)]
+    def _combination(self, key: str, spin: int) -> tuple[slice, Complexes]:
+        start = self.position[key]
         if spin == 0:
             return slice(start, start + 1), np.ones(1, complex)
         weights = -np.array([1, 1j]) if spin > 0 else -((-1) ** -spin) * np.array([1, -1j])

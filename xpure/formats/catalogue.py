@@ -1,17 +1,17 @@
-"""Catalogues of sources to mask, from text or FITS."""
+"""Catalogues of sources to mask, from text, FITS or an array."""
 
 import logging
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Reals
 from xpure.errors import InputError
 from xpure.formats.fits_file import plain
 from xpure.formats.tables import read_columns
 from xpure.formats.units import is_stated
+from xpure.sources import Source
 
 log = logging.getLogger(__name__)
 
@@ -29,15 +29,15 @@ TITLE = re.compile(f"(RADIUS|[GE]?LON|[GE]?LAT|RA|DEC|L|B)(?:G?ITUDE)?(?:J2000)?
 
 @dataclass(frozen=True)
 class Catalogue:
-    lon_deg: Array
-    lat_deg: Array
-    radius_arcmin: Array | None
+    lon_deg: Reals
+    lat_deg: Reals
+    radius_arcmin: Reals | None
     frame: str | None
 
 
 def _angles(
-    path: Path, key: str, titles: list[str], units: list[str], columns: list[Array]
-) -> dict[str, Array]:
+    path: Source, key: str, titles: list[str], units: list[str], columns: list[Reals]
+) -> dict[str, Reals]:
     """The columns whose titles name an angle, in degrees."""
     found = {}
     for title, unit, values in zip(titles, units, columns):
@@ -56,7 +56,7 @@ def _angles(
     return found
 
 
-def read_catalogue(path: Path, key: str) -> Catalogue:
+def read_catalogue(path: Source, key: str) -> Catalogue:
     """Columns by title, or without titles: longitude, latitude and perhaps a radius."""
     titles, units, columns = read_columns(path, key)
     angles = _angles(path, key, titles, units, columns)

@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from xpure.arrays import Array
+from xpure.arrays import Reals
 from xpure.errors import InputError
 from xpure.formats.text import READ_ERRORS, is_fits
+from xpure.sources import Source
 
 
 @contextmanager
-def open_fits(path: Path, key: str) -> Iterator[Any]:
+def open_fits(path: Path, key: str, *, memmap: bool = False) -> Iterator[Any]:
     if not is_fits(path, key):
         raise InputError(f"{path} ({key}) is not a FITS file. Check the path.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # real headers break many small rules
-            with fits.open(path, memmap=False) as hdus:
+            with fits.open(path, memmap=memmap) as hdus:
                 yield hdus
     except InputError:
         raise
@@ -37,7 +38,7 @@ def plain(name: str) -> str:
     return re.sub(r"[^A-Z0-9]", "", name.upper())
 
 
-def find_column(names: Sequence[str], wanted: str, path: Path, key: str) -> int:
+def find_column(names: Sequence[str], wanted: str, path: Source, key: str) -> int:
     """The index of a column given by name, or by position from 1."""
     for index, name in enumerate(names):
         if plain(name) == plain(wanted) and not wanted.isdigit():
@@ -50,7 +51,7 @@ def find_column(names: Sequence[str], wanted: str, path: Path, key: str) -> int:
     )
 
 
-def table_columns(hdu: Any) -> list[tuple[str, str, Array]]:
+def table_columns(hdu: Any) -> list[tuple[str, str, Reals]]:
     """(name, unit, values) of a small table's numeric columns, named or not."""
     for index in range(1, hdu.header["TFIELDS"] + 1):
         if not hdu.header.get(f"TTYPE{index}"):
@@ -63,7 +64,7 @@ def table_columns(hdu: Any) -> list[tuple[str, str, Array]]:
     ]
 
 
-def first_table(hdus: Any, path: Path, key: str) -> list[tuple[str, str, Array]]:
+def first_table(hdus: Any, path: Path, key: str) -> list[tuple[str, str, Reals]]:
     """The columns of the first table, or a one-dimensional image as a single column."""
     for hdu in hdus:
         if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and (columns := table_columns(hdu)):

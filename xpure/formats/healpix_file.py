@@ -10,23 +10,26 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from xpure.arrays import Array
-from xpure.config import limits
+from xpure import limits
+from xpure.arrays import Indices, Pixels, RealMap
 from xpure.errors import InputError
 from xpure.formats.atomic import atomic_path
 from xpure.formats.fits_file import open_fits, plain
 from xpure.formats.text import READ_ERRORS, open_binary
 from xpure.formats.units import is_stated, parse_frame
-from xpure.sphere.grid import UNSEEN, Grid, healpix
+from xpure.sources import Source
+from xpure.sphere.grid import Grid, positions
+from xpure.sphere.healpix import Healpix
 
 log = logging.getLogger(__name__)
 
+UNSEEN = -1.6375e30  # the mark of a pixel without data
 LARGEST_DATUM = 1e30
 CHUNK_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
-class _Table:
+class Layout:
     offset: int
     rows: int
     dtype: np.dtype
@@ -39,7 +42,7 @@ class _Table:
 class Column:
     name: str
     unit: str
-    table: _Table
+    table: Layout
     field: str
     scale: float
     zero: float
@@ -48,7 +51,7 @@ class Column:
     def times(self, factor: float) -> "Column":
         return replace(self, scale=self.scale * factor, zero=self.zero * factor)
 
-    def values(self, rows: Array, which: Array | slice) -> Array:
+    def values(self, rows: Any, which: Indices | slice) -> RealMap:
         """As float64, with NaN for every kind of missing value."""
         raw = rows[self.field].reshape(-1)[which]
         if raw.dtype.kind == "i" and raw.dtype.itemsize == 1:  # a FITS logical
@@ -74,10 +77,13 @@ class HealpixFile:
     `ordering` overrides the file's card, or with `card_first` only stands in for a missing one.
     """
 
+    path: Source
+    default_unit: str | None = None
+
     def __init__(
         self, path: Path, key: str, ordering: str | None = None, *, card_first: bool = False
     ) -> None:
-        self.path, self.key = path, key
+        self.path, self.key, self._file = path, key, path
         self.label = f"{path} (`{key}`)"
         with open_fits(path, f"`{key}`") as hdus:
             first = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
@@ -98,6 +104,10 @@ class HealpixFile:
         self.frame = parse_frame(str(self.cards.get("COORDSYS", "")))
 
     @property
+    def sphere(self) -> Healpix:
+        return Healpix(self.nside)
+
+    @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
@@ -116,7 +126,7 @@ class HealpixFile:
         explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
         index = next((f"f{n}" for n, name in zip(numbers, names) if plain(name) == "PIXEL"), None)
         index = index or ("f1" if explicit else None)
-        table = _Table(
+        table = Layout(
             offset=hdu.fileinfo()["datLoc"],
             rows=header["NAXIS2"],
             dtype=dtype,
@@ -208,11 +218,11 @@ class HealpixFile:
         cards = (str(self.cards.get(name, "")) for name in ("POLCCONV", "POLCONV", "POL_CONV"))
         return next((card.strip().lower() for card in cards if is_stated(card)), None)
 
-    def _chunks(self, table: _Table, field: str) -> Iterator[tuple[Array, Array | range]]:
+    def _chunks(self, table: Layout, field: str) -> Iterator[tuple[Any, Pixels | range]]:
         """Rows of a table, and their pixel numbers in the file's own ordering."""
         per_row = int(np.prod(table.dtype[field].shape))
         step = max(CHUNK_BYTES // table.dtype.itemsize, 1)
-        with open_binary(self.path, f"`{self.key}`") as stream:
+        with open_binary(self._file, f"`{self.key}`") as stream:
             for start in range(0, table.rows, step):
                 count = min(step, table.rows - start)
                 try:
@@ -235,14 +245,15 @@ class HealpixFile:
                     )
                 yield rows, pixels
 
-    def take(self, columns: Sequence[Column], pixels: Array) -> Array:
+    def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
         """(columns, pixels) at distinct, increasing RING pixels; NaN where the file has none."""
         order = None
         if self.nested:
-            pixels = healpix(self.nside).ring2nest(pixels)
+            pixels = self.sphere.to_nested(pixels)
             order = np.argsort(pixels)
             pixels = pixels[order]
         result = np.full((len(columns), len(pixels)), np.nan)
+        target: Indices
         for table in dict.fromkeys(column.table for column in columns):
             members = [i for i, column in enumerate(columns) if column.table == table]
             seen, found = np.zeros(len(pixels) if self.partial else 0, bool), 0
@@ -251,8 +262,8 @@ class HealpixFile:
                     target = np.arange(*np.searchsorted(pixels, (held.start, held.stop)))
                     source = pixels[target] - held.start
                 else:
-                    position = np.minimum(np.searchsorted(pixels, held), len(pixels) - 1)
-                    source = np.flatnonzero(pixels[position] == held)
+                    position = positions(pixels, held)
+                    source = np.flatnonzero(position >= 0)
                     target = position[source]
                     seen[target], found = True, found + len(target)
                 for i in members if len(target) else ():
@@ -263,9 +274,10 @@ class HealpixFile:
                 raise self._repeats()
         return result
 
-    def nonzero(self, columns: Sequence[Column]) -> tuple[Array, Array]:
-        """The increasing RING pixels where any column is neither 0 nor missing, and the values."""
-        found, values = [np.empty(0, np.int64)], [np.empty((len(columns), 0))]
+    def nonzero(self, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
+        """The pixels where any column is neither 0 nor missing, and the values."""
+        found: list[Pixels] = [np.empty(0, np.int64)]
+        values: list[RealMap] = [np.empty((len(columns), 0))]
         for rows, held in self._chunks(columns[0].table, columns[0].field):
             chunk = np.array([column.values(rows, slice(None)) for column in columns])
             chunk[np.isnan(chunk)] = 0
@@ -275,33 +287,31 @@ class HealpixFile:
         pixels, result = np.concatenate(found), np.hstack(values)
         del found, values
         if self.nested and len(pixels):
-            pixels = healpix(self.nside, "NEST").nest2ring(pixels)
+            pixels = self.sphere.from_nested(pixels)
         if self.nested or self.partial:
             order = np.argsort(pixels)
             pixels, result = pixels[order], result[:, order]
             if np.any(pixels[1:] == pixels[:-1]):
                 raise self._repeats()
-        return pixels, result
+        return Grid(self.sphere, pixels), result
 
     def _repeats(self) -> InputError:
         return InputError(f"{self.label} lists some pixels twice. Keep one row for each.")
 
 
 def write_map(
-    path: Path, grid: Grid, columns: dict[str, Array], cards: dict[str, Any], *, partial: bool
+    path: Path, grid: Grid, columns: dict[str, RealMap], cards: dict[str, Any], *, partial: bool
 ) -> None:
     """A RING map: its observed pixels alone, or the full sky with zeros elsewhere."""
     table = [fits.Column("PIXEL", "K", array=grid.pixels)] if partial else []
     for name, values in columns.items():
-        if not partial:
-            observed, values = values, np.zeros(grid.sphere_size, values.dtype)
-            values[grid.pixels] = observed
+        values = values if partial else grid.on_sphere(values)
         table.append(fits.Column(name, "E" if values.dtype == np.float32 else "D", array=values))
     hdu = fits.BinTableHDU.from_columns(table)
     hdu.header.update(
         PIXTYPE="HEALPIX",
         ORDERING="RING",
-        NSIDE=grid.nside,
+        **grid.sphere.cards,
         INDXSCHM="EXPLICIT" if partial else "IMPLICIT",
         OBJECT="PARTIAL" if partial else "FULLSKY",
     )

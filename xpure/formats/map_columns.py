@@ -7,6 +7,7 @@ from xpure.errors import InputError
 from xpure.formats.fits_file import find_column, plain
 from xpure.formats.healpix_file import Column, HealpixFile
 from xpure.formats.units import AS_IS, given_scale, is_stated, parse_unit
+from xpure.sphere.stokes import COMPONENTS
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +23,7 @@ STOKES = {
     "U": _spellings("U"),
 }
 HITS = {"HITS", "HIT", "NHITS", "NHIT", "NOBS"}
-COVARIANCES = ("TT", "TQ", "TU", "QQ", "QU", "UU")
-COVARIANCE_LAYOUTS = {6: COVARIANCES, 3: ("QQ", "QU", "UU"), 1: ("TT",)}
+COVARIANCE_LAYOUTS = {6: COMPONENTS, 3: ("QQ", "QU", "UU"), 1: ("TT",)}
 
 
 def by_name(file: HealpixFile, wanted: Sequence[str], key: str) -> list[Column]:
@@ -80,7 +80,7 @@ def covariance_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[
             for n in (name, name.replace("T", "I"))
             for form in ("{}", "{}COV", "COV{}")
         }
-        for name in COVARIANCES
+        for name in COMPONENTS
     }
     found = _matching(file, spellings)
     if not found:
@@ -111,6 +111,8 @@ def unit_scales(
     """The factors that bring the columns to uK to this power."""
     key = f"{file.key}.unit"
     stated = [column.unit for column in columns if is_stated(column.unit)]
+    if given is None and not stated:
+        given = file.default_unit
     if given is not None:
         scale = given_scale(given, key)
         if given != AS_IS and any((parse_unit(unit) or (0,))[0] != scale for unit in stated):

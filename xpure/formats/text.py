@@ -7,11 +7,13 @@ import zlib
 from dataclasses import dataclass
 from io import BufferedIOBase
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import yaml
 
-from xpure.arrays import Array
-from xpure.config import limits
+from xpure import limits
+from xpure.arrays import Reals
 from xpure.errors import InputError
 
 BYTE_ORDER_MARKS = (
@@ -78,11 +80,15 @@ def read_text(path: Path, key: str, limit: int = limits.TEXT_BYTES, *, strict: b
     return re.sub(r"\r+\n?", "\n", re.sub(r"\r+\n", "\n", text)).rstrip("\x1a")
 
 
+def dump_yaml(data: dict[str, Any]) -> str:
+    return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
 @dataclass(frozen=True)
 class TextTable:
     """`values` (rows, columns), and the comment and title lines that came before them."""
 
-    values: Array
+    values: Reals
     header: list[str]
 
     def titles(self) -> list[list[str]]:

@@ -7,16 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Reals, Spectra
 from xpure.errors import InputError
+from xpure.formats.array_input import array_table
 from xpure.formats.fits_file import first_table, open_fits, plain
 from xpure.formats.text import TextTable, is_fits, read_table
 from xpure.formats.units import CMB_TEMPERATURE_UK, given_scale, is_stated, parse_unit
+from xpure.names import AUTO_SPECTRA
+from xpure.sources import InMemory, Source
 
 log = logging.getLogger(__name__)
 
 KEY = "`theory.file`"
-SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
 ALIASES = {
     "TEMPERATURE": "TT", "GRADIENT": "EE", "GRAD": "EE", "CURL": "BB",
     "GT": "TE", "TG": "TE", "ET": "TE", "CT": "TB", "TC": "TB", "BT": "TB",
@@ -34,7 +36,7 @@ def _title(cell: str) -> tuple[str, str | None]:
     return ALIASES.get(word, word), None
 
 
-def first_multipole(ell: Array, path: Path, key: str) -> int:
+def first_multipole(ell: Reals, path: Source, key: str) -> int:
     """Check that a column counts up by one from l = 0, 1 or 2."""
     if ell[0] not in (0, 1, 2):
         raise InputError(f"{path} ({key}) starts at l = {ell[0]:g}. It must start at 0, 1 or 2.")
@@ -49,10 +51,10 @@ def first_multipole(ell: Array, path: Path, key: str) -> int:
 
 def _text_titles(table: TextTable, path: Path) -> Sequence[str]:
     for cells in table.titles():
-        if any(_title(cell)[0] in SPECTRA for cell in cells):
+        if any(_title(cell)[0] in AUTO_SPECTRA for cell in cells):
             return (
                 cells
-                if "L" in (_title(c)[0] for c in cells) or _title(cells[0])[0] in SPECTRA
+                if "L" in (_title(c)[0] for c in cells) or _title(cells[0])[0] in AUTO_SPECTRA
                 else ["L", *cells[1:]]
             )
     count = table.values.shape[1]
@@ -66,12 +68,31 @@ def _text_titles(table: TextTable, path: Path) -> Sequence[str]:
     )
 
 
+def _array_titles(given: Sequence[str], quantity: str | None) -> Sequence[str]:
+    """As for text. Without l, the array is likely CAMB's or healpy's, whose conventions differ."""
+    if not any(given) and len(given) not in (5, 8):
+        raise InputError(
+            f"the array ({KEY}) has {len(given)} untitled columns. Name them in `theory.columns`, "
+            "as in [TT, EE, BB, TE] for rows from l = 0, and set `theory.quantity`."
+        )
+    titles = given if any(given) else CAMB_ORDER[: len(given)]
+    if quantity is None and not any(name == "L" or says for name, says in map(_title, titles)):
+        raise InputError(
+            f"the array ({KEY}) may hold C_l or D_l. Set `theory.quantity` to Cl or Dl."
+        )
+    return titles
+
+
 def read_theory(
-    path: Path, columns: Sequence[str] | None, quantity: str | None, unit: str | None
-) -> dict[str, Array]:
+    path: Source, columns: Sequence[str] | None, quantity: str | None, unit: str | None
+) -> dict[str, Spectra]:
     """C_l in uK^2 from l = 0, by name. The monopole and dipole are dropped."""
     titles: Sequence[str]
-    if is_fits(path, KEY):
+    if isinstance(path, InMemory):
+        titles, units, values = zip(*array_table(path, KEY, along=None))
+        titles, stated = _array_titles(columns or titles, quantity), next(filter(None, units), "uK")
+        scale, default_quantity = (parse_unit(stated) or (None,))[0], "Dl"
+    elif is_fits(path, KEY):
         with open_fits(path, KEY) as hdus:
             titles, units, values = zip(*first_table(hdus, path, KEY))
         stated = next((u for u in units if is_stated(u)), "")
@@ -104,7 +125,7 @@ def read_theory(
 
     named = [_title(title) for title in columns or titles]
     names = [name for name, _ in named]
-    spectra = {name: column for name, column in zip(names, values) if name in SPECTRA}
+    spectra = {name: column for name, column in zip(names, values) if name in AUTO_SPECTRA}
     if not spectra or any(names.count(name) > 1 for name in spectra):
         raise InputError(
             f"{path} ({KEY}): its columns, {', '.join(columns or titles)}, do not name each "

@@ -14,6 +14,7 @@ FRAMES = {
     "equatorial": ("C", "Q", "CEL", "CELESTIAL", "EQU", "EQUATORIAL", "ICRS", "FK5", "J2000"),
     "ecliptic": ("E", "ECL", "ECLIPTIC"),
 }
+FRAME_LETTERS = {frame: spellings[0] for frame, spellings in FRAMES.items()}
 
 
 def is_stated(text: str | None) -> bool:

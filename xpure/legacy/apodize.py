@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import RealMap
 from xpure.errors import InputError
 from xpure.formats.healpix_file import HealpixFile, write_map
 from xpure.legacy.translate import assumed_ordering
 from xpure.sphere.distance import border_pixels, distance_to
-from xpure.sphere.grid import Grid, healpix
+from xpure.sphere.grid import Grid
 from xpure.windows.tapers import PROFILES
 
 log = logging.getLogger(__name__)
@@ -62,15 +62,15 @@ def parse_arguments(words: Sequence[str]) -> Arguments:
     return arguments
 
 
-def _read(path: str, key: str) -> tuple[HealpixFile, Array]:
+def _read(path: str, key: str) -> tuple[HealpixFile, RealMap]:
     file = HealpixFile(Path(path), key, assumed_ordering(path, key).get("ordering"))
-    return file, np.nan_to_num(file.take(file.columns[:1], np.arange(12 * file.nside**2))[0])
+    return file, np.nan_to_num(file.take(file.columns[:1], np.arange(file.sphere.size))[0])
 
 
-def _write(path: str, like: HealpixFile, values: Array, cards: dict[str, object]) -> None:
-    grid = Grid.full_sky(like.nside)
+def _write(path: str, like: HealpixFile, values: RealMap, cards: dict[str, object]) -> None:
+    grid = Grid.full_sky(like.sphere)
     if like.nested:
-        values = values[healpix(like.nside, "NEST").nest2ring(grid.pixels)]
+        values = values[like.sphere.from_nested(grid.pixels)]
     cards = cards | {"ORDERING": "NESTED" if like.nested else "RING", "EXTNAME": "ARRAY"}
     if "COORDSYS" in like.cards:
         cards["COORDSYS"] = like.cards["COORDSYS"]
@@ -83,18 +83,17 @@ def apodize(arguments: Arguments, threads: int) -> None:
         raise InputError(
             f"{arguments.source} is not a binary mask. Give one that holds only 0 and 1."
         )
-    grid = Grid(file.nside, np.flatnonzero(mask == arguments.tapers_observed))
+    grid = Grid(file.sphere, np.flatnonzero(mask == arguments.tapers_observed))
     radius = np.radians(arguments.radius / 60)
-    if radius < grid.resolution:
-        pixel = np.degrees(grid.resolution) * 60
+    if radius < grid.sphere.resolution:
+        pixel = np.degrees(grid.sphere.resolution) * 60
         raise InputError(
             f"-radius {arguments.radius:g} is shorter than a pixel ({pixel:.1f} arcmin). Raise it."
         )
     cards: dict[str, object] = {"MINPIX": arguments.minpix, "INSIDE": int(arguments.inside)}
     if arguments.distin is None:
-        distance = np.zeros(grid.sphere_size)
         limit = np.pi if arguments.distout else radius
-        distance[grid.pixels] = distance_to(grid, border_pixels(grid), limit, threads)
+        distance = grid.on_sphere(distance_to(grid, border_pixels(grid), limit, threads))
     else:
         saved, distance = _read(arguments.distin, "-distin")
         same_options = all(saved.cards.get(card, value) == value for card, value in cards.items())

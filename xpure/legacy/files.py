@@ -6,27 +6,31 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from xpure.arrays import Array
+from xpure import limits
+from xpure.arrays import RealMap, Reals
 from xpure.config.schema import Convert
 from xpure.estimator.design import WindowSet
 from xpure.formats.atomic import atomic_path
-from xpure.formats.healpix_file import HealpixFile, write_map
+from xpure.formats.healpix_file import write_map
+from xpure.inputs.map_reader import MapReader
 from xpure.legacy.parameters import Parameters
 from xpure.legacy.translate import assumed_ordering
-from xpure.pipeline.sources import Sources
 from xpure.sphere.grid import Grid
+from xpure.sphere.healpix import Healpix
 
 
-def read_first_column(parameters: Parameters, key: str) -> Array:
+def sphere_of(parameters: Parameters) -> Healpix:
+    return Healpix(parameters.count("nside", limits.NSIDE))
+
+
+def read_first_column(parameters: Parameters, key: str) -> RealMap:
     """The full sky in RING order, with NaN where a value is missing."""
-    path, nside = parameters.file(key), parameters.integer("nside")
-    file: HealpixFile = Sources(Convert(), nside, "`nside`").open(
-        Path(path), key, assumed_ordering(path, key).get("ordering"), "mask"
-    )
-    return file.take(file.columns[:1], np.arange(12 * nside**2))[0]
+    path, reader = parameters.file(key), MapReader(Convert(), sphere_of(parameters), "`nside`")
+    file = reader.open(Path(path), key, assumed_ordering(path, key).get("ordering"), "mask")
+    return file.take(file.columns[:1], np.arange(file.sphere.size))[0]
 
 
-def write_columns(path: Path, columns: Mapping[str, Array], name: str | None = None) -> None:
+def write_columns(path: Path, columns: Mapping[str, Reals], name: str | None = None) -> None:
     hdu = fits.BinTableHDU.from_columns(
         [fits.Column(k, "D", array=v) for k, v in columns.items()], name=name
     )

@@ -5,15 +5,15 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from xpure.config.load import dump_yaml, load_config
 from xpure.config.values import suggest
 from xpure.errors import InputError
+from xpure.formats.text import dump_yaml
+from xpure.inputs.settings import load_config
 from xpure.legacy import apodize, spectra_programs, translate, window_programs
 from xpure.legacy.parameters import Parameters
 from xpure.parallel.resources import thread_limit
 from xpure.parallel.world import World
-from xpure.pipeline.driver import choose_threads
-from xpure.pipeline.entry import job
+from xpure.pipeline import choose_threads, job
 
 log = logging.getLogger(__name__)
 

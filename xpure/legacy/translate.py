@@ -5,14 +5,14 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from xpure.config import limits
+from xpure import limits
+from xpure.arrays import Reals
 from xpure.errors import InputError
 from xpure.formats.fits_file import first_table, open_fits
 from xpure.formats.healpix_file import HealpixFile
 from xpure.formats.tables import read_edges
 from xpure.legacy.parameters import Parameters
+from xpure.names import AUTO_SPECTRA
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,6 @@ ROLES = {
     "pure": {"E": ("pure_e", 3), "B": ("pure", 3)},
     "hybrid": {"E": ("standard", 1), "B": ("pure", 3)},
 }
-SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
 
 Settings = dict[str, Any]
 
@@ -89,7 +88,7 @@ def _edges(parameters: Parameters, lmax: int) -> list[int]:
     return [edge for edge in edges if 2 <= edge < lmax] + [lmax + 1]
 
 
-def _first_table(parameters: Parameters, key: str) -> list[tuple[str, str, np.ndarray]]:
+def _first_table(parameters: Parameters, key: str) -> list[tuple[str, str, Reals]]:
     path = Path(parameters.file(key))
     with open_fits(path, f"`{key}`") as hdus:
         return first_table(hdus, path, f"`{key}`")
@@ -185,7 +184,7 @@ def spectra_configs(parameters: Parameters, weighting: str) -> dict[int | None, 
         common["lmax_signal"] = max(lmax, lmax_sim)
         common["theory"] = {
             "file": parameters.file("inpCellfile"),
-            "columns": [*SPECTRA, *["unused"] * columns][:columns],
+            "columns": [*AUTO_SPECTRA, *["unused"] * columns][:columns],
             "quantity": "Cl",
             "unit": "as_is",
             "lmax": lmax_sim,

@@ -1,28 +1,28 @@
 """`scalar2spin` and `optimalmasks_PCG`."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from xpure.arrays import Array
-from xpure.config import limits
+from xpure import limits
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import WindowSet
-from xpure.estimator.noise import Noise
 from xpure.formats.tables import read_edges
 from xpure.formats.text import read_bytes
-from xpure.legacy.files import read_first_column, write_window_set
+from xpure.instrument.beams import gaussian_beam
+from xpure.journal import progress
+from xpure.legacy.files import read_first_column, sphere_of, write_window_set
 from xpure.legacy.parameters import Parameters
 from xpure.legacy.translate import band_limit
 from xpure.parallel.world import World
-from xpure.pipeline.journal import progress
-from xpure.sphere.beams import gaussian_beam
 from xpure.sphere.grid import Grid
-from xpure.windows.objective import NEGLECTED_SIGNAL, Objective, copies_that_fit
-from xpure.windows.optimal import describe_history, pixel_optimal
+from xpure.sphere.stokes import PixelCovariance
+from xpure.windows.masks import Mask
+from xpure.windows.optimal import describe_history
+from xpure.windows.recipes import Optimised
 from xpure.windows.tapers import derivatives
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ def _observed(parameters: Parameters) -> Grid:
         raise InputError(
             f"`maskBinary` in {parameters.path} has no observed pixel. Check the file."
         )
-    return Grid(parameters.integer("nside"), np.flatnonzero(mask >= 0.5))
+    return Grid(sphere_of(parameters), np.flatnonzero(mask >= 0.5))
 
 
 def scalar_to_spin(parameters: Parameters, threads: int) -> None:
@@ -52,7 +52,7 @@ def scalar_to_spin(parameters: Parameters, threads: int) -> None:
             f"`inverseNoise` is missing in {missing.sum()} pixels of `window_spin0`. Set them to 0."
         )
     w0 = np.nan_to_num(window * weight)
-    grid = Grid(observed.nside, np.union1d(observed.pixels, np.flatnonzero(w0)))
+    grid = Grid(observed.sphere, np.union1d(observed.pixels, np.flatnonzero(w0)))
     inside = grid.embed(observed.pixels, np.ones(observed.size))
     w1, w2 = derivatives(grid, w0[grid.pixels], threads, lmax)
     write_window_set(paths, grid, WindowSet(w0[grid.pixels], w1 * inside, w2 * inside))
@@ -60,13 +60,11 @@ def scalar_to_spin(parameters: Parameters, threads: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Problem:
-    grid: Grid
+    """`recipe` lacks only the row of its band."""
+
     bands: Bands
-    spectra: Array
-    noise: Noise
+    recipe: Optimised
     prefixes: list[str]
-    tolerance: float
-    max_iterations: int
 
 
 def _read_problem(parameters: Parameters) -> _Problem:
@@ -88,51 +86,42 @@ def _read_problem(parameters: Parameters) -> _Problem:
             "many of BB, none negative, with no header. Write it with numpy's tofile."
         )
     grid = _observed(parameters)
-    variance = read_first_column(parameters, "noise")[grid.pixels] / grid.pixel_area
+    variance = read_first_column(parameters, "noise")[grid.pixels] / grid.weights()
     if not np.all(variance > 0):
         raise InputError(
             "`noise` is 0, negative or missing inside `maskBinary`. Take those pixels out of the "
             "mask."
         )
-    return _Problem(
-        grid=grid,
-        bands=Bands(tuple(edges)),
+    # The original bounds the residual; the objective's error is of second order in that.
+    tolerance = np.clip(
+        parameters.number("accuracy") * 1e-10, TIGHTEST_TOLERANCE, LOOSEST_TOLERANCE
+    )
+    recipe = Optimised(
+        title="",
+        mask=Mask(grid),
+        row=np.empty(0),
         spectra=spectra[:, : lmax + 1] * gaussian_beam(parameters.number("fwhm"), lmax)[0] ** 2,
-        noise=Noise({"QQ": variance, "UU": variance}),
-        prefixes=[parameters.file(f"output_spin{k}") for k in range(3)],
-        # The original bounds the residual; the objective's error is of second order in that.
-        tolerance=float(
-            np.clip(parameters.number("accuracy") * 1e-10, TIGHTEST_TOLERANCE, LOOSEST_TOLERANCE)
-        ),
+        noise=PixelCovariance({"QQ": variance, "UU": variance}),
+        tolerance=float(tolerance),
         max_iterations=parameters.count("iteration_max", 2**31) + 1,
+    )
+    return _Problem(
+        Bands(tuple(edges)), recipe, [parameters.file(f"output_spin{k}") for k in range(3)]
     )
 
 
 def optimal_masks(parameters: Parameters, world: World, threads: int) -> None:
     problem = world.on_root(lambda: _read_problem(parameters))
-    grid, bands, unsettled = problem.grid, problem.bands, []
+    grid, bands, unsettled = problem.recipe.mask.grid, problem.bands, []
     for band in progress(world.mine(range(len(bands))), "windows", len(bands), world.is_root):
         row = bands.rows([band])[0, : bands.edges[band + 1]]
-        ee, bb = problem.spectra
-        objective = Objective(
-            grid,
-            row,
-            ee,
-            bb,
-            problem.noise,
-            copies=copies_that_fit(grid),
-            neglect=NEGLECTED_SIGNAL,
-            threads=threads,
-        )
-        solution = pixel_optimal(
-            objective, tolerance=problem.tolerance, max_iterations=problem.max_iterations
-        )
+        solution = replace(problem.recipe, row=row).make(grid, threads)
         if not solution.converged:
             unsettled.append((band + 1, describe_history(solution.history)))
         scale = np.sqrt(grid.size / np.sum(solution.windows.w0**2))
         paths = [Path(f"{prefix}_bin{band + 1}.fits") for prefix in problem.prefixes]
         write_window_set(
-            paths, grid, WindowSet(*(scale * w for w in solution.windows.terms.values()))
+            paths, grid, WindowSet.of(scale * w for w in solution.windows.terms.values())
         )
     for number, history in sorted(entry for part in world.gather(unsettled) for entry in part):
         log.warning("bin %d did not converge: raise `iteration_max`. %s", number, history)

@@ -8,15 +8,17 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from xpure.arrays import Array
+from xpure.arrays import Numbers
 from xpure.errors import InputError, describe_failure
 from xpure.parallel.launcher import launched_size
 
 T = TypeVar("T")
+Bytes = NDArray[np.uint8]
 
 SHARED_FROM_BYTES = 1 << 16
 MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit
@@ -27,7 +29,7 @@ def connect() -> "World":
     """All ranks under mpirun or srun; otherwise this process alone, without touching MPI."""
     expected = launched_size()
     if expected == 1 and "mpi4py.MPI" not in sys.modules:
-        return World(None)
+        return World()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
@@ -47,7 +49,7 @@ def connect() -> "World":
 class World:
     """Every method but `mine` is collective: all ranks call it, in the same order."""
 
-    def __init__(self, mpi: Any) -> None:
+    def __init__(self, mpi: Any = None) -> None:
         self._mpi = mpi
         self.rank, self.size, self.node_size = 0, 1, 1
         self._windows: list[Any] = []
@@ -93,7 +95,7 @@ class World:
     def node_values(self, value: T) -> list[T]:
         return [value] if self.size == 1 else self._node.allgather(value)
 
-    def add_up(self, array: Array, *, everywhere: bool = False) -> None:
+    def add_up(self, array: Numbers, *, everywhere: bool = False) -> None:
         """Sum a contiguous array over the ranks, in place, on the root or on all."""
         self.wait()
         for part in _messages(array) if self.size > 1 else ():
@@ -104,25 +106,28 @@ class World:
                     self._mpi.IN_PLACE if self.is_root else part, part if self.is_root else None
                 )
 
-    def on_root(self, function: Callable[[], T]) -> T:
-        """Run on the root and share the result. An InputError is raised on every rank."""
-        result: Any = None
+    def root_only(self, function: Callable[[], T]) -> T | None:
+        """Run on the root, which alone gets the result. An InputError is raised on every rank."""
+        result = failure = None
         if self.is_root:
             try:
                 result = function()
             except InputError as error:
-                result = error
-        result = self.share(result)
-        if isinstance(result, InputError):
-            self._agreed = result
-            raise result
+                failure = error
+        self._agreed = self.broadcast(failure)
+        if self._agreed is not None:
+            raise self._agreed
         return result
+
+    def on_root(self, function: Callable[[], T]) -> T:
+        """The same, with the result shared."""
+        return cast(T, self.share(self.root_only(function)))
 
     def share(self, value: T, owner: int = 0) -> T:
         """The owner's value on every rank, its large arrays read-only and held once a node."""
         if self.size == 1:
             return value
-        large: list[Array] = []
+        large: list[Bytes] = []
 
         def keep_in_pickle(buffer: pickle.PickleBuffer) -> bool:
             if buffer.raw().nbytes >= SHARED_FROM_BYTES:
@@ -142,7 +147,7 @@ class World:
         self._spread(memory, owner, is_shared)
         return pickle.loads(skeleton, buffers=[view.data.toreadonly() for view in views])
 
-    def _allocate(self, size: int) -> tuple[Array, bool]:
+    def _allocate(self, size: int) -> tuple[Bytes, bool]:
         # Containers often have a tiny /dev/shm, and overrunning it kills a process without a word.
         room = not Path("/dev/shm").is_dir() or shutil.disk_usage("/dev/shm").free > size + (
             32 << 20
@@ -156,7 +161,7 @@ class World:
         start = self._node.bcast(-memory.ctypes.data % ALIGNMENT)
         return memory[start : start + size], True
 
-    def _spread(self, memory: Array, owner: int, is_shared: bool) -> None:
+    def _spread(self, memory: Bytes, owner: int, is_shared: bool) -> None:
         """Copy the owner's bytes to the other nodes, or to all ranks if memory is not shared."""
         group, source = self._all, owner
         if is_shared:
@@ -188,6 +193,6 @@ class World:
             self._windows.pop().Free()
 
 
-def _messages(array: Array) -> list[Array]:
+def _messages(array: Numbers | Bytes) -> list[Numbers | Bytes]:
     flat, step = array.reshape(-1), MESSAGE_BYTES // array.itemsize
     return [flat[start : start + step] for start in range(0, flat.size, step)]

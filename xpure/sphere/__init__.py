@@ -1,1 +1,1 @@
-"""The pixel grid, its transforms, Wigner d functions and the pixel window."""
+"""Grids of rings, their transforms, and Wigner d functions."""

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import gammaln
 
-from xpure.arrays import Array
+from xpure.arrays import Multipoles, Reals
 from xpure.sphere.grid import Grid
 from xpure.sphere.ring_batches import ORDERS_AT_ONCE, BatchSource, mirrored_rings, ring_batch
 
@@ -22,7 +22,7 @@ MAX_MULTIPOLE = 3000
 class _Harmonics:
     """Spin-s harmonics at phi = 0, in the sign of ducc0, for increasing ranges of l."""
 
-    def __init__(self, theta: Array, spin: int, lmax: int) -> None:
+    def __init__(self, theta: Reals, spin: int, lmax: int) -> None:
         self.theta, self.spin = theta, spin
         self.basis = np.stack([np.cos(theta), np.ones_like(theta)])
         self.m = np.arange(lmax + 1.0)
@@ -30,7 +30,7 @@ class _Harmonics:
         self.last_rows = np.zeros((2, lmax + 1, len(theta)))
         self.last_scales = np.ones((2, lmax + 1))
 
-    def _first_row(self, m: int) -> Array:
+    def _first_row(self, m: int) -> Reals:
         """The harmonic at l = max(m, s), from its closed form."""
         s = self.spin
         ell, total, gap = max(m, s), m + s, abs(m - s)
@@ -44,7 +44,7 @@ class _Harmonics:
         sign = (-1) ** m * (-1 if s else 1)
         return sign * np.where(logarithm > -640, np.exp(np.maximum(logarithm, -640)), 0)
 
-    def _coefficients(self, lo: int, hi: int) -> tuple[Array, Array]:
+    def _coefficients(self, lo: int, hi: int) -> tuple[Reals, Reals]:
         """(u, v) and scale by (l, m): harmonic = scale t, t[l] = (u x + v) t[l-1] - t[l-2]."""
         s, m = self.spin, self.m[:hi]
         ell = np.arange(lo - 1, hi, dtype=float)[:, None]
@@ -60,7 +60,7 @@ class _Harmonics:
         self.last_scales[:, :hi] = scale[-2:]
         return np.stack([slope, offset], axis=2), scale[2:] * 2.0**-SHIFT
 
-    def tables(self, lo: int, hi: int) -> Iterator[tuple[slice, Array, Array]]:
+    def tables(self, lo: int, hi: int) -> Iterator[tuple[slice, Reals, Reals]]:
         """Yield (orders, scale (m, l), table (m, l, ring)) for lo <= l < hi."""
         while self.next_ell < lo:
             for _ in self.tables(self.next_ell, min(lo, self.next_ell + 64)):
@@ -86,15 +86,15 @@ class _Harmonics:
 
 
 class BandTransform:
-    """Plain-sum transforms of `batch` complex maps. Ranges of l must be asked for in order."""
+    """What `analyse` gives, for `batch` complex maps. Ranges of l must be asked for in order."""
 
     def __init__(self, grid: Grid, lmax: int, batch: int, threads: int) -> None:
         self.batch, self.rings = batch, ring_batch(grid, lmax, batch, threads)
         self.harmonics = [_Harmonics(mirrored_rings(grid)[0], spin, lmax) for spin in range(3)]
 
     def multipoles(
-        self, sources: list[tuple[int, BatchSource, Array]], lo: int, hi: int
-    ) -> tuple[Array, Array]:
+        self, sources: list[tuple[int, BatchSource, Reals]], lo: int, hi: int
+    ) -> tuple[Multipoles, Multipoles]:
         """E and B (m, l, batch) of a sum of terms (spin, maps, weight for each l).
 
         For spin 0, E and B are the transforms of the real and imaginary parts. Each spin may

@@ -1,117 +1,127 @@
-"""The observed pixels of a HEALPix sphere, ring by ring.
+"""The observed pixels of a sphere, ring by ring. Maps are arrays over `Grid.pixels` alone."""
 
-Maps are arrays over `Grid.pixels` alone. No other maths module knows that pixels are HEALPix.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import ducc0
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Complexes, ComplexMap, Flags, Indices, Map, Pixels, RealMap, Reals, Vectors
+from xpure.digest import digest
+from xpure.sphere.pixelisation import Pixelisation, Rings
 
-UNSEEN = -1.6375e30  # the HEALPix mark of a pixel without data
 # Rings are padded to full length this many pixels at a time, so that the padding stays in cache.
 RING_CHUNK = 1 << 17
 PIXEL_CHUNK = 1 << 20
 
 # Gives the components (ncomp, n) of a map on a slice of the pixels.
-MapSource = Callable[[slice], Array]
-
-
-def healpix(nside: int, scheme: str = "RING") -> Any:
-    return ducc0.healpix.Healpix_Base(int(nside), scheme)
+MapSource = Callable[[slice], RealMap]
+AnyMap = TypeVar("AnyMap", RealMap, ComplexMap, Map)
 
 
 def pixel_chunks(size: int) -> Iterator[slice]:
     return (slice(i, min(i + PIXEL_CHUNK, size)) for i in range(0, size, PIXEL_CHUNK))
 
 
+def positions(pixels: Pixels, wanted: Pixels) -> Indices:
+    """Where each of `wanted` stands among the increasing `pixels`, or -1."""
+    position = np.minimum(np.searchsorted(pixels, wanted), len(pixels) - 1)
+    return np.where(pixels[position] == wanted, position, -1)
+
+
 @dataclass(frozen=True, eq=False)
-class Rings:
+class ObservedRings(Rings):
     """The rings that hold observed pixels. Ring r holds `pixels[bounds[r]:bounds[r + 1]]`."""
 
-    theta: Array
-    nphi: Array
-    phi0: Array
-    first_pixel: Array
-    bounds: Array
+    bounds: Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`pixels`: increasing RING indices at `nside`."""
+    """Some of the pixels of `sphere`, in increasing order."""
 
-    nside: int
-    pixels: Array
+    sphere: Pixelisation
+    pixels: Pixels
 
     @classmethod
-    def full_sky(cls, nside: int) -> "Grid":
-        return cls(nside, np.arange(12 * nside**2))
+    def full_sky(cls, sphere: Pixelisation) -> "Grid":
+        return cls(sphere, np.arange(sphere.size))
+
+    @classmethod
+    def union(cls, grids: Iterable["Grid"]) -> "Grid":
+        """The largest of the grids itself, if it holds the others."""
+        result, *others = sorted(dict.fromkeys(grids), key=lambda grid: -grid.size)
+        for grid in others:
+            extra = grid.pixels[positions(result.pixels, grid.pixels) < 0]
+            if len(extra):
+                places = np.searchsorted(result.pixels, extra)
+                result = cls(result.sphere, np.insert(result.pixels, places, extra))
+        return result
 
     @property
     def size(self) -> int:
         return len(self.pixels)
 
     @property
-    def sphere_size(self) -> int:
-        return 12 * self.nside**2
-
-    @property
-    def pixel_area(self) -> float:
-        return 4 * np.pi / self.sphere_size
-
-    @property
-    def resolution(self) -> float:
-        """The side of a pixel, in radians."""
-        return float(np.sqrt(self.pixel_area))
-
-    @property
-    def band_limit(self) -> int:
-        """The highest multipole that the pixels resolve."""
-        return 3 * self.nside - 1
+    def is_full(self) -> bool:
+        return self.size == self.sphere.size
 
     @cached_property
-    def rings(self) -> Rings:
-        info = healpix(self.nside).sht_info()
-        first = info["ringstart"].astype(np.int64)
-        starts = np.searchsorted(self.pixels, first)
+    def key(self) -> str:
+        return digest(self.sphere, self.pixels)
+
+    @cached_property
+    def rings(self) -> ObservedRings:
+        starts = np.searchsorted(self.pixels, self.sphere.rings.first_pixel)
         used = np.diff(starts, append=self.size) > 0
-        bounds = np.append(starts[used], self.size)
-        return Rings(
-            info["theta"][used], info["nphi"][used], info["phi0"][used], first[used], bounds
-        )
+        kept = {name: values[used] for name, values in vars(self.sphere.rings).items()}
+        return ObservedRings(**kept, bounds=np.append(starts[used], self.size))
 
-    def subset(self, keep: Array) -> "Grid":
-        return self if keep.all() else Grid(self.nside, self.pixels[keep])
+    def weights(self, part: slice = slice(None)) -> RealMap | float:
+        """The solid angles of a run of pixels: one number, where all rings have the same."""
+        weight = self.rings.weight
+        if np.all(weight == weight[0]):
+            return float(weight[0])
+        return np.repeat(weight, np.diff(self.rings.bounds.clip(*part.indices(self.size)[:2])))
 
-    def places(self, pixels: Array) -> slice | Array:
+    def sky_fraction(self, values: RealMap | Flags | None = None) -> float:
+        """The mean over the whole sphere of a map, or of 1 on the grid."""
+        bounds, share = self.rings.bounds, self.rings.weight / self.sphere.mean_weight
+        sums = np.diff(bounds) if values is None else np.add.reduceat(values, bounds[:-1])
+        return float(np.sum(sums * share) / self.sphere.size)
+
+    def subset(self, keep: Flags) -> "Grid":
+        return self if keep.all() else Grid(self.sphere, self.pixels[keep])
+
+    def places(self, pixels: Pixels) -> slice | Indices:
         """Where some of this grid's pixels, in increasing order, stand in it."""
         return slice(None) if len(pixels) == self.size else np.searchsorted(self.pixels, pixels)
 
-    def embed(self, pixels: Array, values: Array) -> Array:
+    def embed(self, pixels: Pixels, values: AnyMap) -> AnyMap:
         """A map that is given on some of this grid's pixels, with 0 on the others."""
         if len(pixels) == self.size:
             return values
-        result = np.zeros(self.size, values.dtype)
+        result = np.zeros_like(values, shape=self.size)
         result[self.places(pixels)] = values
         return result
 
-    def vectors(self, which: slice | Array = slice(None)) -> Array:
-        """Unit vectors (n, 3) of pixel centres."""
-        return healpix(self.nside).pix2vec(self.pixels[which])
+    def on_sphere(self, values: AnyMap) -> AnyMap:
+        """A map on all pixels of the sphere, with 0 outside the grid."""
+        result = np.zeros_like(values, shape=self.sphere.size)
+        result[self.pixels] = values
+        return result
 
-    def locate(self, vectors: Array) -> Array:
+    def vectors(self, which: slice | Indices = slice(None)) -> Vectors:
+        return self.sphere.vectors(self.pixels[which])
+
+    def locate(self, vectors: Vectors) -> Indices:
         """For each direction, its position in `pixels`, or -1 where it is not observed."""
-        wanted = healpix(self.nside).vec2pix(vectors)
-        position = np.minimum(np.searchsorted(self.pixels, wanted), self.size - 1)
-        return np.where(self.pixels[position] == wanted, position, -1)
+        return positions(self.pixels, self.sphere.pixels_at(vectors))
 
-    def longitudes(self, which: slice = slice(None)) -> Array:
-        return healpix(self.nside).pix2ang(self.pixels[which])[:, 1]
+    def longitudes(self, which: slice = slice(None)) -> Reals:
+        return self.sphere.longitudes(self.pixels[which])
 
     def longitude_range(self) -> tuple[float, float]:
         """The centre and width, in radians, of a narrow range of longitude that holds the grid."""
@@ -125,7 +135,7 @@ class Grid:
         return float(step * (index[gaps.argmax()] + 1) - width / 2), float(width)
 
     @cached_property
-    def _ring_groups(self) -> list[tuple[slice, slice, int, dict[str, Array]]]:
+    def _ring_groups(self) -> list[tuple[slice, slice, int, dict[str, Indices | Reals]]]:
         """Runs of adjacent rings: their rings, pixels, padded length and ducc0 geometry."""
         rings = self.rings
         ends = rings.first_pixel + rings.nphi.astype(np.int64)
@@ -136,7 +146,7 @@ class Grid:
             if adjacent and length < RING_CHUNK:
                 continue
             run = slice(start, stop)
-            geometry = {
+            geometry: dict[str, Indices | Reals] = {
                 "nphi": rings.nphi[run],
                 "phi0": rings.phi0[run],
                 "ringstart": (rings.first_pixel[run] - rings.first_pixel[start]).astype(np.uint64),
@@ -145,10 +155,12 @@ class Grid:
             start = stop
         return groups
 
-    def to_fourier(self, source: MapSource, ncomp: int, m: Array, threads: int) -> Array:
+    def to_fourier(
+        self, source: MapSource, ncomp: int, m: Indices, threads: int, *, weighted: bool
+    ) -> Complexes:
         """Sum of map x exp(-i m phi) along each ring: (ncomp, rings, len(m)), m increasing."""
         mmax = int(m[-1])
-        result = _unaligned_rows(ncomp, len(self.rings.theta), len(m))
+        result = self.empty_fourier(ncomp, len(m))
         for run, part, length, geometry in self._ring_groups:
             padded = values = source(part)
             if values.shape[1] < length:
@@ -157,15 +169,16 @@ class Grid:
                 for row, component in zip(padded, values):
                     row[where] = component
             direct = result[:, run] if len(m) == mmax + 1 else None
+            factor = self.rings.weight[run] if weighted else None
             every_m = ducc0.sht.map2leg(
-                map=padded, mmax=mmax, leg=direct, nthreads=threads, **geometry
+                map=padded, mmax=mmax, leg=direct, ringfactor=factor, nthreads=threads, **geometry
             )
             if direct is None:
                 result[:, run] = np.take(every_m, m, axis=2)
         return result
 
-    def from_fourier(self, coefficients: Array, m: Array, threads: int) -> Array:
-        """The adjoint of `to_fourier`, negative m included: maps (ncomp, size)."""
+    def from_fourier(self, coefficients: Complexes, m: Indices, threads: int) -> RealMap:
+        """The adjoint of `to_fourier` without weights, negative m included: maps (ncomp, size)."""
         result = np.empty((len(coefficients), self.size))
         for run, part, length, geometry in self._ring_groups:
             every_m = coefficients[:, run]
@@ -179,10 +192,6 @@ class Grid:
             result[:, part] = padded
         return result
 
-    def empty_fourier(self, ncomp: int, count: int) -> Array:
-        return _unaligned_rows(ncomp, len(self.rings.theta), count)
-
-
-def _unaligned_rows(ncomp: int, rings: int, count: int) -> Array:
-    # Rows a power of two apart would evict each other from the cache in the Legendre step.
-    return np.empty((ncomp, rings, count | 1), complex)[:, :, :count]
+    def empty_fourier(self, ncomp: int, count: int) -> Complexes:
+        # Rows a power of two apart would evict each other from the cache in the Legendre step.
+        return np.empty((ncomp, len(self.rings.theta), count | 1), complex)[:, :, :count]

@@ -11,7 +11,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Map, Multipoles, RealMap, Spectra
 from xpure.sphere.grid import Grid, MapSource
 
 BLOCK_SIZE = 64  # fixed, because simulated skies draw their random numbers block by block
@@ -38,6 +38,12 @@ def pass_count(grid: Grid, ncomp: int, lmax: int) -> int:
     return -(-fourier_bytes(grid, ncomp, lmax) // budget)
 
 
+def streaming_bytes(grid: Grid, ncomp: int, lmax: int) -> float:
+    """One pass of ring transforms, and the blocks of multipoles in flight."""
+    one_pass = fourier_bytes(grid, ncomp, lmax) / pass_count(grid, ncomp, lmax)
+    return one_pass + 40 * ncomp * BLOCK_SIZE * lmax
+
+
 def m_passes(lmax: int, count: int) -> list[list[range]]:
     """Deal the blocks into at most `count` passes of nearly equal cost."""
     blocks = m_blocks(lmax)
@@ -58,13 +64,15 @@ def analyse(
     *,
     threads: int,
     gradient_only: bool = False,
-) -> Iterator[Array]:
-    """The adjoint of `synthesise`: plain sums over pixels, without the pixel area.
+    weighted: bool = True,
+) -> Iterator[Multipoles]:
+    """Sums over pixels with the weights of their rings. Without, the adjoint of `synthesise`.
 
     `source` gives one component for spin 0, else two. Yields (E, B) of each block, or one
     component for spin 0 or `gradient_only`.
     """
-    fourier = grid.to_fourier(source, 2 if spin else 1, np.concatenate(blocks), threads)
+    m = np.concatenate(blocks)
+    fourier = grid.to_fourier(source, 2 if spin else 1, m, threads, weighted=weighted)
     ncomp = 2 if spin and not gradient_only else 1
     column = 0
     for block in blocks:
@@ -80,13 +88,13 @@ def analyse(
 
 def synthesise(
     grid: Grid,
-    multipoles: Iterable[Array],
+    multipoles: Iterable[Multipoles],
     spin: int,
     lmax: int,
     blocks: Sequence[range],
     *,
     threads: int,
-) -> Array:
+) -> RealMap:
     """Maps (1 or 2, size). With spin > 0, a block of one component has B = 0."""
     m = np.concatenate(blocks)
     fourier = grid.empty_fourier(2 if spin else 1, len(m))
@@ -117,18 +125,18 @@ def _legendre_arguments(
     }
 
 
-def whole(maps: Array) -> MapSource:
+def whole(maps: Map) -> MapSource:
     """The source of maps that are already in memory: real (ncomp, size), or one complex map."""
-    components = real_pair(maps) if np.iscomplexobj(maps) else np.atleast_2d(maps)
+    components = real_pair(maps) if np.iscomplexobj(maps) else np.atleast_2d(maps.real)
     return lambda part: components[:, part]
 
 
-def real_pair(values: Array) -> Array:
+def real_pair(values: Map) -> RealMap:
     """A view (2, n) of the real and imaginary parts."""
     return values.view(np.float64).reshape(-1, 2).T
 
 
-def cross_power(components: Sequence[Array], has_m_zero: bool) -> Array:
+def cross_power(components: Sequence[Multipoles], has_m_zero: bool) -> Spectra:
     """Sum over the block's +m and -m of a conj(b), for all pairs of (m, l) arrays: (n, n, l)."""
     count, (rows, width) = len(components), components[0].shape
     result = np.empty((count, count, width))

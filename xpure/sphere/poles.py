@@ -9,8 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xpure.arrays import Array
-from xpure.sphere.distance import disc_pixels
+from xpure.arrays import Multipoles, RealMap
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
 
@@ -19,30 +18,31 @@ WIDEST_BUMP = 0.4  # radians; a wider one would reach the other pole
 BUMP_REACH = 8  # standard deviations
 
 
-def _pole_values(grid: Grid, values: Array) -> list[float]:
-    """The means over the four pixels at each pole, unobserved ones counting as 0."""
-    north, south = grid.pixels[:4] < 4, grid.pixels[-4:] >= grid.sphere_size - 4
-    return [values[:4][north].sum() / 4, values[-4:][south].sum() / 4]
+def _pole_values(grid: Grid, values: RealMap) -> list[float]:
+    """The means over the ring nearest to each pole, unobserved pixels counting as 0."""
+    count = int(grid.sphere.rings.nphi[0])
+    north, south = np.searchsorted(grid.pixels, (count, grid.sphere.size - count))
+    return [values[:north].sum() / count, values[south:].sum() / count]
 
 
 def correct_poles(
-    grid: Grid, values: Array, multipoles: Sequence[Array], lmax: int, threads: int
+    grid: Grid, values: RealMap, multipoles: Sequence[Multipoles], lmax: int, threads: int
 ) -> None:
     """In place, for the blocks that `analyse` gave for the scalar map `values`."""
     north, south = _pole_values(grid, values)
     if not (north or south):
         return
-    width, ell = min(BUMP_PIXELS * grid.resolution, WIDEST_BUMP), np.arange(lmax + 1)
+    width, ell = min(BUMP_PIXELS * grid.sphere.resolution, WIDEST_BUMP), np.arange(lmax + 1)
     norm = np.sqrt((2 * ell + 1) / (4 * np.pi))
     exact = norm * np.exp(-ell * (ell + 1) * width**2 / 2)
     exact /= exact @ norm  # 1 at the pole
     reach = min(BUMP_REACH * width, np.pi)
-    cap = Grid(grid.nside, disc_pixels(grid.nside, np.array([0.0, 0, 1]), reach))
+    cap = Grid(grid.sphere, grid.sphere.disc(np.array([0.0, 0, 1]), reach))
     bump = synthesise(cap, [exact[None, None] + 0j], 0, lmax, [range(1)], threads=threads)
     blocks = m_blocks(lmax)
     summed = analyse(cap, whole(bump), 0, lmax, blocks, threads=threads)
     for block, target, error in zip(blocks, multipoles, summed):
         if block.start == 0:
-            error[0, 0] -= exact / grid.pixel_area
+            error[0, 0] -= exact
         mirror = 1 - 2 * (np.add.outer(block, ell[block.start :]) % 2)
         target -= error * (north + south * mirror)

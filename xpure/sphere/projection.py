@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Indices
 from xpure.sphere.distance import direction, tangent_frame
 from xpure.sphere.grid import Grid
 
@@ -10,7 +10,7 @@ SIDE = 256
 WIDEST_PATCH = np.radians(80)
 
 
-def flat_view(grid: Grid) -> tuple[Array, float]:
+def flat_view(grid: Grid) -> tuple[Indices, float]:
     """The grid position seen at each point (-1: none), and the picture's half width in degrees.
 
     North is up and east is left. A patch is centred, with true distances from its centre; a wide
@@ -21,7 +21,7 @@ def flat_view(grid: Grid) -> tuple[Array, float]:
     frame = tangent_frame(
         *np.degrees([np.arctan2(mean[1], mean[0]), np.arctan2(mean[2], np.hypot(*mean[:2]))])
     )
-    reach = 1.04 * np.arccos(np.clip((sample @ frame[0]).min(), -1, 1)) + grid.resolution
+    reach = 1.04 * np.arccos(np.clip((sample @ frame[0]).min(), -1, 1)) + grid.sphere.resolution
     x = (np.arange(SIDE) + 0.5) / SIDE * 2 - 1
     if reach > WIDEST_PATCH:
         lon, lat = np.meshgrid(-180 * (np.arange(2 * SIDE) + 0.5 - SIDE) / SIDE, 90 * x)

@@ -1,8 +1,8 @@
 """Fourier coefficients along the rings, for a batch of complex maps z.
 
 Both classes give arrays (m, ring, slot, batch) over the rings and their mirror images. Slot 0 is
-the sum of z exp(-i m phi). Slot 1 is that of conj(z) on the mirror ring, which needs the same
-spin harmonics.
+the weighted sum of z exp(-i m phi). Slot 1 is that of conj(z) on the mirror ring, which needs the
+same spin harmonics.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import ducc0
 import numpy as np
 from scipy.special import i0
 
-from xpure.arrays import Array
+from xpure.arrays import Complexes, ComplexMap, Indices, Reals
 from xpure.sphere.grid import Grid
 
 ORDERS_AT_ONCE = 16
@@ -20,15 +20,15 @@ LARGEST_TABLE = 256 << 20
 SMALLEST_STRIDE, LARGEST_STRIDE = 4, 16
 
 # Gives complex maps (batch, n) on a slice of the pixels.
-BatchSource = Callable[[slice], Array]
+BatchSource = Callable[[slice], ComplexMap]
 
 
-def mirrored_rings(grid: Grid) -> tuple[Array, Array]:
+def mirrored_rings(grid: Grid) -> tuple[Reals, Indices]:
     """Colatitudes of the rings and their mirror images, and the place of each ring among them."""
     theta = grid.rings.theta
     northern = np.minimum(theta, np.pi - theta)
     _, first, rank = np.unique(
-        np.rint(northern * 1e3 / grid.resolution), return_index=True, return_inverse=True
+        np.rint(northern * 1e3 / grid.sphere.resolution), return_index=True, return_inverse=True
     )
     north = northern[first]
     on_equator = np.isclose(north[-1], np.pi / 2, rtol=0, atol=1e-9)
@@ -59,7 +59,7 @@ class WholeRings:
                 spectrum = np.empty((self.batch, length + 1), complex)
             part = slice(rings.bounds[r], rings.bounds[r + 1])
             where = self.grid.pixels[part] - rings.first_pixel[r]
-            padded[:, where] = source(part)
+            padded[:, where] = source(part) * rings.weight[r]
             ducc0.fft.c2c(padded, axes=(1,), out=spectrum[:, :length], nthreads=self.threads)
             padded[:, where] = 0
             spectrum[:, length] = spectrum[:, 0]
@@ -73,7 +73,7 @@ class WholeRings:
             self.values[place, :count, 0] = positive.T
             np.conjugate(negative.T, out=self.values[-1 - place, :count, 1])
 
-    def orders(self, wanted: slice) -> Array:
+    def orders(self, wanted: slice) -> Complexes:
         return self.values[:, wanted].swapaxes(0, 1)
 
 
@@ -93,7 +93,8 @@ class ShortArcs:
         shape = 0.75 * np.pi * KERNEL_WIDTH
         root = np.sqrt(shape**2 - (half * stride * offset) ** 2)
         self.waves = np.exp(-1j * np.outer(offset, stride * nodes))
-        self.waves *= (root / np.sinh(root) / KERNEL_WIDTH)[:, None]  # the kernel's transform
+        kernel_transform = np.sinh(root) / root * KERNEL_WIDTH
+        self.waves *= (grid.weights() / kernel_transform)[:, None]
         inside = 1 - ((np.arange(mmax + 1)[:, None] / stride - nodes) / half) ** 2
         self.kernel = np.where(inside >= 0, i0(shape * np.sqrt(inside.clip(0))), 0)
         self.coarse = np.zeros((len(nodes), len(theta), 2, batch), complex)
@@ -116,7 +117,7 @@ class ShortArcs:
             self.coarse[nodes, place, 0] = (real + imaginary).T
             self.coarse[nodes, -1 - place, 1] = (real - imaginary).T
 
-    def orders(self, wanted: slice) -> Array:
+    def orders(self, wanted: slice) -> Complexes:
         nodes = self._nodes(wanted)
         coarse = self.coarse[nodes].view(np.float64).reshape(nodes.stop - nodes.start, -1)
         fine = self.fine[: wanted.stop - wanted.start]

@@ -6,12 +6,12 @@ from math import comb, sqrt
 import ducc0
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Reals
 
 ROWS_PER_BLOCK = 96
 
 
-def quadrature(degree: int) -> tuple[Array, Array]:
+def quadrature(degree: int) -> tuple[Reals, Reals]:
     """Colatitudes and weights that integrate any polynomial of this degree in cos(theta)."""
     count = degree // 2 + 1
     return ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, 1) / (2 * np.pi)
@@ -27,7 +27,7 @@ def canonical(a: int, b: int) -> tuple[int, tuple[int, int]]:
     return sign, (a, b)
 
 
-def _d_blocks(a: int, b: int, lmax: int, theta: Array) -> Iterator[tuple[slice, Array, Array]]:
+def _d_blocks(a: int, b: int, lmax: int, theta: Reals) -> Iterator[tuple[slice, Reals, Reals]]:
     """Yield (multipoles, scale, table) with d^l_ab = scale[l] table[l]. The table is reused.
 
     The scale turns the three-term recurrence into t[l+1] = (u x + v) t[l] - t[l-1], which takes
@@ -63,7 +63,7 @@ def _d_blocks(a: int, b: int, lmax: int, theta: Array) -> Iterator[tuple[slice, 
         table[:2] = table[count : count + 2]
 
 
-def series(coefficients: Array, a: int, b: int, theta: Array) -> Array:
+def series(coefficients: Reals, a: int, b: int, theta: Reals) -> Reals:
     """Sum over l of coefficients[row, l] d^l_ab(theta): real (rows, nodes)."""
     result = np.zeros((len(coefficients), len(theta)))
     used = np.flatnonzero(coefficients.any(axis=0))
@@ -76,7 +76,7 @@ def series(coefficients: Array, a: int, b: int, theta: Array) -> Array:
     return result
 
 
-def project(values: Array, a: int, b: int, lmax: int, theta: Array) -> Array:
+def project(values: Reals, a: int, b: int, lmax: int, theta: Reals) -> Reals:
     """Sum over nodes of values[row, node] d^l_ab(theta): real (rows, lmax + 1)."""
     result = np.zeros((len(values), lmax + 1))
     for multipoles, scale, table in _d_blocks(a, b, lmax, theta):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import BandPowers, Flags, Indices, Reals
 
 
 class Label(NamedTuple):
@@ -18,18 +18,18 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Arrays are (label, band), and covariances are over that, flattened.
+    """Realss are (label, band), and covariances are over that, flattened.
 
     `observed` is 0 where `is_observed` is False. `errors_from` names the covariance that gives
     error bars. It is never the Fisher one, which is only a yardstick.
     """
 
     labels: tuple[Label, ...]
-    observed: Array
-    is_observed: Array
-    expected: Array | None
-    simulations: Array | None
-    covariances: Mapping[str, Array]
+    observed: BandPowers
+    is_observed: Flags
+    expected: BandPowers | None
+    simulations: BandPowers | None
+    covariances: Mapping[str, Reals]
     errors_from: str | None
 
     @property
@@ -37,7 +37,7 @@ class Measurement:
         return list(dict.fromkeys(label.name for label in self.labels))
 
     @property
-    def covariance(self) -> Array | None:
+    def covariance(self) -> Reals | None:
         return None if self.errors_from is None else self.covariances[self.errors_from]
 
     @property
@@ -49,17 +49,20 @@ class Measurement:
     def rows(self, name: str) -> dict[str, int]:
         return {label.spectrum: i for i, label in enumerate(self.labels) if label.name == name}
 
-    def sigma(self, source: str) -> Array:
+    def has_data(self, name: str) -> bool:
+        return bool(self.is_observed[list(self.rows(name).values())].all())
+
+    def sigma(self, source: str) -> BandPowers:
         variance = np.maximum(np.diag(self.covariances[source]), 0)
         return np.sqrt(variance).reshape(self.observed.shape)
 
-    def flat_index(self, rows: Sequence[int] | Array, bands: Array) -> Array:
+    def flat_index(self, rows: Sequence[int] | Indices, bands: Indices) -> Indices:
         return np.add.outer(np.asarray(rows) * self.observed.shape[1], bands).ravel()
 
-    def combined(self, labels: Sequence[Label], weights: Array) -> "Measurement":
+    def combined(self, labels: Sequence[Label], weights: Reals) -> "Measurement":
         """Sums of these spectra, band by band; `weights` is (new label, old label)."""
 
-        def mixed(values: Array | None) -> Array | None:
+        def mixed(values: BandPowers | None) -> BandPowers | None:
             return None if values is None else weights @ values
 
         return Measurement(
@@ -73,7 +76,7 @@ class Measurement:
         )
 
 
-def mix_covariance(weights: Array, covariance: Array) -> Array:
+def mix_covariance(weights: Reals, covariance: Reals) -> Reals:
     """The covariance of `weights @ band powers`."""
     bands = len(covariance) // weights.shape[1]
     for _ in range(2):
@@ -82,7 +85,7 @@ def mix_covariance(weights: Array, covariance: Array) -> Array:
     return covariance
 
 
-def solver(covariance: Array) -> Callable[[Array], Array] | None:
+def solver(covariance: Reals) -> Callable[[Reals], Reals] | None:
     """v -> covariance^-1 v, or None if some combination of the entries has no variance."""
     variance = np.diag(covariance)
     if not np.all(variance > 0):

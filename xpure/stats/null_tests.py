@@ -1,18 +1,19 @@
 """Chi-square tests of band powers against zero and against the theory."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from xpure.arrays import Array
+from xpure.arrays import Indices
+from xpure.names import ODD_PARITY
 from xpure.stats.measurement import Measurement, solver
 
 log = logging.getLogger(__name__)
 
-ODD_PARITY = ("TB", "EB", "BT", "BE")
+LOW_PROBABILITY = 0.01  # a test below this counts as failed
 SPARE_REALISATIONS = 3  # beyond the number of band powers; with fewer, chi2 has no finite mean
 
 
@@ -52,16 +53,24 @@ def _hypotheses(
 
 
 def null_tests(
-    measurement: Measurement, bands: Array, null_names: frozenset[str] = frozenset()
+    measurement: Measurement,
+    bands: Indices,
+    nulls: Container[str] = (),
+    biased: Container[str] = (),
 ) -> list[NullTest]:
-    """Tests over these bands. All spectra of `null_names` are tested against zero."""
+    """Tests over these bands. All spectra of `nulls` are tested against zero.
+
+    The `biased` keep their noise, so no test of their TT, EE and BB would be fair.
+    """
     covariance, realisations = measurement.covariance, measurement.realisations
     tests, needed, singular = [], 0, []
     for name in measurement.names:
         rows = measurement.rows(name)
-        if covariance is None or not measurement.is_observed[list(rows.values())].all():
+        if covariance is None or not measurement.has_data(name):
             continue
-        for spectra, against in _hypotheses(measurement, name, name in null_names):
+        for spectra, against in _hypotheses(measurement, name, name in nulls):
+            if name in biased and spectra[0] in ("TT", "EE", "BB"):
+                continue
             index = measurement.flat_index([rows[spectrum] for spectrum in spectra], bands)
             if realisations is not None and realisations < len(index) + SPARE_REALISATIONS:
                 needed = max(needed, len(index) + SPARE_REALISATIONS)

@@ -11,11 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xpure.arrays import Array
-from xpure.estimator.names import field_indices
+from xpure.arrays import BandPowers, Indices, Reals
+from xpure.names import ODD_PARITY, field_indices
+from xpure.sky.theory import rotation_matrix
 from xpure.stats.measurement import Label, Measurement, mix_covariance, solver
-from xpure.stats.null_tests import ODD_PARITY
-from xpure.stats.theory import rotation_matrix
 
 # Spectra are trigonometric polynomials of degree 2 in 2 alpha, so five angles determine them.
 NODE_ANGLES = np.arange(5) * np.pi / 5
@@ -23,13 +22,13 @@ REALISATIONS_PER_POINT = 4  # with fewer, inverting a sampled covariance loses m
 NEWTON_STEPS = 30
 
 
-def _interpolation(angle: Array | float) -> tuple[Array, Array]:
+def _interpolation(angle: Reals | float) -> tuple[Reals, Reals]:
     """Weights (..., 5) of the node angles for a value at `angle`, and for its derivative."""
     x = 2 * (np.asarray(angle)[..., None] - NODE_ANGLES)
     return (1 + 2 * np.cos(x) + 2 * np.cos(2 * x)) / 5, -(4 * np.sin(x) + 8 * np.sin(2 * x)) / 5
 
 
-def _turned_back(labels: Sequence[Label], wanted: Sequence[int], angle: float) -> Array:
+def _turned_back(labels: Sequence[Label], wanted: Sequence[int], angle: float) -> Reals:
     """The matrix from all spectra to the wanted ones of the maps turned by -angle."""
     turn, position = rotation_matrix(-angle), {label: i for i, label in enumerate(labels)}
     matrix = np.zeros((len(wanted), len(labels)))
@@ -48,12 +47,12 @@ def _turned_back(labels: Sequence[Label], wanted: Sequence[int], angle: float) -
 class AngleEstimator:
     """Solves sum_k weight_k(alpha) projections[k] . (data - model(alpha)) = 0."""
 
-    projections: Array
-    model_products: Array
+    projections: Reals
+    model_products: Reals
     scatter: float
     start: float
 
-    def fit(self, band_powers: Array) -> tuple[Array, Array]:
+    def fit(self, band_powers: BandPowers) -> tuple[Reals, Reals]:
         """Angles and errors, in radians, for (..., label, band). NaN where there is no root."""
         data = np.tensordot(band_powers, self.projections, axes=((-2, -1), (1, 2)))
         angle = np.full(data.shape[:-1], self.start)
@@ -68,7 +67,11 @@ class AngleEstimator:
 
 
 def angle_estimator(
-    measurement: Measurement, names: Sequence[str], bands: Array, models: Array, fiducial: float
+    measurement: Measurement,
+    names: Sequence[str],
+    bands: Indices,
+    models: BandPowers,
+    fiducial: float,
 ) -> AngleEstimator | None:
     """For these pairs and bands; None if they hold nothing on the angle.
 
@@ -83,7 +86,7 @@ def angle_estimator(
     back = _turned_back(labels, wanted, fiducial)
     template = (back @ np.tensordot(_interpolation(fiducial)[1], models, 1)).ravel()[index]
 
-    def turned(covariance: Array) -> Array:
+    def turned(covariance: Reals) -> Reals:
         return mix_covariance(back, covariance)[np.ix_(index, index)]
 
     covariance, n, size = turned(measurement.covariance), measurement.realisations, len(index)

@@ -6,8 +6,8 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from xpure.arrays import Array
-from xpure.estimator.names import AUTO_SPECTRA, CROSS_SPECTRA, pair_name
+from xpure.arrays import Reals
+from xpure.names import AUTO_SPECTRA, CROSS_SPECTRA, pair_name
 from xpure.stats.measurement import Label
 
 
@@ -52,7 +52,7 @@ def combinations_of(group: str, members: Sequence[str]) -> list[Combination]:
 
 def combination_weights(
     wanted: Sequence[Combination], labels: Sequence[Label]
-) -> tuple[list[Label], Array]:
+) -> tuple[list[Label], Reals]:
     """The labels of the combinations' spectra, and their weights on the pairs' `labels`."""
     position = {label: i for i, label in enumerate(labels)}
     new_labels, rows = [], []

@@ -6,20 +6,22 @@ probe gives a Gram matrix, which cannot have a negative eigenvalue.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Multipoles, Reals, Spectra
 from xpure.estimator.decoupling import Decoupler
 from xpure.estimator.design import Design, Mode, segments
-from xpure.estimator.pseudo import ModeStream, Stokes, adjoint
+from xpure.estimator.pseudo import ModeStream, adjoint
+from xpure.instrument.channel import Channel, observe
 from xpure.sphere.harmonics import analyse, clip_blocks, m_blocks, whole
-from xpure.stats.simulation import Channel, observe
+from xpure.sphere.stokes import Stokes
 
 COLUMNS_AT_ONCE = 16
 
 # The T (real) and P (complex) parts of a vector over all maps, by (map, "t" or "p").
-Vector = dict[tuple[int, str], Array]
+Vector = dict[tuple[int, str], Any]
 
 
 def _part(mode: Mode) -> tuple[int, str]:
@@ -47,7 +49,7 @@ class _Gradients:
                 first = index * len(design.bands)
                 members.setdefault(part, []).extend(range(first, first + len(design.bands)))
         self.rows = {part: {n: row for row, n in enumerate(ns)} for part, ns in members.items()}
-        self.values = {
+        self.values: Vector = {
             part: np.zeros((len(rows), design.grid.size), float if part[1] == "t" else complex)
             for part, rows in self.rows.items()
         }
@@ -62,7 +64,7 @@ def _gradients(design: Design, formalism: str, probe: Sequence[Stokes], threads:
     modes = list(dict.fromkeys(mode for pair in mode_pairs for mode in pair))
     gradients = _Gradients(design, mode_pairs)
 
-    def multipoles(wanted: list[Mode], band: int, lmax: int) -> dict[Mode, tuple[Array, ...]]:
+    def multipoles(wanted: list[Mode], band: int, lmax: int) -> dict[Mode, tuple[Multipoles, ...]]:
         stream = ModeStream(wanted, band).multipoles(grid, probe, lmax, m_blocks(lmax), threads)
         return dict(zip(wanted, zip(*stream)))
 
@@ -90,7 +92,7 @@ def _gradients(design: Design, formalism: str, probe: Sequence[Stokes], threads:
 
 
 def _times_covariance(
-    design: Design, sky: Array, channels: Sequence[Channel], vector: Vector, threads: int
+    design: Design, sky: Spectra, channels: Sequence[Channel], vector: Vector, threads: int
 ) -> Vector:
     """(signal + noise covariance of all maps) times a vector."""
     grid, lmax = design.grid, design.lmax_signal
@@ -99,7 +101,7 @@ def _times_covariance(
     for (index, kind), values in vector.items():
         spin, fields = (0, [0]) if kind == "t" else (2, [1, 2])
         colour = np.repeat(sky * channels[index].transfer, 2, axis=2)
-        stream = analyse(grid, whole(values), spin, lmax, blocks, threads=threads)
+        stream = analyse(grid, whole(values), spin, lmax, blocks, threads=threads, weighted=False)
         for block, total, multipoles in zip(blocks, coloured, stream):
             for y, part in zip(fields, multipoles.view(float)):
                 for x in np.flatnonzero(colour[:, y].any(axis=1)):
@@ -119,12 +121,12 @@ def _times_covariance(
 def probe_covariance(
     design: Design,
     formalism: str,
-    sky: Array,
+    sky: Spectra,
     channels: Sequence[Channel],
     probe: Sequence[Stokes],
     *,
     threads: int,
-) -> Array:
+) -> Reals:
     """One probe's estimate of the covariance of pseudo-band powers (pair, spectrum, band)."""
     gradients = _gradients(design, formalism, probe, threads)
     covariance = np.zeros((gradients.count, gradients.count))
@@ -141,7 +143,7 @@ def probe_covariance(
     return (covariance + covariance.T) / 4
 
 
-def decouple_covariance(decouplers: Sequence[Decoupler], covariance: Array) -> Array:
+def decouple_covariance(decouplers: Sequence[Decoupler], covariance: Reals) -> Reals:
     """From the covariance of pseudo-band powers to that of the reported band powers."""
     for _ in range(2):
         ends = np.cumsum([len(d.pair.spectra) * len(d.design.bands) for d in decouplers])

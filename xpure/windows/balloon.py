@@ -7,9 +7,10 @@ rectangle turns on it, so the core is seen always and the corners rarely.
 import numpy as np
 from scipy.special import ndtr
 
-from xpure.arrays import Array
+from xpure.arrays import RealMap
 from xpure.sphere.distance import tangent_frame
 from xpure.sphere.grid import Grid
+from xpure.sphere.pixelisation import Pixelisation
 from xpure.windows.masks import Mask, cap
 
 # Chosen to match Grain et al. (2012): 0.89% of the sky, and 0.29% under inverse-noise weights.
@@ -20,7 +21,7 @@ MOST_HITS, FEWEST_HITS = 2e7, 1e5
 REACH_DEG = 18
 
 
-def hits(grid: Grid, lon_deg: float, lat_deg: float) -> Array:
+def hits(grid: Grid, lon_deg: float, lat_deg: float) -> RealMap:
     """Samples in each pixel; 0 where there are too few to keep."""
     local = grid.vectors() @ tangent_frame(lon_deg, lat_deg).T
     near = local[:, 0] > np.cos(np.radians(REACH_DEG))
@@ -38,6 +39,6 @@ def hits(grid: Grid, lon_deg: float, lat_deg: float) -> Array:
     return np.where(result >= FEWEST_HITS, result, 0)
 
 
-def footprint(nside: int, lon_deg: float, lat_deg: float) -> Mask:
-    around = cap(nside, lon_deg, lat_deg, REACH_DEG)
+def footprint(sphere: Pixelisation, lon_deg: float, lat_deg: float) -> Mask:
+    around = cap(sphere, lon_deg, lat_deg, REACH_DEG)
     return around.restricted(hits(around.grid, lon_deg, lat_deg) > 0)

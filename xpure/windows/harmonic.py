@@ -8,7 +8,7 @@ import copy
 
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import Multipoles, RealMap, Spectra
 from xpure.estimator.design import WindowSet
 from xpure.sphere.distance import border_pixels, distance_to
 from xpure.windows.objective import ROWS_OF_SPIN, Objective
@@ -24,13 +24,11 @@ class _Derivative:
     """The linear map from W0 to (W0, W1, W2), and the objective as a function of W0."""
 
     def __init__(self, objective: Objective) -> None:
-        grid, lmax = objective.grid, objective.lmax
-        resolved = np.arange(lmax + 1) <= grid.band_limit
+        grid, lmax, weight = objective.grid, objective.lmax, objective.grid.sphere.mean_weight
+        resolved = np.arange(lmax + 1) <= grid.sphere.band_limit
         lift = np.array([derivative_factor(s, lmax) * resolved for s in (1, 2)])
-        self.factors = dict(zip((1, 2), lift * grid.pixel_area))
-        noise = (
-            np.array(objective.noise_weights) / np.mean(1 / objective.variance) / grid.pixel_area
-        )
+        self.factors = dict(zip((1, 2), lift * weight))
+        noise = np.array(objective.noise_weights) / np.mean(1 / objective.variance) / weight
         lift = np.vstack([np.ones(lmax + 1), lift])
         signal = np.maximum(np.einsum("kl,kjl,jl->l", lift, objective.gradient, lift), 0)
         # The inverse of the objective for each multipole of W0, on a full sky of even noise.
@@ -39,36 +37,39 @@ class _Derivative:
         self.objective = copy.copy(objective)
         self.objective.curl = objective.curl + CURL_PENALTY * np.diag(noise[1:])[:, :, None]
 
-    def filtered(self, multipoles: list[Array], factor: Array) -> list[Array]:
+    def filtered(self, multipoles: list[Multipoles], factor: Spectra) -> list[Multipoles]:
         return [a[:1] * factor[b.start :] for a, b in zip(multipoles, self.objective.blocks)]
 
-    def lift(self, w0: Array) -> Array:
-        scalar = list(self.objective.analyse(w0, 0))
+    def lift(self, w0: RealMap) -> RealMap:
+        scalar = list(self.objective.analyse(self.objective.share * w0, 0))
         spins = [
             self.objective.synthesise(self.filtered(scalar, f), s) for s, f in self.factors.items()
         ]
-        return np.vstack([w0, *spins])
+        return self.objective.share * np.vstack([w0, *spins])
 
-    def apply(self, w0: Array) -> Array:
-        image = self.objective.apply(self.lift(w0))
+    def apply(self, w0: RealMap) -> RealMap:
+        share = self.objective.share
+        image = share * self.objective.apply(self.lift(w0))
         first, second = (
             self.filtered(list(self.objective.analyse(image[ROWS_OF_SPIN[s]], s)), f)
             for s, f in self.factors.items()
         )
-        return image[0] + self.objective.synthesise([a + b for a, b in zip(first, second)], 0)[0]
+        spins = self.objective.synthesise([a + b for a, b in zip(first, second)], 0)[0]
+        return image[0] + share * spins
 
-    def value(self, w0: Array) -> float:
+    def value(self, w0: RealMap) -> float:
         x = self.lift(w0)
-        return float(np.sum(x * self.objective.apply(x)) / w0.sum() ** 2)
+        return float(np.sum(x * self.objective.apply(x)) / x[0].sum() ** 2)
 
 
-def _envelope(objective: Objective, derivative: _Derivative) -> Array:
+def _envelope(objective: Objective, derivative: _Derivative) -> RealMap:
     """The taper whose length suits the band best, from a ladder of lengths."""
     grid = objective.grid
-    longest = min(np.sqrt(grid.size) * grid.resolution / 2, np.pi / 2)
+    longest = min(np.sqrt(grid.size) * grid.sphere.resolution / 2, np.pi / 2)
     distance = distance_to(grid, border_pixels(grid), longest, objective.threads)
-    length, best, best_value = SHORTEST_TAPER * grid.resolution, np.ones(grid.size), np.inf
-    while grid.size < grid.sphere_size:
+    length, best_value = SHORTEST_TAPER * grid.sphere.resolution, np.inf
+    best: RealMap = np.ones(grid.size)
+    while not grid.is_full:
         candidate = PROFILES["C1"](np.minimum(distance / length, 1))
         value = derivative.value(candidate)
         if value >= best_value:
@@ -84,13 +85,14 @@ def harmonic_optimal(objective: Objective, *, tolerance: float, max_iterations: 
     derivative = _Derivative(objective)
     envelope = _envelope(objective, derivative)
 
-    def precondition(residual: Array) -> Array:
+    def precondition(residual: RealMap) -> RealMap:
         scalar = list(objective.analyse(envelope * residual, 0))
         smoothed = derivative.filtered(scalar, derivative.softness)
         return envelope * objective.synthesise(smoothed, 0)[0]
 
+    target = objective.share * np.ones(objective.grid.size)
     w0, history, converged = conjugate_gradients(
-        derivative.apply, precondition, np.ones(objective.grid.size), tolerance, max_iterations
+        derivative.apply, precondition, target, tolerance, max_iterations
     )
     w0 = w0 / w0.max()
     windows = WindowSet(w0, *derivatives(objective.grid, w0, objective.threads))

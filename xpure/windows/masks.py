@@ -1,12 +1,15 @@
 """Masks: caps, squares and holes."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from xpure.arrays import Array
-from xpure.sphere.distance import direction, disc_pixels, tangent_frame
-from xpure.sphere.grid import Grid, pixel_chunks
+from xpure.arrays import Flags, Pixels, RealMap, Reals, Vectors
+from xpure.digest import digest
+from xpure.sphere.distance import direction, tangent_frame
+from xpure.sphere.grid import Grid, pixel_chunks, positions
+from xpure.sphere.pixelisation import Pixelisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,24 +17,31 @@ class Mask:
     """The observed pixels, their weights (None: all 1), and the pixels that holes took out."""
 
     grid: Grid
-    weights: Array | None = None
-    holes: Array = field(default_factory=lambda: np.empty(0, np.int64))
+    weights: RealMap | None = None
+    holes: Pixels = field(default_factory=lambda: np.empty(0, np.int64))
 
-    def restricted(self, keep: Array) -> "Mask":
+    @cached_property
+    def key(self) -> str:
+        return digest(self.grid.key, self.weights, self.holes)
+
+    def values(self) -> RealMap:
+        """The weights, as a new array."""
+        return np.ones(self.grid.size) if self.weights is None else self.weights.copy()
+
+    def restricted(self, keep: Flags) -> "Mask":
         weights = None if self.weights is None else self.weights[keep]
         return Mask(self.grid.subset(keep), weights, self.holes)
 
 
-def cap(nside: int, lon_deg: float, lat_deg: float, radius_deg: float) -> Mask:
-    pixels = disc_pixels(nside, direction(lon_deg, lat_deg), np.radians(radius_deg))
-    return Mask(Grid(nside, pixels))
+def cap(sphere: Pixelisation, lon_deg: float, lat_deg: float, radius_deg: float) -> Mask:
+    return Mask(Grid(sphere, sphere.disc(direction(lon_deg, lat_deg), np.radians(radius_deg))))
 
 
-def square(nside: int, lon_deg: float, lat_deg: float, side_deg: float) -> Mask:
+def square(sphere: Pixelisation, lon_deg: float, lat_deg: float, side_deg: float) -> Mask:
     """Bounded by four great circles, `side_deg` apart along the two lines through the centre."""
     frame = tangent_frame(lon_deg, lat_deg)
     half = np.tan(np.radians(side_deg) / 2)
-    around = Grid(nside, disc_pixels(nside, frame[0], 1.001 * np.arctan(half * np.sqrt(2))))
+    around = Grid(sphere, sphere.disc(frame[0], 1.001 * np.arctan(half * np.sqrt(2))))
     keep = np.empty(around.size, bool)
     for part in pixel_chunks(around.size):
         local = around.vectors(part) @ frame.T
@@ -39,20 +49,19 @@ def square(nside: int, lon_deg: float, lat_deg: float, side_deg: float) -> Mask:
     return Mask(around.subset(keep))
 
 
-def random_centres(mask: Mask, count: int, seed: int) -> Array:
+def random_centres(mask: Mask, count: int, seed: int) -> Vectors:
     """Unit vectors of pixels drawn evenly from the mask."""
     return mask.grid.vectors(np.random.default_rng(seed).integers(mask.grid.size, size=count))
 
 
-def with_holes(mask: Mask, centres: Array, radii: Array) -> Mask:
+def with_holes(mask: Mask, centres: Vectors, radii: Reals) -> Mask:
     """Take out discs (radii in radians). Even the smallest takes the pixel of its centre."""
     grid = mask.grid
     keep = np.ones(grid.size, bool)
     own = grid.locate(centres) if len(centres) else np.empty(0, int)
     keep[own[own >= 0]] = False
     for centre, radius in zip(centres, radii):
-        disc = disc_pixels(grid.nside, centre, radius)
-        position = np.minimum(np.searchsorted(grid.pixels, disc), grid.size - 1)
-        keep[position[grid.pixels[position] == disc]] = False
+        position = positions(grid.pixels, grid.sphere.disc(centre, radius))
+        keep[position[position >= 0]] = False
     holed = mask.restricted(keep)
     return Mask(holed.grid, holed.weights, np.union1d(mask.holes, grid.pixels[~keep]))

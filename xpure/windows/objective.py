@@ -1,8 +1,9 @@
 """The expected pseudo-BB of a band as a quadratic form in its windows.
 
-    A = area^2 Y S Y^T + noise        (Smith & Zaldarriaga 2007, section V)
+    A = mean weight^2 (Y S Y^T + noise)        (Smith & Zaldarriaga 2007, section V)
 
-A vector is (5, pixels): W0, Re W1, Im W1, Re W2, Im W2.
+A vector is (5, pixels): W0, Re W1, Im W1, Re W2, Im W2, each times the `share` of its pixel.
+Windows enter every sum with their pixels' weights, so in these terms all grids look alike.
 """
 
 from collections import defaultdict
@@ -11,13 +12,13 @@ from collections.abc import Iterator
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from xpure.arrays import Array
+from xpure.arrays import Multipoles, RealMap, Spectra
 from xpure.estimator.coupling import COLUMN_SPINS, row_functions, terms_of
 from xpure.estimator.design import spin_weight
-from xpure.estimator.noise import Noise
 from xpure.sphere import wigner
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
+from xpure.sphere.stokes import PixelCovariance
 
 ROWS_OF_SPIN = (slice(0, 1), slice(1, 3), slice(3, 5))
 NEGLECTED_SIGNAL = 0.02
@@ -31,7 +32,7 @@ def copies_that_fit(grid: Grid) -> int:
     return max(int(2 * np.pi / (width + gap)), 1)
 
 
-def signal_kernels(row: Array, ee: Array, bb: Array, lmax: int) -> tuple[Array, Array]:
+def signal_kernels(row: Spectra, ee: Spectra, bb: Spectra, lmax: int) -> tuple[Spectra, Spectra]:
     """S on (w0, E1, E2) and on (B1, B2): (3, 3, L) and (2, 2, L).
 
     `row` holds the band's P_bl; `ee` and `bb` are C_l with the beam.
@@ -71,10 +72,10 @@ class Objective:
     def __init__(
         self,
         grid: Grid,
-        row: Array,
-        ee: Array,
-        bb: Array,
-        noise: Noise,
+        row: Spectra,
+        ee: Spectra,
+        bb: Spectra,
+        noise: PixelCovariance,
         *,
         copies: int = 1,
         neglect: float = 0.0,
@@ -82,12 +83,14 @@ class Objective:
         threads: int = 1,
     ) -> None:
         self.grid, self.copies, self.threads = grid, copies, threads
+        self.share = grid.weights() / grid.sphere.mean_weight
+        self.scale = grid.sphere.mean_weight**2
         reach = max(len(row) + len(ee) - 2, least_lmax)
         # The solver magnifies rounding, which would otherwise depend on the number of threads.
         with threadpool_limits(1):
             self.gradient, self.curl = signal_kernels(row, ee, bb, reach)
         self.noise_weights = [
-            np.sum(row * spin_weight(2 - k, len(row) - 1) ** 2) * grid.pixel_area**2 / (4 * np.pi)
+            np.sum(row * spin_weight(2 - k, len(row) - 1) ** 2) * self.scale / (4 * np.pi)
             for k in range(3)
         ]
         self.variance = np.broadcast_to((noise["QQ"] + noise["UU"]) / 2, grid.size)
@@ -99,24 +102,32 @@ class Objective:
         self.curl = self.curl[..., : self.lmax + 1]
         self.blocks = m_blocks(self.lmax, copies)
 
-    def _signal_diagonal(self) -> Array:
+    def _signal_diagonal(self) -> Spectra:
         """What each L adds to the diagonal of A, for W0, W1 and W2: (3, L)."""
         diagonal = np.einsum("kkl->kl", self.gradient).copy()
         diagonal[1:] = (diagonal[1:] + np.einsum("kkl->kl", self.curl)) / 2
         modes = (2 * np.arange(diagonal.shape[1]) + 1) / (4 * np.pi)
-        return diagonal * modes * self.grid.pixel_area**2
+        return diagonal * modes * self.scale
 
-    def analyse(self, maps: Array, spin: int) -> Iterator[Array]:
-        return analyse(self.grid, whole(maps), spin, self.lmax, self.blocks, threads=self.threads)
+    def analyse(self, maps: RealMap, spin: int) -> Iterator[Multipoles]:
+        return analyse(
+            self.grid,
+            whole(maps),
+            spin,
+            self.lmax,
+            self.blocks,
+            threads=self.threads,
+            weighted=False,
+        )
 
-    def synthesise(self, multipoles: Iterator[Array] | list[Array], spin: int) -> Array:
+    def synthesise(self, multipoles: list[Multipoles], spin: int) -> RealMap:
         maps = synthesise(self.grid, multipoles, spin, self.lmax, self.blocks, threads=self.threads)
         maps *= self.copies
         return maps
 
-    def apply(self, x: Array) -> Array:
+    def apply(self, x: RealMap) -> RealMap:
         streams = [self.analyse(x[rows], spin) for spin, rows in enumerate(ROWS_OF_SPIN)]
-        mixed: list[list[Array]] = [[], [], []]
+        mixed: list[list[Multipoles]] = [[], [], []]
         for block, w0, w1, w2 in zip(self.blocks, *streams):
             s_e, s_b = self.gradient[..., block.start :], self.curl[..., block.start :]
             e = [s[0] * w0[0] + s[1] * w1[0] + s[2] * w2[0] for s in s_e]
@@ -125,14 +136,14 @@ class Objective:
                 mixed[spin].append(np.array(parts))
         result = np.empty_like(x)
         for spin, rows in enumerate(ROWS_OF_SPIN):
-            result[rows] = self.synthesise(mixed.pop(0), spin) * self.grid.pixel_area**2
+            result[rows] = self.synthesise(mixed.pop(0), spin) * self.scale
             result[rows] += self.noise_weights[spin] * self.variance * x[rows]
         stretch, shear = self.anisotropy
         result[3] -= self.noise_weights[2] * (stretch * x[3] + shear * x[4])
         result[4] -= self.noise_weights[2] * (shear * x[3] - stretch * x[4])
         return result
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> RealMap:
         signal = self._signal_diagonal().sum(axis=1)
         return np.array(
             [signal[k] + self.noise_weights[k] * self.variance for k in (0, 1, 1, 2, 2)]

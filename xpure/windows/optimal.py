@@ -1,12 +1,12 @@
 """Windows that minimise a band's expected pseudo-BB at a fixed sum of W0."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import ducc0
 import numpy as np
 
-from xpure.arrays import Array
+from xpure.arrays import RealMap, Reals
 from xpure.estimator.design import WindowSet
 from xpure.windows.objective import Objective
 
@@ -15,20 +15,20 @@ SETTLING_STEPS = 5
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`history` holds the objective, x.A.x / (sum W0)^2, after each step."""
+    """`history` holds the objective, x.A.x / (sum W0)^2, after each step of a solver."""
 
     windows: WindowSet
-    history: Array
-    converged: bool
+    history: Reals = field(default_factory=lambda: np.empty(0))
+    converged: bool = True
 
 
 def conjugate_gradients(
-    apply: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    target: Array,
+    apply: Callable[[RealMap], RealMap],
+    precondition: Callable[[RealMap], RealMap],
+    target: RealMap,
     tolerance: float,
     max_iterations: int,
-) -> tuple[Array, Array, bool]:
+) -> tuple[RealMap, Reals, bool]:
     """Solve A x = target until the objective, 1 / (target . x), settles.
 
     A tiny residual would take many times the steps and leave the errors as they are.
@@ -57,15 +57,10 @@ def conjugate_gradients(
     return x, np.array(history), False
 
 
-def describe_history(history: Array) -> str:
+def describe_history(history: Reals) -> str:
     shown = np.unique(np.geomspace(1, len(history), 8).round().astype(int))
     steps = ", ".join(f"{n}: {history[n - 1] / history[-1]:.4g}" for n in shown)
     return f"Objective over its last value, by step: {steps}."
-
-
-def as_window_set(x: Array) -> WindowSet:
-    x = x / x[0].max()
-    return WindowSet(x[0].copy(), x[1] + 1j * x[2], x[3] + 1j * x[4])
 
 
 def pixel_optimal(objective: Objective, *, tolerance: float, max_iterations: int) -> Solution:
@@ -76,4 +71,6 @@ def pixel_optimal(objective: Objective, *, tolerance: float, max_iterations: int
     x, history, converged = conjugate_gradients(
         objective.apply, lambda residual: residual / diagonal, target, tolerance, max_iterations
     )
-    return Solution(as_window_set(x), history, converged)
+    x /= objective.share
+    x /= x[0].max()
+    return Solution(WindowSet(x[0].copy(), x[1] + 1j * x[2], x[3] + 1j * x[4]), history, converged)

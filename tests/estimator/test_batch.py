@@ -1,0 +1,48 @@
+"""Batches and passes, against one map at a time."""
+
+import numpy as np
+import pytest
+from builders import GaussRings, assert_close, random_design, random_maps
+
+from xpure.estimator import batch
+from xpure.estimator.bands import Bands
+from xpure.estimator.pseudo import pseudo_spectra
+from xpure.sphere.harmonics import m_passes
+from xpure.sphere.healpix import Healpix
+from xpure.windows import masks
+
+SPHERES = Healpix(32), GaussRings(70)
+
+
+@pytest.mark.parametrize("formalisms", [("hybrid",), ("standard", "pure", "hybrid")])
+@pytest.mark.parametrize("sphere", SPHERES, ids=repr)
+def test_batches_equal_single_realisations(formalisms, sphere):
+    rng, bands = np.random.default_rng(3), Bands((3, 5, 6, 9, 14, 20, 95))
+    design = random_design(rng, sphere, bands, 95, per_band=True, formalisms=formalisms)
+    maps = [random_maps(rng, design) for _ in range(batch.SMALLEST_BATCH)]
+    assert batch.batch_size(design) >= len(maps)
+    together = batch.binned_pseudo_spectra(design, maps.__getitem__, range(len(maps)), threads=1)
+    alone = [bands.average(pseudo_spectra(design, one, threads=1)) for one in maps]
+    assert_close(together, np.array(alone), 1e-12)
+
+
+@pytest.mark.parametrize("sphere", SPHERES, ids=repr)
+def test_batches_on_a_narrow_patch_equal_single_realisations(sphere):
+    rng, bands, grid = (
+        np.random.default_rng(6),
+        Bands(tuple(range(2, 96, 13))),
+        masks.cap(sphere, 250, 20, 15).grid,
+    )
+    design = random_design(rng, sphere, bands, 95, maps=1, per_band=True, grid=grid)
+    maps = [random_maps(rng, design) for _ in range(batch.SMALLEST_BATCH)]
+    together = batch.binned_pseudo_spectra(design, maps.__getitem__, range(len(maps)), threads=1)
+    alone = [bands.average(pseudo_spectra(design, one, threads=1)) for one in maps]
+    assert_close(together, np.array(alone), 1e-12)
+
+
+def test_passes_over_m_add_up():
+    rng = np.random.default_rng(4)
+    design = random_design(rng, Healpix(64), Bands((2, 70, 150)), 150, per_band=True)
+    maps = random_maps(rng, design)
+    parts = [pseudo_spectra(design, maps, [blocks], threads=1) for blocks in m_passes(149, 3)]
+    assert_close(sum(parts), pseudo_spectra(design, maps, threads=1), 1e-13)

@@ -1,0 +1,204 @@
+"""Every multipole and every noise pixel, pushed through the estimator's definition."""
+
+from functools import cache
+
+import brute_force
+import numpy as np
+import pytest
+from builders import (
+    FORMALISMS,
+    TINY_SPHERES,
+    all_kernels,
+    assert_close,
+    on_sphere,
+    random_design,
+    random_maps,
+    random_noise,
+)
+
+from xpure.estimator.bands import Bands
+from xpure.estimator.decoupling import Decoupler, coupling_blocks
+from xpure.estimator.noise_bias import pixel_noise_bias
+from xpure.estimator.pseudo import pseudo_spectra
+from xpure.instrument.channel import Channel
+from xpure.instrument.noise import WhiteNoise
+from xpure.sphere.stokes import Stokes
+from xpure.stats.trace import probe_covariance
+
+LMAX_SIGNAL = 11
+TOLERANCE = 1e-10
+
+
+@pytest.fixture(scope="module", params=TINY_SPHERES, ids=repr)
+def sphere(request):
+    return request.param
+
+
+@pytest.fixture(
+    scope="module",
+    params=[(Bands.unbinned(9), False), (Bands((2, 4, 7, 10)), True)],
+    ids=["unbinned", "per-band windows"],
+)
+def design(request, sphere):
+    bands, per_band = request.param
+    return random_design(np.random.default_rng(1), sphere, bands, LMAX_SIGNAL, per_band=per_band)
+
+
+@cache
+def operator(design, formalism, map_index, field, ell):
+    role = {"T": "temperature", "S": "standard", "P": "pure"}[
+        brute_force.ROLES[formalism]["TEB".index(field)]
+    ]
+    window_set = design.windows[map_index][role].sets[design.bands.band_of(ell)]
+    windows = [on_sphere(design.grid, w) for w in window_set.terms.values()]
+    return brute_force.analysis(design.grid.sphere, field, windows, ell)
+
+
+def operators(design, formalism, pair, spectrum):
+    for ell in range(design.bands.top + 1):
+        yield (
+            operator(design, formalism, pair.first, spectrum[0], ell),
+            operator(design, formalism, pair.second, spectrum[1], ell),
+        )
+
+
+def binning(bands):
+    matrix = np.zeros((len(bands), bands.top + 1))
+    for b, (lo, hi) in enumerate(zip(bands.edges, bands.edges[1:])):
+        ell = np.arange(lo, hi)
+        shape = ell * (ell + 1) / (2 * np.pi) if bands.weighting == "Dl" else 1
+        matrix[b, lo:hi] = shape / (hi - lo)
+    return matrix
+
+
+def flat(design, maps):
+    return on_sphere(design.grid, [maps.t, maps.p.real, maps.p.imag]).ravel()
+
+
+@pytest.mark.parametrize("formalism", FORMALISMS)
+def test_pseudo_spectra(design, formalism):
+    maps = random_maps(np.random.default_rng(2), design)
+    by_mode = pseudo_spectra(design, maps, threads=1)
+    for pair in design.pairs:
+        first, second = flat(design, maps[pair.first]), flat(design, maps[pair.second])
+        expected = [
+            [
+                brute_force.coupling_element(a, b, first, second)
+                for a, b in operators(design, formalism, pair, spectrum)
+            ]
+            for spectrum in pair.spectra
+        ]
+        assert_close(design.select(formalism, pair, by_mode), np.array(expected), TOLERANCE)
+
+
+@pytest.mark.parametrize("formalism", FORMALISMS)
+def test_every_coupling_block(design, formalism):
+    kernels = all_kernels(design)
+    sources = {
+        field: [
+            brute_force.synthesis(design.grid.sphere, field, ell) for ell in range(LMAX_SIGNAL + 1)
+        ]
+        for field in "TEB"
+    }
+    for pair in design.pairs[:2]:
+        for spectrum in pair.spectra:
+            seen = [
+                [{f: [m @ s for s in sources[f]] for f in "TEB"} for m in both]
+                for both in operators(design, formalism, pair, spectrum)
+            ]
+            expected = np.zeros((len(pair.spectra), design.bands.top + 1, LMAX_SIGNAL + 1))
+            for index, true in enumerate(pair.spectra):
+                for x, y in {true, true[::-1]} if pair.auto else {true}:
+                    for ell, (a, b) in enumerate(seen):
+                        products = [np.vdot(v, u).real for u, v in zip(a[x], b[y])]
+                        expected[index, ell] += np.array(products) / (2 * ell + 1)
+            expected = binning(design.bands) @ expected
+            blocks = coupling_blocks(design, kernels, formalism, pair, spectrum)
+            actual = [blocks.get(true, np.zeros_like(expected[0])) for true in pair.spectra]
+            assert_close(actual, expected, TOLERANCE)
+
+
+def test_parity_violating_blocks_are_present(design):
+    kernels, pair = all_kernels(design), design.pairs[0]
+    for spectrum, true in (("EB", "EE"), ("EB", "BB"), ("BB", "EB"), ("TB", "TE"), ("TE", "TB")):
+        blocks = coupling_blocks(design, kernels, "pure", pair, spectrum)
+        assert np.abs(blocks[true]).max() > 1e-3 * np.abs(blocks[spectrum]).max()
+
+
+def dense_noise(design, noise):
+    covariance = {name: on_sphere(design.grid, v) for name, v in noise.components.items()}
+    return brute_force.noise_matrix(covariance, design.grid.sphere.size)
+
+
+@pytest.mark.parametrize("formalism", FORMALISMS)
+def test_noise_bias(design, formalism):
+    noise = random_noise(np.random.default_rng(3), design.grid.size)
+    matrix = dense_noise(design, noise)
+    bias = pixel_noise_bias(design, 0, noise) + pixel_noise_bias(design, 1, noise)
+    auto, cross = design.pairs[:2]
+    expected = [
+        [np.vdot(b, a @ matrix).real / len(a) for a, b in operators(design, formalism, auto, name)]
+        for name in auto.spectra
+    ]
+    actual = design.select(formalism, auto, bias)
+    assert_close(actual, expected @ binning(design.bands).T, TOLERANCE)
+    assert not design.select(formalism, cross, bias).any()
+
+
+def test_band_power_windows_return_flat_bands(sphere):
+    rng = np.random.default_rng(4)
+    design = random_design(rng, sphere, Bands((2, 5, 8, 12)), LMAX_SIGNAL, per_band=True)
+    transfers = list(rng.uniform(0.5, 1, (2, 3, LMAX_SIGNAL + 1)))
+    kernels = all_kernels(design)
+    for pair in design.pairs:
+        windows = Decoupler(design, kernels, transfers, "hybrid", pair).windows()
+        flat_bands = design.bands.gather_columns(windows).reshape(3 * len(pair.spectra), -1)
+        assert_close(flat_bands, np.eye(len(flat_bands)), TOLERANCE)
+
+
+@pytest.mark.parametrize("formalism", FORMALISMS)
+def test_trace_probe(formalism, sphere):
+    rng = np.random.default_rng(5)
+    design = random_design(rng, sphere, Bands((2, 5, 9)), LMAX_SIGNAL, per_band=True)
+    root = rng.normal(size=(LMAX_SIGNAL + 1, 3, 3))
+    sky = np.moveaxis(root @ root.swapaxes(1, 2), 0, 2)
+    channels = [
+        Channel(
+            name,
+            "TEB",
+            rng.uniform(0.5, 1, sky.shape[1:]),
+            WhiteNoise(random_noise(rng, design.grid.size)),
+        )
+        for name in "ab"
+    ]
+    size = 3 * design.grid.sphere.size
+    place = [slice(0, size), slice(size, 2 * size)]
+    covariance = np.zeros((2 * size, 2 * size))
+    for where, channel in zip(place, channels):
+        covariance[where, where] = dense_noise(design, channel.noise.covariance)
+    for ell in range(LMAX_SIGNAL + 1):
+        seen = [
+            np.vstack(
+                [
+                    c.transfer[x, ell] * brute_force.synthesis(design.grid.sphere, f, ell)
+                    for c in channels
+                ]
+            )
+            for x, f in enumerate("TEB")
+        ]
+        for x, y in np.ndindex(3, 3):
+            covariance += sky[x, y, ell] * (seen[x] @ seen[y].conj().T).real
+
+    probe: list[Stokes] = random_maps(rng, design)
+    d = [flat(design, maps) for maps in probe]
+    q_times_d = []
+    for pair in design.pairs:
+        for spectrum in pair.spectra:
+            by_ell = np.zeros((design.bands.top + 1, 2 * size))
+            for row, (a, b) in zip(by_ell, operators(design, formalism, pair, spectrum)):
+                row[place[pair.first]] += (a.conj().T @ (b @ d[pair.second])).real / (2 * len(a))
+                row[place[pair.second]] += (b.conj().T @ (a @ d[pair.first])).real / (2 * len(a))
+            q_times_d.extend(binning(design.bands) @ by_ell)
+    expected = 2 * np.array(q_times_d) @ covariance @ np.array(q_times_d).T
+    actual = probe_covariance(design, formalism, sky, channels, probe, threads=1)
+    assert_close(actual, expected, TOLERANCE)

@@ -1,0 +1,23 @@
+"""The plan and its memory."""
+
+from running import (
+    cli,
+    refusal,
+    small_config,
+    write_config,
+)
+
+
+def test_dry_run_prints_the_plan_and_writes_nothing(tmp_path):
+    done = cli("run", write_config(tmp_path, small_config()), "--dry-run", "--threads", 2)
+    assert "GB a rank" in done.stdout and "1 pair(s)" in done.stdout
+    assert [path.name for path in tmp_path.iterdir()] == ["run.yaml"]
+
+
+def test_a_job_that_cannot_fit_is_refused_with_the_estimate(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "400")
+    config = small_config(
+        nside=512, windows=None, maps={"A": {"noise": {"uK_arcmin": 3}}}, bins={"width": 40}
+    )
+    refusal(tmp_path, config, "needs about", "Slurm allocation is 0.42 GB", "bands_per_set")
+    refusal(tmp_path, config | {"nside": 8192, "mask": None}, "needs about")

@@ -1,0 +1,121 @@
+"""Small random designs, shared by the tests of the maths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpure.estimator.design import BandWindows, Design, WindowSet
+from xpure.sphere.grid import Grid
+from xpure.sphere.healpix import Healpix
+from xpure.sphere.pixelisation import Pixelisation, Rings
+from xpure.sphere.stokes import PixelCovariance, Stokes
+from xpure.stages.context import Context
+from xpure.stages.coupling import coupling_kernels
+
+FORMALISMS = ("standard", "pure", "hybrid")
+
+
+@dataclass(frozen=True)
+class GaussRings(Pixelisation):
+    """A second kind of grid, with unequal weights, to show that the maths knows only rings.
+
+    Its quadrature is exact. It has no neighbours, so it takes no taper.
+    """
+
+    count: int
+    neighbours = pixels_at = cells = window = cards = None
+
+    @property
+    def band_limit(self):
+        return self.count - 1
+
+    @property
+    def rings(self):
+        z, weight = np.polynomial.legendre.leggauss(self.count)
+        nphi = np.full(self.count, 2 * self.count, np.uint64)
+        first = 2 * self.count * np.arange(self.count)
+        return Rings(
+            np.arccos(-z), nphi, np.full(self.count, 0.1), first, weight * np.pi / self.count
+        )
+
+    def longitudes(self, pixels):
+        return 0.1 + pixels % (2 * self.count) * np.pi / self.count
+
+    def vectors(self, pixels):
+        theta, phi = self.rings.theta[pixels // (2 * self.count)], self.longitudes(pixels)
+        return np.stack(
+            [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], -1
+        )
+
+    def disc(self, centre, radius):
+        return np.flatnonzero(self.vectors(np.arange(self.size)) @ centre >= np.cos(radius))
+
+
+TINY_SPHERES = (Healpix(4), GaussRings(9))
+
+
+def random_complex(rng, size):
+    return rng.normal(size=size) + 1j * rng.normal(size=size)
+
+
+def random_windows(rng, size, bands, *, pure, per_band=False):
+    def one():
+        spins = (3 * random_complex(rng, size), 9 * random_complex(rng, size)) if pure else ()
+        return WindowSet(rng.uniform(0.2, 1, size), *spins)
+
+    sets = tuple(one() for _ in range(len(bands))) if per_band else (one(),) * len(bands)
+    return BandWindows(sets)
+
+
+def random_design(
+    rng, sphere, bands, lmax_signal, *, maps=2, per_band=False, formalisms=FORMALISMS, grid=None
+):
+    """Unrelated W0, W1 and W2 for each map, on a ragged patch that skips whole rings."""
+    keep = rng.random(sphere.size) < 0.7
+    keep[:4] = keep[12:24] = False
+    grid = grid or Grid(sphere, np.flatnonzero(keep))
+    windows = []
+    for _ in range(maps):
+        standard = random_windows(rng, grid.size, bands, pure=False)
+        pure = random_windows(rng, grid.size, bands, pure=True, per_band=per_band)
+        temperature = random_windows(rng, grid.size, bands, pure=False)
+        windows.append(
+            {
+                "temperature": temperature,
+                "standard": standard,
+                "standard_b": standard,
+                "pure": pure,
+                "pure_e": pure,
+            }
+        )
+    return Design(grid, bands, lmax_signal, formalisms, ("TEB",) * maps, tuple(windows))
+
+
+def random_noise(rng, size):
+    root = rng.normal(size=(size, 3, 3))
+    matrix = root @ root.swapaxes(1, 2)
+    return PixelCovariance(
+        {"TQU"[i] + "TQU"[j]: matrix[:, i, j] for i in range(3) for j in range(i, 3)}
+    )
+
+
+def random_maps(rng, design):
+    size = design.grid.size
+    return [Stokes(rng.normal(size=size), random_complex(rng, size)) for _ in design.fields]
+
+
+def all_kernels(design):
+    return coupling_kernels(design, Context(threads=1))
+
+
+def on_sphere(grid, values):
+    full = np.zeros((*np.shape(values)[:-1], grid.sphere.size), np.asarray(values).dtype)
+    full[..., grid.pixels] = values
+    return full
+
+
+def assert_close(actual, expected, tolerance):
+    """Equal to within `tolerance` of the largest expected value."""
+    assert np.shape(actual) == np.shape(expected)
+    assert np.abs(expected).max() > 0
+    assert np.abs(np.asarray(actual) - expected).max() <= tolerance * np.abs(expected).max()

@@ -1,0 +1,169 @@
+"""The objective of optimised windows, and its two solvers."""
+
+import healpy as hp
+import numpy as np
+import pytest
+import yaml
+from builders import TINY_SPHERES, all_kernels, assert_close, on_sphere, random_noise
+from running import assert_same_spectra, observed, read, refusal, run, small_config
+
+from xpure.estimator.bands import Bands
+from xpure.estimator.coupling import response
+from xpure.estimator.design import BandWindows, Design, WindowSet
+from xpure.estimator.noise_bias import pixel_noise_bias
+from xpure.instrument.beams import gaussian_beam
+from xpure.sky.theory import built_in
+from xpure.sphere.distance import border_pixels, distance_to
+from xpure.sphere.healpix import Healpix
+from xpure.sphere.stokes import PixelCovariance
+from xpure.windows import masks, tapers
+from xpure.windows.harmonic import harmonic_optimal
+from xpure.windows.objective import NEGLECTED_SIGNAL, Objective, copies_that_fit
+from xpure.windows.optimal import pixel_optimal
+
+
+def expected_bb(grid, bands, windows, ee, bb, noise):
+    """The mean pseudo-BB of a single band, from the coupling code."""
+    roles = {"pure": BandWindows((windows,))}
+    design = Design(grid, bands, len(ee) - 1, ("pure",), ("B",), (roles,))
+    mode = design.mode("pure", 0, "B")
+    blocks = response(all_kernels(design), mode, mode)
+    return (blocks["EE"] @ ee + blocks["BB"] @ bb + pixel_noise_bias(design, 0, noise)[0, 0])[0]
+
+
+@pytest.fixture(scope="module", params=TINY_SPHERES, ids=repr)
+def tiny(request):
+    rng, grid, bands = (
+        np.random.default_rng(0),
+        masks.cap(request.param, 20, 30, 50).grid,
+        Bands((4, 9)),
+    )
+    ee, bb = rng.uniform(0, 1, (2, 12)) * [[5], [0.3]]
+    noise = random_noise(rng, grid.size)
+    objective = Objective(grid, bands.rows([0])[0], ee, bb, noise)
+    basis = np.eye(5 * grid.size).reshape(-1, 5, grid.size)
+    matrix = np.array(
+        [(objective.share * objective.apply(objective.share * x)).ravel() for x in basis]
+    )
+    return objective, matrix, (bands, ee, bb, noise)
+
+
+def test_operator_is_symmetric_and_positive(tiny):
+    _, matrix, _ = tiny
+    scale = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+    assert np.abs((matrix - matrix.T) / scale).max() < 1e-12
+    assert np.linalg.eigvalsh(matrix / scale)[0] > 0
+
+
+def test_operator_is_the_expected_pseudo_bb(tiny):
+    objective, matrix, (bands, *model) = tiny
+    x = np.random.default_rng(1).normal(size=(5, objective.grid.size)) * [[1], [3], [3], [9], [9]]
+    windows = WindowSet(x[0], x[1] + 1j * x[2], x[3] + 1j * x[4])
+    expected = expected_bb(objective.grid, bands, windows, *model)
+    assert x.ravel() @ matrix @ x.ravel() == pytest.approx(expected, rel=1e-11)
+
+
+def test_solution_equals_a_dense_solve(tiny):
+    objective, matrix, _ = tiny
+    size = objective.grid.size
+    integral = np.eye(5)[0, :, None] * np.ones(size) * objective.grid.weights()
+    x = np.linalg.solve(matrix, integral.ravel()).reshape(5, size)
+    x /= x[0].max()
+    solution = pixel_optimal(objective, tolerance=1e-15, max_iterations=500)
+    assert solution.converged
+    # Stopping on the objective at 1e-15 fixes the windows to about its square root.
+    for window, exact in zip(
+        solution.windows.terms.values(), (x[0], x[1] + 1j * x[2], x[3] + 1j * x[4])
+    ):
+        assert_close(window, exact, 1e-6)
+
+
+def patch(holes):
+    mask = masks.cap(Healpix(64), 0, 10, 25)
+    return masks.with_holes(mask, masks.random_centres(mask, holes, 1), np.full(holes, 0.03))
+
+
+def problem(mask, edges):
+    """The model of a band, and the solver's short-cut objective for it."""
+    ee, bb = (
+        np.einsum("xxl->xl", built_in("wmap7", 0.05))[1:, :192] * gaussian_beam(60, 191)[0] ** 2
+    )
+    variance = 2e-3 * np.exp(-10 * (mask.grid.vectors()[:, 0] - 1))
+    noise, bands = PixelCovariance({"QQ": variance, "UU": variance}), Bands(edges)
+
+    def objective(least_lmax):
+        shortcuts = {"copies": copies_that_fit(mask.grid), "neglect": NEGLECTED_SIGNAL}
+        return Objective(
+            mask.grid, bands.rows([0])[0], ee, bb, noise, least_lmax=least_lmax, **shortcuts
+        )
+
+    def cost(windows):
+        return expected_bb(mask.grid, bands, windows, ee, bb, noise) / windows.w0.sum() ** 2
+
+    return objective, cost
+
+
+def best_taper(mask, cost):
+    lengths = np.radians([2, 3, 4.5, 7, 10, 15, 22])
+    scalars = (
+        tapers.taper(mask, profile, length) for profile in ("C1", "C2") for length in lengths
+    )
+    return min(cost(WindowSet(w0, *tapers.derivatives(mask.grid, w0))) for w0 in scalars)
+
+
+@pytest.mark.parametrize("edges", [(10, 30), (110, 130)])
+def test_optimised_windows_beat_the_best_taper(edges):
+    mask = patch(holes=4)
+    objective, cost = problem(mask, edges)
+    solution = pixel_optimal(objective(2), tolerance=1e-4, max_iterations=300)
+    assert solution.converged
+    assert cost(solution.windows) < best_taper(mask, cost)
+    assert solution.history[-1] == pytest.approx(cost(solution.windows), rel=NEGLECTED_SIGNAL)
+
+
+def test_harmonic_windows_are_derivatives_that_vanish_at_the_edge():
+    mask = patch(holes=0)
+    grid, (objective, cost) = mask.grid, problem(mask, (20, 40))
+    windows = harmonic_optimal(objective(191), tolerance=3e-3, max_iterations=300).windows
+    free = pixel_optimal(objective(2), tolerance=1e-4, max_iterations=300).windows
+    assert cost(free) < cost(windows) < best_taper(mask, cost)
+
+    scalar = hp.map2alm(on_sphere(grid, windows.w0), lmax=191, iter=0)
+    gradient = np.array(hp.alm2map_der1(scalar, 64))[1:, grid.pixels]
+    assert_close(windows.w1, -(gradient[0] + 1j * gradient[1]), 1e-9)
+    on_edge = distance_to(grid, border_pixels(grid), 1) < 1.1 * grid.sphere.resolution
+    assert np.abs(windows.w0[on_edge]).max() < 0.05
+    assert np.abs(windows.w1[on_edge]).mean() < 0.25 * np.abs(windows.w1).max()
+    for spin, window in ((1, windows.w1), (2, windows.w2)):
+        e, b = hp.map2alm_spin(on_sphere(grid, [window.real, window.imag]), spin, lmax=191)
+        assert np.sum(np.abs(b) ** 2) < 2e-3 * np.sum(np.abs(e) ** 2)
+
+
+def test_optimal_is_the_default_and_says_what_it_needs(tmp_path):
+    config = small_config(windows=None, maps={"A": {}}, theory=None)
+    refusal(tmp_path, config, "windows.pure", "maps.A.noise", "theory")
+
+
+def test_non_convergence_is_reported_with_its_history(tmp_path):
+    out = run(tmp_path, small_config(windows={"pure": {"kind": "optimal", "max_iterations": 3}}))
+    log = (out / "run.log").read_text()
+    assert "did not converge" in log and "max_iterations" in log and "3: 1." in log
+
+
+@pytest.mark.parametrize("kind", ["optimal", "optimal_harmonic"])
+def test_saved_windows_read_back(tmp_path, kind):
+    windows = {"pure": {"kind": kind, "bands_per_set": 2}, "save": True}
+    config = small_config(windows=windows, simulations={"mock_data": True})
+    first = run(tmp_path, config)
+    fractions = read(first, "summary")["BB_FSKY"]
+    assert fractions[0] == fractions[1] != fractions[2]
+
+    saved = yaml.safe_load((first / "windows" / "windows.yaml").read_text())["maps"]["A"]
+    w0 = hp.read_map(saved["windows"]["pure"]["spin0"][1], partial=True)
+    w0 = w0[w0 != hp.UNSEEN]
+    assert np.sum(w0**2) ** 2 / np.sum(w0**4) / 3072 == pytest.approx(fractions[0])
+    again = run(
+        tmp_path,
+        config | {"windows": None, "mask": None, "maps": {"A": config["maps"]["A"] | saved}},
+    )
+    assert_same_spectra(observed(again), observed(first))

@@ -1,0 +1,1 @@
+"""The public Python names. docs/python.md describes them."""

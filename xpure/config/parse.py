@@ -1,0 +1,148 @@
+"""From YAML or a mapping, with `--set` overrides, to a checked Config."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from xpure import limits
+from xpure.config.schema import Config
+from xpure.config.values import suggest
+from xpure.errors import InputError
+
+WINDOW_KINDS = ("mask", "analytic", "optimal", "optimal_harmonic", "files")
+
+
+def parse_yaml(text: str, label: str) -> Any:
+    """Nested dicts and lists of text. Duplicate keys and oversized documents are refused."""
+    # Text copied from web pages has no-break spaces in its indents and after its colons.
+    text = re.sub(r"(?m)^[ \xa0]+|:\xa0", lambda found: found[0].replace("\xa0", " "), text)
+    try:
+        depth = 0
+        for event in yaml.parse(text, yaml.SafeLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            depth -= isinstance(event, yaml.CollectionEndEvent)
+            if depth > limits.CONFIG_DEPTH:
+                raise _too_deep(label)
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
+        remedy = (
+            "Indent with spaces." if "\\t" in problem else "Check its indentation and brackets."
+        )
+        raise InputError(f"{label}{where}: not valid YAML: {problem}. {remedy}") from None
+    return None if root is None else _Builder(label).build(root, 0)
+
+
+def _too_deep(label: str) -> InputError:
+    return InputError(f"{label} nests deeper than {limits.CONFIG_DEPTH} levels. Flatten it.")
+
+
+class _Builder:
+    def __init__(self, label: str) -> None:
+        self.label, self.values = label, 0
+
+    def build(self, node: yaml.Node, depth: int) -> Any:
+        self.values += 1
+        if depth > limits.CONFIG_DEPTH:
+            raise _too_deep(self.label)
+        if self.values > limits.CONFIG_VALUES:
+            raise InputError(
+                f"{self.label} expands to more than {limits.CONFIG_VALUES} values. "
+                "Use fewer aliases, and put long lists in files."
+            )
+        if isinstance(node, yaml.ScalarNode):
+            return None if node.tag.endswith(":null") else node.value
+        if isinstance(node, yaml.SequenceNode):
+            return [self.build(item, depth + 1) for item in node.value]
+        inherited: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key, value_node in node.value:
+            where = f"{self.label}, line {key.start_mark.line + 1}"
+            if not isinstance(key, yaml.ScalarNode):
+                raise InputError(f"{where}: a key must be a plain word.")
+            value = self.build(value_node, depth + 1)
+            if key.tag.endswith(":merge"):
+                for source in value if isinstance(value, list) else [value]:
+                    if not isinstance(source, dict):
+                        raise InputError(f"{where}: `<<` must name a mapping.")
+                    inherited = source | inherited
+            elif key.value in own:
+                raise InputError(f"{where}: duplicate key `{key.value}`. Keep one of the two.")
+            else:
+                own[key.value] = value
+        return inherited | own
+
+
+def _apply_override(data: dict[str, Any], assignment: str) -> None:
+    key, equals, text = assignment.partition("=")
+    parts = key.strip().split(".")
+    if not equals or not all(parts):
+        raise InputError(f"--set {assignment}: expected KEY=VALUE, as in simulations.count=100.")
+    section = data
+    while len(parts) > 1:
+        # A map's name may itself hold dots.
+        size = next((n for n in range(len(parts) - 1, 1, -1) if ".".join(parts[:n]) in section), 1)
+        name, parts = ".".join(parts[:size]), parts[size:]
+        if section.get(name) is None:
+            section[name] = {}
+        if not isinstance(section[name], dict):
+            raise InputError(f"--set {assignment}: `{name}` has no keys. Set `{name}` as a whole.")
+        section = section[name]
+    value = parse_yaml(text, f"--set {key}")
+    if value is None and parts[0] in section:
+        del section[parts[0]]
+    else:
+        section[parts[0]] = value
+
+
+def _explain(error: Any) -> str:
+    location = [str(part) for part in error["loc"] if part != "[key]"]
+    if "windows" in location[:3]:  # pydantic puts the window's kind into the path
+        index = location.index("windows") + 2
+        if location[index : index + 1] and location[index] in WINDOW_KINDS:
+            del location[index]
+    key, kind, given = ".".join(location), error["type"], error["input"]
+    if kind == "missing":
+        return f"`{key}` is missing. Add it."
+    if kind == "value_error":
+        message = str(error["ctx"]["error"])
+    elif kind == "union_tag_not_found":
+        message = f"needs `kind`, one of {', '.join(WINDOW_KINDS)}."
+    elif kind == "union_tag_invalid":
+        message = (
+            f"unknown kind `{error['ctx']['tag']}`. {suggest(error['ctx']['tag'], WINDOW_KINDS)}"
+        )
+    elif kind in ("model_type", "dict_type", "model_attributes_type"):
+        message = f"should hold keys and values, as in {{key: value}}, not {given!r:.60}."
+    elif kind == "too_long":
+        message = f"has {len(given)} entries; the limit is {error['ctx']['max_length']}."
+    else:
+        message = (
+            f"{error['msg'].removeprefix('Input ').replace('tuple', 'list')}, not {given!r:.60}."
+        )
+    return f"`{key}`: {message}" if key else message
+
+
+def _plain(value: Any) -> Any:
+    return {k: _plain(v) for k, v in value.items()} if isinstance(value, Mapping) else value
+
+
+def parse_config(
+    data: Any, label: str, folder: Path, overrides: Iterable[str], *, arrays: bool
+) -> Config:
+    """Paths count from `folder`, and come back absolute. With `arrays`, one may replace a file."""
+    if not isinstance(data, Mapping):
+        raise InputError(f"{label} holds no keys. `xpure example quickstart` prints a config.")
+    data = _plain(data)
+    for assignment in overrides:
+        _apply_override(data, assignment)
+    try:
+        return Config.model_validate(data, context={"folder": folder, "arrays": arrays})
+    except ValidationError as error:
+        raise InputError(f"{label}: {_explain(error.errors()[0])}") from None

@@ -1,0 +1,61 @@
+"""The bias on pseudo-spectra of noise that is independent between pixels."""
+
+import numpy as np
+
+from xpure.arrays import BandPowers, Spectra
+from xpure.estimator.design import Design, WindowSet, segments, spin_weight
+from xpure.sphere.grid import Grid, pixel_chunks
+from xpure.sphere.stokes import PixelCovariance
+
+
+def _pseudo_noise(
+    grid: Grid,
+    noise: PixelCovariance,
+    spectrum: str,
+    first: WindowSet,
+    second: WindowSet,
+    lmax: int,
+) -> Spectra:
+    """The mean pseudo-spectrum of the noise for l <= lmax, for two fields of one map."""
+    c = [spin_weight(2 - k, lmax) for k in range(3)]
+    total = np.zeros(lmax + 1)
+    for part in pixel_chunks(grid.size):
+        squared = grid.weights(part) ** 2
+        n = PixelCovariance({k: v * squared for k, v in noise.part(part).components.items()})
+        a, b = ({k: w[part] for k, w in s.terms.items()} for s in (first, second))
+        if spectrum == "TT":
+            total += np.sum(a[0] * b[0] * n["TT"])
+        elif spectrum[0] == "T":
+            if 2 in b:
+                both = -c[2] * np.sum(a[0] * b[2].conj() * (n["TQ"] + 1j * n["TU"]))
+                total += both.real if spectrum == "TE" else both.imag
+        else:
+            plus = minus = np.zeros(lmax + 1, complex)
+            for k in a.keys() & b.keys():
+                plus = plus + c[k] ** 2 * np.sum((n["QQ"] + n["UU"]) * a[k].conj() * b[k])
+            if 2 in a and 2 in b:
+                anisotropy = n["QQ"] - n["UU"] + 2j * n["QU"]
+                minus = c[2] ** 2 * np.sum((a[2] * b[2]).conj() * anisotropy)
+            twice = {
+                "EE": (plus + minus).real,
+                "BB": (plus - minus).real,
+                "EB": (minus - plus).imag,
+            }
+            total += twice[spectrum] / 2
+    return total / (4 * np.pi)
+
+
+def pixel_noise_bias(design: Design, map_index: int, noise: PixelCovariance) -> BandPowers:
+    """(mode, mode, band), for noise in this map alone."""
+    grid, bands = design.grid, design.bands
+    bias = np.zeros((len(design.modes), len(design.modes), len(bands)))
+    pair = next(p for p in design.pairs if p.first == p.second == map_index)
+    for first, second in {
+        design.modes_of(f, pair, s) for f in design.formalisms for s in pair.spectra
+    }:
+        i, j = design.modes[first], design.modes[second]
+        for run in segments((first.windows, second.windows), len(bands)):
+            sets = first.windows.sets[run.start], second.windows.sets[run.start]
+            spectrum = _pseudo_noise(grid, noise, first.field + second.field, *sets, bands.top)
+            bias[i, j, run] = bias[j, i, run] = bands.average(spectrum)[run]
+    return bias

@@ -1,1 +1,0 @@
-"""Figures and the HTML report, drawn from the output files."""

@@ -1,0 +1,94 @@
+"""Masks, from files and shapes, with their holes."""
+
+import logging
+
+import numpy as np
+
+from xpure.arrays import RealMap, Reals
+from xpure.config.schema import Holes, MaskSettings
+from xpure.errors import InputError
+from xpure.formats.catalogue import read_catalogue
+from xpure.formats.healpix_conversion import frame_rotation
+from xpure.formats.map_columns import mask_columns, unclear
+from xpure.inputs.map_reader import MapReader
+from xpure.parallel.resources import require_memory
+from xpure.sources import Source
+from xpure.sphere.distance import direction
+from xpure.sphere.grid import Grid
+from xpure.windows import balloon, masks
+from xpure.windows.masks import Mask
+
+log = logging.getLogger(__name__)
+
+LEAST_BYTES_PER_PIXEL = 32  # of any run; checked before a mask that large is built
+
+
+def read_scalar(
+    reader: MapReader, source: Source, key: str, column: str | None, ordering: str | None
+) -> tuple[Grid, RealMap]:
+    """A mask or window where it is not 0."""
+    file = reader.open(source, key, ordering, "mask")
+    candidates = mask_columns(file, column)
+    grid, values = reader.nonzero(file, candidates)
+    if any(np.any(other != values[0]) for other in values[1:]):
+        raise unclear(file, "the mask or window", "column")
+    reader.describe(file, candidates[:1], "missing values taken as 0")
+    return grid, values[0].copy() if len(values) > 1 else values[0]
+
+
+def _mask_from_file(reader: MapReader, path: Source, key: str, settings: MaskSettings) -> Mask:
+    grid, values = read_scalar(reader, path, key, settings.column, settings.ordering)
+    # Smoothing leaves tiny negative values, which count as 0.
+    if values.min(initial=0) < -1e-3 * values.max(initial=0):
+        raise InputError(
+            f"{path} (`{key}`) goes down to {values.min():.3g}, but a mask cannot be "
+            f"negative. Check `{key}.column`, or set those pixels to 0."
+        )
+    weights = None if np.all(values == 1) else values
+    return Mask(grid, weights).restricted(values > 0)
+
+
+def _punch(reader: MapReader, mask: Mask, holes: Holes, key: str) -> Mask:
+    radius: Reals | float | None = holes.radius_arcmin
+    if holes.file is None:
+        centres = masks.random_centres(mask, holes.count or 0, holes.seed)
+    else:
+        catalogue = read_catalogue(holes.file, f"`{key}.file`")
+        centres = direction(catalogue.lon_deg, catalogue.lat_deg)
+        if reader.check_frame(catalogue.frame, f"{holes.file} (`{key}.file`)"):
+            centres = centres @ frame_rotation(str(catalogue.frame), str(reader.frame)).T
+        radius = radius or catalogue.radius_arcmin
+    if radius is None:
+        raise InputError(f"{holes.file} has no column of radii. Set `{key}.radius_arcmin`.")
+    return masks.with_holes(mask, centres, np.broadcast_to(np.radians(radius / 60), len(centres)))
+
+
+def build_mask(reader: MapReader, settings: MaskSettings, key: str) -> Mask:
+    sphere = reader.sphere
+    if settings.file is not None:
+        mask = _mask_from_file(reader, settings.file, key, settings)
+    elif settings.balloon is not None:
+        mask = balloon.footprint(sphere, **settings.balloon.model_dump())
+    else:
+        cap, square = settings.cap, settings.square
+        radius = cap.radius_deg if cap else square.side_deg / 2 if square else 180
+        pixels = sphere.size * np.sin(np.radians(radius) / 2) ** 2
+        require_memory(LEAST_BYTES_PER_PIXEL * pixels, 1, f"Lower `nside`, or narrow `{key}`.")
+        if cap is not None:
+            mask = masks.cap(sphere, **cap.model_dump())
+        elif square is not None:
+            mask = masks.square(sphere, **square.model_dump())
+        else:
+            mask = Mask(Grid.full_sky(sphere))
+    if settings.holes is not None and mask.grid.size:
+        mask = _punch(reader, mask, settings.holes, f"{key}.holes")
+    if not mask.grid.size:
+        raise InputError(f"`{key}` leaves no pixel at {sphere}. Enlarge it, or check its file.")
+    log.info(
+        "  %s: %d pixels, %.3f%% of the sky%s",
+        key,
+        mask.grid.size,
+        100 * mask.grid.sky_fraction(),
+        "" if mask.weights is None else "; not binary, so its values weigh the pixels",
+    )
+    return mask

@@ -1,0 +1,153 @@
+"""Noise models, from levels, hits and covariance files."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpure.arrays import Flags, RealMap
+from xpure.config.schema import CovarianceFile, Hits, MapSettings, NoiseSettings
+from xpure.errors import InputError
+from xpure.formats.map_columns import covariance_columns, hits_column, is_iau, unit_scales
+from xpure.inputs.map_reader import MapReader
+from xpure.inputs.maps import refuse_bad_pixels
+from xpure.instrument.noise import Noise, WhiteNoise
+from xpure.records.survey import Support
+from xpure.sphere.distance import ARCMIN
+from xpure.sphere.grid import Grid
+from xpure.sphere.stokes import PixelCovariance, first_invalid
+from xpure.windows import balloon
+
+NEEDED = {"T": ("TT",), "P": ("QQ", "UU")}
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseReading:
+    """Pixel covariances as read, with NaN where unknown. Without UU, it equals QQ.
+
+    Those in `mean_variance` are still to be scaled to the power of that variance in even pixels.
+    """
+
+    covariance: Mapping[str, RealMap | float]
+    mean_variance: Mapping[str, float]
+    label: str
+
+    def unknown(self, part: str) -> Flags:
+        names = [name for name in self.covariance if (name == "TT") == (part == "T")]
+        return np.isnan(sum(self.covariance[name] for name in names))
+
+    def finish(self, grid: Grid, support: Support, name: str) -> Noise:
+        for part, used in support.items():
+            refuse_bad_pixels(self.unknown(part) & used, f"{self.label} has no valid value", name)
+        result: dict[str, RealMap | float] = {}
+        for component, values in self.covariance.items():
+            inside = support.get("T" if component == "TT" else "P")
+            if inside is None or not isinstance(values, np.ndarray):
+                result[component] = 0.0 if inside is None else values
+                continue
+            result[component] = np.where(inside, values, 0)
+            if component in self.mean_variance:
+                share = grid.weights() / grid.sphere.mean_weight
+                mean = (values * share**2)[inside].mean() / (share * inside)[inside].mean()
+                result[component] *= self.mean_variance[component] / mean
+        if "QQ" in result:
+            result.setdefault("UU", result["QQ"])
+        if "T" in support and "P" in support:
+            for component in result.keys() & {"TQ", "TU"}:
+                result[component] = np.where(support["T"], result[component], 0)
+        covariance = PixelCovariance(result)
+        if first_invalid(covariance.matrix(), slack=1e-4) is not None:
+            raise InputError(
+                f"{self.label} is not a covariance in every pixel: a variance is negative, or a "
+                "correlation is above 1. Check the order and the units of its `columns`."
+            )
+        return WhiteNoise(covariance)
+
+
+def _inverse_hits(reader: MapReader, grid: Grid, hits: Hits, key: str) -> RealMap:
+    if hits.balloon is not None:
+        counts = balloon.hits(grid, **hits.balloon.model_dump())
+    else:
+        assert hits.file is not None
+        file = reader.open(hits.file, key, hits.ordering, "hits")
+        column = hits_column(file, hits.column)
+        reader.describe(file, [column])
+        counts = reader.take(file, [column], grid, "hits")[0]
+    return 1 / np.where(counts > 0, counts, np.nan)
+
+
+def _read_covariance(
+    reader: MapReader,
+    grid: Grid,
+    settings: CovarianceFile,
+    key: str,
+    owner: MapSettings,
+    fields: str,
+) -> dict[str, RealMap | float]:
+    # What the map's keys say of its file also holds for that file's covariance columns.
+    defaults = owner if settings.file == owner.file else MapSettings()
+    file = reader.open(settings.file, key, settings.ordering or defaults.ordering, "covariance")
+    columns = covariance_columns(file, settings.columns)
+    kinds = {"T": "T" in fields, "P": "E" in fields}
+    missing = [
+        name
+        for kind, names in NEEDED.items()
+        for name in names
+        if kinds[kind] and name not in columns
+    ]
+    if missing:
+        raise InputError(
+            f"{file.label} has no column for {', '.join(missing)}. Name it in `{key}.columns`."
+        )
+    columns = {n: c for n, c in columns.items() if all(kinds["T" if x == "T" else "P"] for x in n)}
+    scales = unit_scales(file, list(columns.values()), settings.unit or defaults.unit, 2)
+    convention = settings.convention or (
+        None if file.convention_card() and defaults is not owner else owner.convention
+    )
+    iau = is_iau(file, convention)
+    signs = [-1 if iau and name in ("TU", "QU") else 1 for name in columns]
+    reader.describe(
+        file,
+        list(columns.values()),
+        f"1 unit = {scales[0]:g} uK^2",
+        "IAU convention" if iau else "COSMO convention",
+    )
+    scaled = [
+        column.times(sign * scale) for column, sign, scale in zip(columns.values(), signs, scales)
+    ]
+    return dict(zip(columns, reader.take(file, scaled, grid, "covariance")))
+
+
+def read_noise(
+    reader: MapReader,
+    grid: Grid,
+    settings: NoiseSettings | None,
+    key: str,
+    owner: MapSettings,
+    fields: str,
+) -> NoiseReading | None:
+    """None if the settings hold no model of the noise in each pixel."""
+    if settings is not None and settings.covariance is not None:
+        key = f"{key}.covariance"
+        read = _read_covariance(reader, grid, settings.covariance, key, owner, fields)
+        return NoiseReading(read, {}, f"{settings.covariance.file} (`{key}`)")
+    levels = (settings.uK_arcmin or settings.uK_per_hit) if settings else None
+    if settings is None or levels is None:
+        return None
+    polarisation = "polarisation_hits" if settings.polarisation_hits else "hits"
+    shapes = {
+        which: _inverse_hits(reader, grid, getattr(settings, which), f"{key}.{which}")
+        for which in dict.fromkeys(("hits", polarisation))
+        if getattr(settings, which)
+    }
+    covariance, mean_variance = {}, dict[str, float]()
+    for component, level, which in (("TT", levels.T, "hits"), ("QQ", levels.P, polarisation)):
+        if not settings.uK_arcmin:
+            covariance[component] = level**2 * shapes.get(which, 1.0)
+        elif which not in shapes:
+            covariance[component] = level**2 * (ARCMIN**2 / grid.weights())
+        else:
+            variance = level**2 * (ARCMIN**2 / grid.sphere.mean_weight)
+            covariance[component] = variance * shapes[which]
+            mean_variance |= {component: variance} if variance else {}
+    return NoiseReading(covariance, mean_variance, f"`{key}.hits`")

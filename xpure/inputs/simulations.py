@@ -1,0 +1,150 @@
+"""The user's own simulations, and how many realisations and probes a run takes."""
+
+import glob
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from xpure import limits
+from xpure.config.schema import Config, MapSettings
+from xpure.errors import InputError
+from xpure.inputs.map_reader import MapReader
+from xpure.inputs.maps import StokesFile, clean, open_stokes
+from xpure.records.survey import Sampling, Support
+from xpure.sources import InMemory, Source
+from xpure.sphere.grid import Grid
+from xpure.sphere.stokes import Stokes
+
+log = logging.getLogger(__name__)
+
+# The simulations that each key of the config stands for, by that key.
+Listings = Mapping[str, Sequence[Source]]
+
+
+def _matching(pattern: Source, key: str) -> Sequence[Source]:
+    """The files that a pattern with * or ? matches, in the order of the numbers in their names."""
+    if isinstance(pattern, InMemory):
+        return [InMemory(maps) for maps in pattern.values]
+    found = glob.glob(str(pattern).replace("[", "[[]"))  # noqa: PTH207
+    if not found:
+        raise InputError(f"`{key}`: no file matches {pattern}. Put * where the names differ.")
+
+    def natural(name: str) -> list[int | str]:
+        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
+
+    return [Path(name) for name in sorted(found, key=natural)]
+
+
+def _numbers(pattern: Path, path: Source) -> list[int]:
+    """The numbers in the parts of a path that the pattern's wildcards stand for."""
+    match = re.fullmatch(re.sub(r"(\\[*?])+", "([^/]*)", re.escape(str(pattern))), str(path))
+    return [int(number) for number in re.findall(r"\d+", " ".join(match.groups() if match else ()))]
+
+
+def list_simulations(config: Config) -> Listings:
+    patterns = {f"maps.{name}.simulations": m.simulations for name, m in config.maps.items()}
+    patterns |= {
+        f"maps.{n}.noise.simulations": m.noise.simulations
+        for n, m in config.maps.items()
+        if m.noise
+    }
+    listings = {key: _matching(pattern, key) for key, pattern in patterns.items() if pattern}
+    for key, listed in listings.items():
+        if not 0 < len(listed) <= limits.REALISATIONS:
+            raise InputError(f"`{key}` has {len(listed)} maps. Give 1 to {limits.REALISATIONS}.")
+    return listings
+
+
+def _realisation_count(config: Config, listings: Listings) -> int:
+    """`simulations.count`, or by default as many as the user's own simulations."""
+    count = config.simulations.count
+    full = {f"maps.{n}.simulations": m.simulations for n, m in config.maps.items() if m.simulations}
+    available = {key: len(listings[key]) for key in full or listings}
+    numbered = [
+        [(_numbers(pattern, path), path) for path in listings[key][:count]]
+        for key, pattern in full.items()
+        if isinstance(pattern, Path)
+    ]
+    for files in zip(*numbered):
+        odd = next((path for numbers, path in files if numbers != files[0][0]), None)
+        if odd is not None:
+            raise InputError(
+                f"{files[0][1]} and {odd} would be taken for one sky, but their numbers differ. "
+                "Supply the missing file, or give the simulations of all maps the same numbers."
+            )
+    if full and count is None:
+        if len(set(available.values())) > 1:
+            raise InputError(
+                f"the maps have different numbers of simulations, {available}, so they cannot be "
+                "matched. Complete them, or set `simulations.count` to use the first ones."
+            )
+        return min(available.values())
+    for key, number in available.items():
+        if (count or 0) > number:
+            raise InputError(
+                f"`simulations.count` is {count}, but `{key}` matches {number} files. Lower it."
+            )
+    return count or 0
+
+
+def plan_sampling(config: Config, listings: Listings) -> Sampling:
+    count, settings = _realisation_count(config, listings), config.covariance
+    computed = {"TRACE": settings.probes > 0, "MONTE_CARLO": count > 1}
+    order = [settings.use.upper()] if settings.use else list(computed)
+    if any(entry.simulations for entry in config.maps.values()):
+        order.reverse()  # the user's simulations know more of the noise than any model here does
+    errors_from = next((name for name in order if computed[name]), None)
+    if settings.use and errors_from is None:
+        needed = "covariance.probes" if settings.use == "trace" else "simulations.count"
+        raise InputError(
+            f"`covariance.use` is {settings.use}, which is not computed. Set `{needed}`."
+        )
+    simulations = config.simulations
+    return Sampling(count, settings.probes, simulations.seed, simulations.mock_data, errors_from)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnMaps:
+    """Simulations of the map `name`, read as that map is."""
+
+    sources: Sequence[Source]
+    reader: MapReader
+    grid: Grid
+    support: Support
+    name: str
+    settings: MapSettings
+    fields: str
+
+    @cached_property
+    def stamps(self) -> Sequence[object]:
+        return [
+            (s.name, s.stat().st_size, s.stat().st_mtime_ns) if isinstance(s, Path) else s.values
+            for s in self.sources
+        ]
+
+    def _open(self, index: int) -> StokesFile:
+        return open_stokes(self.reader, self.sources[index], self.name, self.settings, self.fields)
+
+    def check(self, key: str) -> None:
+        """All headers, now, so that none can fail hours into the run."""
+        ends = [s.name for s in (self.sources[0], self.sources[-1]) if isinstance(s, Path)]
+        log.info(
+            "  %s: %d %s",
+            key,
+            len(self.sources),
+            f"files, from {' to '.join(ends)}" if ends else "arrays",
+        )
+        self._open(0).describe(self.reader)
+        for index in range(1, len(self.sources)):
+            self._open(index)
+
+    def read(self, index: int) -> Stokes:
+        maps, source = self._open(index).read(self.reader, self.grid), self.sources[index]
+        label = (
+            str(source) if isinstance(source, Path) else f"simulation {index} of `maps.{self.name}`"
+        )
+        clean(maps, self.grid, self.support, label, None, self.settings.remove)
+        return maps

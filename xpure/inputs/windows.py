@@ -1,0 +1,137 @@
+"""From a map's window settings to window sets, or to the recipes that will make them."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from xpure.arrays import RealMap, Spectra
+from xpure.config.schema import AnalyticWindow, Config, OptimalWindow
+from xpure.errors import InputError
+from xpure.estimator.bands import Bands
+from xpure.estimator.design import WindowSet
+from xpure.inputs.footprint import Footprint, GivenWindows
+from xpure.instrument.channel import Channel
+from xpure.names import PURE_ROLES, part_of_role
+from xpure.sphere.distance import ARCMIN
+from xpure.sphere.grid import Grid
+from xpure.sphere.stokes import PixelCovariance
+from xpure.windows.masks import Mask
+from xpure.windows.recipes import Optimised, Recipe, Tapered
+from xpure.windows.tapers import edge_height
+
+log = logging.getLogger(__name__)
+
+DEFAULT_TOLERANCE = {"optimal": 1e-4, "optimal_harmonic": 3e-3}
+SHARP_EDGE = 0.4  # of the window's peak
+
+
+def _band_groups(bands: Bands, per_set: int) -> list[range]:
+    """The bands that share a window set. Guards stand alone, or else join their neighbours."""
+    if per_set == 1:
+        return [range(b, b + 1) for b in range(len(bands))]
+    cuts = range(bands.reported.start + per_set, bands.reported.stop, per_set)
+    return [range(a, b) for a, b in zip([0, *cuts], [*cuts, len(bands)])]
+
+
+def _variance(noise: PixelCovariance, part: str, key: str, name: str) -> RealMap:
+    variance = noise["TT"] if part == "T" else noise["QQ"] + noise["UU"]
+    if not np.all(variance > 0):
+        raise InputError(
+            f"`{key}` weighs pixels by their noise, but `maps.{name}.noise` is 0 in some. Give a "
+            "level above 0, or choose a plain analytic window."
+        )
+    return variance
+
+
+def _tapered(key: str, window: AnalyticWindow, mask: Mask, variance: RealMap | None) -> Tapered:
+    holes = window.hole_length_arcmin and window.hole_length_arcmin * ARCMIN
+    return Tapered(f"`{key}`", mask, window.profile, window.length_arcmin * ARCMIN, holes, variance)
+
+
+def _optimised(
+    key: str,
+    window: OptimalWindow,
+    mask: Mask,
+    bands: Bands,
+    spectra: Spectra,
+    noise: PixelCovariance,
+) -> list[Optimised]:
+    solver = window.tolerance or DEFAULT_TOLERANCE[window.kind], window.max_iterations
+    harmonic, recipes = window.kind == "optimal_harmonic", []
+    for group in _band_groups(bands, window.bands_per_set):
+        lo, hi = bands.edges[group.start], bands.edges[group.stop]
+        title, row = f"`{key}` for l = {lo} to {hi - 1}", bands.rows(group).sum(axis=0)[:hi]
+        recipes += [Optimised(title, mask, row, spectra, noise, *solver, harmonic)] * len(group)
+    return recipes
+
+
+def _from_files(key: str, given: GivenWindows, bands: Bands) -> list[WindowSet]:
+    """Guards that have no file take that of their neighbour."""
+    if len(given.order) not in (1, bands.reported_count, len(bands)):
+        raise InputError(
+            f"`{key}.spin0` lists {len(given.order)} files. Give one, or one for each of the "
+            f"{bands.reported_count} bands of `bins`, or {len(bands)} with the guard bands."
+        )
+    return [given.sets[given.order[index]] for index in bands.spread(len(given.order))]
+
+
+def _check_tapered(key: str, grid: Grid, sets: Sequence[WindowSet]) -> None:
+    scalars = [s.w0 for s in dict.fromkeys(sets) if not s.has_spins]
+    height = max((edge_height(grid.subset(w != 0), w[w != 0]) for w in scalars), default=0)
+    if height > 0.999:
+        raise InputError(
+            f"`{key}` is not tapered, so it cannot separate E from B. Use `kind: optimal`, or "
+            "`kind: analytic` with a `length_arcmin`."
+        )
+    if height > SHARP_EDGE:
+        log.warning(
+            "`%s` is at %.0f%% of its peak on its edge, so E modes will leak into pure B. "
+            "Taper it.",
+            key,
+            100 * height,
+        )
+
+
+class WindowPlanner:
+    """Gives every map and role its windows for each band. Equal ones are held once."""
+
+    def __init__(self, config: Config, grid: Grid, bands: Bands, sky: Spectra | None) -> None:
+        self.config, self.grid, self.bands, self.sky = config, grid, bands, sky
+        self._plain: dict[Mask, WindowSet] = {}
+        self._recipes: dict[str, Recipe] = {}
+
+    def of(self, channel: Channel, footprint: Footprint, role: str) -> Sequence[WindowSet | Recipe]:
+        (key, window), mask = self.config.window(channel.name, role), footprint.masks[role]
+        if isinstance(window, AnalyticWindow | OptimalWindow):
+            recipes = self._recipes_of(key, window, channel, mask, role)
+            return [self._recipes.setdefault(recipe.key, recipe) for recipe in recipes]
+        if role in footprint.given:
+            sets = _from_files(key, footprint.given[role], self.bands)
+        else:
+            if mask not in self._plain:
+                self._plain[mask] = WindowSet(self.grid.embed(mask.grid.pixels, mask.values()))
+            sets = [self._plain[mask]] * len(self.bands)
+        if role in PURE_ROLES:
+            _check_tapered(key, self.grid, sets)
+        return sets
+
+    def _recipes_of(
+        self,
+        key: str,
+        window: AnalyticWindow | OptimalWindow,
+        channel: Channel,
+        mask: Mask,
+        role: str,
+    ) -> Sequence[Recipe]:
+        if isinstance(window, AnalyticWindow) and not window.inverse_noise:
+            return [_tapered(key, window, mask, None)] * len(self.bands)
+        assert channel.noise is not None
+        noise = channel.noise.covariance.part(self.grid.places(mask.grid.pixels))
+        if isinstance(window, AnalyticWindow):
+            variance = _variance(noise, part_of_role(role), key, channel.name)
+            return [_tapered(key, window, mask, variance)] * len(self.bands)
+        assert self.sky is not None
+        _variance(noise, "P", key, channel.name)
+        spectra = np.array([self.sky[x, x] * channel.transfer[x] ** 2 for x in (1, 2)])
+        return _optimised(key, window, mask, self.bands, spectra, noise)

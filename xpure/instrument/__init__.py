@@ -1,0 +1,1 @@
+"""How a map sees the sky: beams and noise."""

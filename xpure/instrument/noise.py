@@ -1,0 +1,74 @@
+"""What the pipeline asks of a noise model, and the model of noise that is white."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from xpure.arrays import BandPowers, Flags, Spectra
+from xpure.estimator.design import Design
+from xpure.estimator.noise_bias import pixel_noise_bias
+from xpure.sphere.grid import Grid, pixel_chunks
+from xpure.sphere.stokes import PixelCovariance, Stokes, cholesky
+
+
+class Noise(Protocol):
+    @property
+    def parameters(self) -> object:
+        """All the numbers that set it, for hashes."""
+
+    @property
+    def covariance(self) -> PixelCovariance:
+        """Its covariance within each pixel, by which windows weigh them."""
+
+    def added_to(self, maps: Stokes, generator: np.random.Generator) -> Stokes:
+        """New maps, with one realisation."""
+
+    def apply(self, maps: Stokes) -> Stokes:
+        """Its whole covariance times the maps, whose missing fields count as 0."""
+
+    def bias(self, design: Design, map_index: int) -> BandPowers:
+        """Its mean binned pseudo-spectra as the noise of that map: (mode, mode, band)."""
+
+    def spectra(self, grid: Grid, observed: Flags) -> Spectra:
+        """C_l of T, E and B for even noise of the same mean power: (3, l), or (3, 1) if flat."""
+
+
+@dataclass(frozen=True, eq=False)
+class WhiteNoise:
+    """Independent between pixels."""
+
+    covariance: PixelCovariance
+
+    @property
+    def parameters(self) -> object:
+        return self.covariance.components
+
+    def added_to(self, maps: Stokes, generator: np.random.Generator) -> Stokes:
+        t = None if maps.t is None else maps.t.copy()
+        p = None if maps.p is None else maps.p.copy()
+        for part in pixel_chunks(next(len(values) for values in (t, p) if values is not None)):
+            unit = generator.standard_normal((3, part.stop - part.start))
+            factor = cholesky(self.covariance.part(part).matrix())
+            noise = [sum(f * values for f, values in zip(row, unit)) for row in factor]
+            if t is not None:
+                t[part] += noise[0]
+            if p is not None:
+                p[part].real += noise[1]
+                p[part].imag += noise[2]
+        return Stokes(t, p)
+
+    def apply(self, maps: Stokes) -> Stokes:
+        t = 0.0 if maps.t is None else maps.t
+        q, u = (0.0, 0.0) if maps.p is None else (maps.p.real, maps.p.imag)
+        rows = [row[0] * t + row[1] * q + row[2] * u for row in self.covariance.matrix()]
+        return Stokes(rows[0], rows[1] + 1j * rows[2])
+
+    def bias(self, design: Design, map_index: int) -> BandPowers:
+        return pixel_noise_bias(design, map_index, self.covariance)
+
+    def spectra(self, grid: Grid, observed: Flags) -> Spectra:
+        n, weights = self.covariance, grid.weights()
+        variances = n["TT"], (n["QQ"] + n["UU"]) / 2
+        t, p = (grid.sky_fraction(observed * (weights * v)) for v in variances)
+        return np.array([[t], [p], [p]]) / grid.sky_fraction(observed)

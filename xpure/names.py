@@ -1,0 +1,43 @@
+"""Names and order of fields, spectra and formalisms."""
+
+FIELDS = "TEB"
+AUTO_SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
+CROSS_SPECTRA = (*AUTO_SPECTRA, "ET", "BT", "BE")
+ODD_PARITY = ("TB", "EB", "BT", "BE")
+
+# The window that each of T, E and B takes, by its key under `windows`.
+FORMALISM_ROLES = {
+    "standard": {"T": "temperature", "E": "standard", "B": "standard_b"},
+    "pure": {"T": "temperature", "E": "pure_e", "B": "pure"},
+    "hybrid": {"T": "temperature", "E": "standard", "B": "pure"},
+}
+PURE_ROLES = ("pure", "pure_e")
+JOINT = "(joint)"  # stands for all maps together; none can have this name
+
+
+def spectra_of(first_fields: str, second_fields: str, *, auto: bool) -> tuple[str, ...]:
+    """The spectra of two maps that hold these fields, in the order of the output files."""
+    names = AUTO_SPECTRA if auto else CROSS_SPECTRA
+    return tuple(name for name in names if name[0] in first_fields and name[1] in second_fields)
+
+
+def field_indices(spectrum: str) -> tuple[int, int]:
+    return FIELDS.index(spectrum[0]), FIELDS.index(spectrum[1])
+
+
+def part_of(field: str) -> str:
+    """Whether a field is taken from the temperature map, "T", or the polarisation, "P"."""
+    return "T" if field == "T" else "P"
+
+
+def part_of_role(role: str) -> str:
+    return "T" if role == "temperature" else "P"
+
+
+def pair_name(first: str, second: str) -> str:
+    return f"{first}_x_{second}"
+
+
+def roles_of(formalisms: tuple[str, ...], fields: str) -> list[str]:
+    """The windows that a map with these fields needs."""
+    return list(dict.fromkeys(FORMALISM_ROLES[f][field] for f in formalisms for field in fields))

@@ -1,0 +1,148 @@
+"""The output folder, and the guard against losing the results of another config."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from xpure.digest import digest
+from xpure.errors import InputError
+from xpure.formats.atomic import remove_abandoned, write_text
+from xpure.formats.run_record import Record, read_record, write_record
+from xpure.names import FORMALISM_ROLES
+from xpure.outputs.files import product_paths
+from xpure.records.survey import Survey
+
+STAGING = ".xpure-staging-"
+CACHE_NAME = "xpure-cache"
+FIGURE_KINDS = ("spectra", "errors", "windows", "correlation")
+
+
+def _nearest_existing(folder: Path) -> Path:
+    return next(path for path in (folder, *folder.parents) if path.exists())
+
+
+def check_writable(folder: Path) -> None:
+    existing = _nearest_existing(folder)
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"cannot write in {existing}. Choose another `output` or `cache`.")
+
+
+def default_cache(output: Path) -> Path:
+    """Beside the output, where other runs find it; inside it if that place is not this user's."""
+    beside = output.parent / CACHE_NAME
+    return beside if os.access(_nearest_existing(beside), os.W_OK) else output / CACHE_NAME
+
+
+def new_record(survey: Survey) -> Record:
+    count = survey.sampling.count
+    stamps = zip(*(e.simulations.stamps[:count] for e in survey.maps.values() if e.simulations))
+    return Record(
+        survey.key, count, survey.sampling.probes, simulation_files=list(map(digest, stamps))
+    )
+
+
+@dataclass(frozen=True)
+class OutputFolder:
+    """`config` is the resolved text, which was read from `config_path` and names `inputs`."""
+
+    path: Path
+    record: Record
+    config: str
+    config_path: Path | None
+    inputs: set[Path]
+    overwrite: bool
+
+    def _results(self) -> list[Path]:
+        """The files here that a run writes."""
+        saved = (read_record(self.path) or self.record).window_files
+        names = [f"{name}.fits" for name in product_paths()] + [f"windows/{name}" for name in saved]
+        names += [
+            "report.html",
+            "windows/windows.yaml",
+            *(f"{f}/sacc.fits" for f in FORMALISM_ROLES),
+        ]
+        found = [self.path / name for name in names if (self.path / name).exists()]
+        return found + [p for kind in FIGURE_KINDS for p in self.path.glob(f"plots/{kind}_*.png")]
+
+    def _continues(self, earlier: Record) -> bool:
+        """Whether only the number of realisations or probes can differ."""
+        stamps = zip(earlier.simulation_files, self.record.simulation_files)
+        return earlier.run_id == self.record.run_id and all(a == b for a, b in stamps)
+
+    def check(self) -> None:
+        """Refuse to run if that would lose something."""
+        check_writable(self.path)
+        earlier, own_config = read_record(self.path), self.path / "config.yaml"
+        replaced = {path.resolve() for path in self._results()}
+        inputs = set(self.inputs)
+        if earlier is None and own_config.exists() and self.config_path:
+            replaced.add(own_config.resolve())
+            inputs.add(self.config_path)
+        for path in inputs:
+            if path.resolve() in replaced:
+                raise InputError(
+                    f"the input {path} would be replaced by this run's output. Choose another "
+                    "`output`."
+                )
+        if self.overwrite:
+            return
+        remedy = "Choose another folder with --output, or replace them with --overwrite."
+        if earlier is None:
+            if self._results() or own_config.exists():
+                raise InputError(f"{self.path} holds files that this run would replace. {remedy}")
+        elif earlier.has_results:
+            if not self._continues(earlier):
+                raise InputError(
+                    f"{self.path} holds results of a different config or input. {remedy}"
+                )
+            if (
+                earlier.realisations > self.record.realisations
+                or earlier.probes > self.record.probes
+            ):
+                raise InputError(
+                    f"{self.path} holds results from more realisations or probes "
+                    f"({earlier.realisations} and {earlier.probes}). {remedy}"
+                )
+
+    def _describe(self) -> None:
+        write_record(self.path, self.record)
+        write_text(self.path / "config.yaml", self.config)
+
+    def claim(self) -> None:
+        """Earlier results, and the config that made them, stay until new ones are ready."""
+        if not self._results():
+            self._describe()
+
+    @contextmanager
+    def replacing_results(self) -> Iterator[Path]:
+        """Yield a folder to write into. Its files take the place of the old ones at the end."""
+        for abandoned in self.path.glob(f"{STAGING}*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        for folder in (self.path, self.path / "plots"):
+            remove_abandoned(folder, age=0)
+        with tempfile.TemporaryDirectory(prefix=STAGING, dir=self.path) as name:
+            staging = Path(name)
+            yield staging
+            self.check()  # another job may have written here since the start
+            earlier = read_record(self.path)
+            continues = earlier is not None and self._continues(earlier)
+            for path in self._results():
+                # These are optional, and still hold at any number of realisations.
+                if not (
+                    continues and (path.stem == "coupling" or path.parent == self.path / "windows")
+                ):
+                    path.unlink()
+            saved = [path.name for path in staging.glob("windows/*.fits")]
+            self.record.window_files = sorted(
+                saved or (earlier.window_files if earlier and continues else [])
+            )
+            self.record.has_results = True
+            self._describe()
+            for path in [path for path in staging.rglob("*") if path.is_file()]:
+                target = self.path / path.relative_to(staging)
+                target.parent.mkdir(exist_ok=True)
+                path.replace(target)

@@ -1,0 +1,219 @@
+"""The report: the verdict, figures and tables of a run in one self-contained page."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from xpure.formats.atomic import atomic_path, write_text
+from xpure.names import pair_name
+from xpure.outputs import markup
+from xpure.outputs.figures import MOST_CORRELATED_PAIRS, figure_makers
+from xpure.outputs.markup import Html, folded, join, measured, note, tag
+from xpure.outputs.subjects import Subject, rows_of, subjects
+from xpure.outputs.verdict import verdict
+from xpure.records.results import Results
+from xpure.stats.null_tests import LOW_PROBABILITY
+
+MOST_DRAWN = 10
+MOST_TABULATED = 50_000  # band powers
+QUANTITIES = {"Dl": "Dℓ = ℓ(ℓ+1)Cℓ/2π", "Cl": "Cℓ"}
+CAPTIONS = {
+    "errors": "Error bars over the Fisher estimate, which counts the modes in the mask. Above 1, "
+    "the window or leakage from E costs precision. Uneven noise can bring it below 1.",
+    "windows": "The weights on the sky, with axes in degrees, north up and east left. Grey is "
+    "unobserved. Where windows change with the band, these are the first two bands and the last.",
+    "correlation": "Correlation between band powers, from the covariance behind the error bars. "
+    f"Bands run from low to high ℓ within each spectrum. At most {MOST_CORRELATED_PAIRS} pairs "
+    "are shown.",
+}
+
+
+class _Pictures:
+    """Draws figures for the page, and with a `folder` also keeps each as a file."""
+
+    def __init__(self, results: Results, folder: Path | None) -> None:
+        self.makers, self.folder = figure_makers(results), folder
+
+    def one(self, kind: str, name: str, caption: str | None = None) -> Html:
+        figure = self.makers[kind][name]()
+        if figure is None:
+            return Html()
+        png = figure.png()
+        if self.folder is not None:
+            with atomic_path(self.folder / f"{kind}_{name}.png") as temporary:
+                temporary.write_bytes(png)
+        return markup.picture(png, f"{kind} of {name}", caption or CAPTIONS[kind])
+
+    def section(self, kind: str, names: Iterable[str] | None = None) -> Html:
+        drawn = {
+            name: self.one(kind, name) for name in (self.makers[kind] if names is None else names)
+        }
+        return _first_open({name: html for name, html in drawn.items() if html})
+
+
+def _first_open(parts: Mapping[str, Html]) -> Html:
+    if len(parts) == 1:
+        return join(*parts.values())
+    return join(
+        *(
+            folded(tag("strong", name), html, is_open=not n)
+            for n, (name, html) in enumerate(parts.items())
+        )
+    )
+
+
+def _spectra_caption(subject: Subject) -> str:
+    first = next(iter(subject.tables)), subject.spectra[0]
+    has_errors, has_theory = (
+        subject.errors(*first) is not None,
+        subject.expected(*first) is not None,
+    )
+    text = (
+        f"Band powers of {subject.name}: {subject.what}"
+        + ", with the 1σ errors of one sky" * has_errors
+        + ". "
+    )
+    if has_theory and subject.suffix != "_EXPECTED":
+        text += (
+            "Dashes are the theory seen through each estimator's band-power windows: compare with "
+            "those, not with the grey curve. "
+        )
+        unit = "errors of the mean" if subject.suffix else "error bars"
+        text += f"Strips show the difference in {unit}, shaded to ±2. " * has_errors
+    return (
+        text
+        + "Formalisms stand side by side in each band. " * (len(subject.tables) > 1)
+        + "An open arrowhead is a point beyond the axis."
+    )
+
+
+def _band_table(results: Results, subject: Subject, formalism: str, is_open: bool) -> Html:
+    columns = [[f"{a}–{b}" for a, b in zip(subject.bands["ELL_MIN"], subject.bands["ELL_MAX"])]]
+    for spectrum in subject.spectra:
+        values, errors = subject.values(formalism, spectrum), subject.errors(formalism, spectrum)
+        columns.append(
+            [measured(v, None if errors is None else errors[b]) for b, v in enumerate(values)]
+        )
+    quantity = QUANTITIES[str(results.cards["WEIGHT"])]
+    title = f"Table, {formalism}: {quantity} in µK², {subject.what}"
+    return folded(title, markup.table(["ℓ", *subject.spectra], zip(*columns)), is_open=is_open)
+
+
+def _band_powers(results: Results, ranked: list[Subject], pictures: _Pictures) -> Html:
+    parts, room = {}, MOST_TABULATED
+    for n, subject in enumerate(ranked):
+        room -= len(subject.tables) * len(subject.spectra) * len(subject.bands["ELL"])
+        own = (
+            [pictures.one("spectra", subject.name, _spectra_caption(subject))]
+            if n < MOST_DRAWN
+            else []
+        )
+        for formalism in subject.tables if room >= 0 else ():
+            own.append(
+                _band_table(results, subject, formalism, formalism == results.formalisms[-1])
+            )
+        if own:
+            parts[subject.name] = join(*own)
+    notes = [f"The first {MOST_DRAWN} have a figure; xpure.figure draws the others."] * (
+        len(ranked) > MOST_DRAWN
+    )
+    notes += ["Not all tables fit in this page: the FITS files have them all."] * (room < 0)
+    return join(*map(note, notes), _first_open(parts))
+
+
+def _by_formalism(
+    results: Results, titles: list[str], rows: Mapping[tuple[str, ...], Mapping[str, object]]
+) -> Html:
+    cells = ([*key, *(row.get(f, "") for f in results.formalisms)] for key, row in rows.items())
+    return markup.table([*titles, *results.formalisms], cells)
+
+
+def _null_tests(results: Results) -> Html:
+    by_name: dict[str, dict[tuple[str, ...], dict[str, object]]] = {}
+    failures: dict[str, int] = {}
+    for formalism in results.formalisms:
+        for name, spectra, against, chi2, dof, pte in rows_of(
+            results, formalism, "null_tests", "NULL_TESTS"
+        ):
+            text, fails = f"{chi2:.1f} / {dof}, PTE {pte:.2g}", pte < LOW_PROBABILITY
+            row = by_name.setdefault(name, {}).setdefault((spectra, against), {})
+            row[formalism] = tag("mark", text) if fails else text
+            failures[name] = failures.get(name, 0) + fails
+            cards = results.product(formalism, "null_tests")["NULL_TESTS"].cards
+    if not by_name:
+        return Html()
+    parts = [
+        note(
+            f"χ² over ℓ = {cards['ELL_MIN']} to {cards['ELL_MAX']}, its degrees of freedom, and "
+            f"the probability to exceed it (PTE), marked if under {LOW_PROBABILITY}. Tests that "
+            "share maps or spectra are correlated, so failures come in groups."
+        )
+    ]
+    splits = results.product(results.formalisms[0], "splits")
+    for name, rows in by_name.items():
+        meaning = f", {splits[name].cards['MEANING']}" if name in splits else ""
+        outcome = tag("mark", f"{failures[name]} failed") if failures[name] else "all pass"
+        title, table = (
+            join(tag("strong", name), meaning, ": ", outcome),
+            _by_formalism(results, ["Spectra", "Against"], rows),
+        )
+        parts.append(folded(title, table, is_open=len(by_name) == 1))
+    return join(*parts)
+
+
+def _angles(results: Results) -> Html:
+    rows: dict[tuple[str, ...], dict[str, object]] = {}
+    for kind, what in (("OBSERVED", "data"), ("SIMULATED", "realisations: mean and scatter")):
+        for formalism in results.formalisms:
+            angles = rows_of(results, formalism, "rotation", kind)
+            for name, angle, error in angles if len(results.maps) > 1 else angles[:1]:
+                origin = f"{results.maps[name]} " if what == "data" and name in results.maps else ""
+                rows.setdefault((name, origin + what), {})[formalism] = measured(angle, error)
+    explanation = note(
+        "In degrees, for Q + iU → (Q + iU) exp(2iα) in the HEALPix convention. This is the sum of "
+        "cosmic birefringence and the instrument's miscalibration."
+    )
+    return join(explanation, _by_formalism(results, ["Map", "From"], rows)) if rows else Html()
+
+
+def write_report(results: Results, path: Path, name: str, plots: Path | None = None) -> None:
+    """With `plots`, each figure is also written into that folder."""
+    pictures = _Pictures(results, plots)
+    # Of many pairs, the cross-spectra of single maps come last.
+    ranked = subjects(results)
+    if len(ranked) > MOST_DRAWN:
+        ranked.sort(key=lambda s: s.maps[0] != s.maps[1] and s.name == pair_name(*s.maps[:2]))
+    sections = {
+        "Band powers": _band_powers(results, ranked, pictures),
+        "Null tests": _null_tests(results),
+        "Rotation angle": _angles(results),
+        "Errors": pictures.section("errors", (subject.name for subject in ranked[:MOST_DRAWN])),
+        "Correlations": pictures.section("correlation"),
+        "Windows": pictures.section("windows"),
+        "Inputs": join(
+            markup.bullets(results.inputs),
+            folded("The resolved config", tag("pre", results.config)),
+        ),
+    }
+    sections = {title: html for title, html in sections.items() if html}
+    cards, title = results.cards, f"xpure: {name}"
+    date = str(cards["DATE"]).replace("T", " ")
+    write_text(
+        path,
+        markup.page(
+            title,
+            tag("h1", title),
+            note(f"{cards['CREATOR']}, {date} UTC, run {cards['RUN_ID']}"),
+            verdict(results),
+            tag(
+                "nav",
+                *(
+                    join(tag("a", heading, href=f"#s{n}"), " ")
+                    for n, heading in enumerate(sections)
+                ),
+            ),
+            *(
+                join(tag("h2", heading, id=f"s{n}"), html, Html("\n"))
+                for n, (heading, html) in enumerate(sections.items())
+            ),
+        ),
+    )

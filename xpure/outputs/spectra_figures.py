@@ -1,0 +1,189 @@
+"""Band powers beside the theory, and their errors beside the Fisher estimate."""
+
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from matplotlib import figure as matplotlib_figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from xpure.arrays import BandPowers, Reals
+from xpure.outputs.subjects import Subject
+from xpure.records.results import Results
+
+# Told apart with any colour vision, and by their markers in grey.
+STYLES: dict[str, dict[str, Any]] = {
+    "standard": {"color": "#D55E00", "marker": "s"},
+    "pure": {"color": "#009E73", "marker": "^"},
+    "hybrid": {"color": "#0072B2", "marker": "o"},
+}
+SYMBOLS = {"Dl": r"D_\ell", "Cl": r"C_\ell"}
+POINTS: dict[str, Any] = {"linestyle": "none", "markersize": 3.5}
+THEORY_MARKS: dict[str, Any] = {
+    "color": "black",
+    "marker": "_",
+    "markersize": 9,
+    "linestyle": "none",
+}
+LOG_FROM_RATIO = 30  # of the largest band power to the smallest
+LARGEST_RESIDUAL = 8
+
+
+class Figure(matplotlib_figure.Figure):
+    """Shows in a notebook without pyplot."""
+
+    def __init__(self, width: float, height: float, title: str) -> None:
+        super().__init__(figsize=(width, height), dpi=100, layout="constrained")
+        self.suptitle(title, parse_math=False)
+
+    def png(self) -> bytes:
+        stream = BytesIO()
+        self.savefig(stream, format="png", dpi=100)
+        return stream.getvalue()
+
+    _repr_png_ = png
+
+
+def _panels(title: str, spectra: list[str], *, strips: bool) -> tuple[Figure, dict[str, list[Any]]]:
+    """For each spectrum its axes, and with `strips` a low one beneath."""
+    columns = min(len(spectra), 3)
+    rows, heights = -(-len(spectra) // columns), [3, 1][: 1 + strips]
+    figure = Figure(max(4.1 * columns, 7), (2.9 + 0.7 * strips) * rows + 0.7, title)
+    panels = {}
+    for spectrum, cell in zip(spectra, figure.add_gridspec(rows, columns)):  # type: ignore[call-overload]
+        parts = cell.subgridspec(len(heights), 1, height_ratios=heights, hspace=0)
+        panels[spectrum] = own = list(parts.subplots(sharex=True, squeeze=False)[:, 0])
+        own[0].set_title(spectrum)
+        own[-1].set_xlabel(r"$\ell$")
+        for axes in own:
+            axes.grid(alpha=0.2)
+    return figure, panels
+
+
+def _legend(figure: Figure, subject: Subject, others: dict[str, dict[str, Any]]) -> None:
+    styles = {name: POINTS | STYLES[name] for name in subject.tables} | others
+    handles = [Line2D([], [], **style) for style in styles.values()]
+    figure.legend(handles, list(styles), loc="outside lower center", ncols=6, frameon=False)
+
+
+def _positions(subject: Subject) -> dict[str, Reals]:
+    """Each formalism stands at its own place in the band, so that none hides another."""
+    bands, count = subject.bands, len(subject.tables)
+    step = 0.25 * (bands["ELL_MAX"] - bands["ELL_MIN"] + 1)
+    return {
+        name: bands["ELL"] + step * (i - (count - 1) / 2) for i, name in enumerate(subject.tables)
+    }
+
+
+def _points(
+    axes: Any, ell: Reals, values: BandPowers, limits: tuple[float, float], formalism: str
+) -> None:
+    """A point beyond the limits becomes an open arrowhead on the edge."""
+    style = POINTS | STYLES[formalism]
+    axes.plot(ell, np.where((values < limits[0]) | (values > limits[1]), np.nan, values), **style)
+    for beyond, edge, marker in ((values < limits[0], 0.04, "v"), (values > limits[1], 0.96, "^")):
+        arrow = style | {"marker": marker, "markersize": 5, "markerfacecolor": "white"}
+        axes.plot(
+            ell[beyond], np.full(beyond.sum(), edge), transform=axes.get_xaxis_transform(), **arrow
+        )
+
+
+def _log_limits(subject: Subject, spectrum: str) -> tuple[float, float] | None:
+    """The range of a logarithmic axis, if the spectrum is a power and spans decades."""
+    values = np.array([subject.values(name, spectrum) for name in subject.tables])
+    theory = np.array(
+        [e for name in subject.tables if (e := subject.expected(name, spectrum)) is not None]
+    )
+    typical = theory if theory.size and theory.max() > 0 else values
+    if spectrum[0] != spectrum[1] or np.mean(typical > 0) < 0.75:
+        return None
+    errors = [e for name in subject.tables if (e := subject.errors(name, spectrum)) is not None]
+    low, high = typical[typical > 0].min(), max(typical.max(), values.max())
+    top = max(high, (values + errors).max()) if errors else high
+    return (low / 5, 2 * top) if high > LOG_FROM_RATIO * low else None
+
+
+def _residuals(
+    results: Results, subject: Subject, formalism: str, spectrum: str
+) -> BandPowers | None:
+    expected, sigma = subject.expected(formalism, spectrum), subject.errors(formalism, spectrum)
+    if expected is None or sigma is None or subject.suffix == "_EXPECTED":
+        return None
+    if subject.suffix == "_MEAN":
+        sigma = sigma / np.sqrt(float(results.cards["NSIMS"]))
+    return (subject.values(formalism, spectrum) - expected) / np.where(sigma > 0, sigma, np.nan)
+
+
+def _draw_residuals(axes: Any, results: Results, subject: Subject, spectrum: str) -> None:
+    residuals = {
+        name: np.array(_residuals(results, subject, name, spectrum)) for name in subject.tables
+    }
+    largest = np.abs(np.nan_to_num(list(residuals.values()))).max()
+    reach = float(np.clip(1.2 * largest, 3.9, LARGEST_RESIDUAL))
+    axes.axhspan(-2, 2, color="0.92", zorder=0)
+    axes.axhline(0, color="0.3", linewidth=0.8)
+    for name, ell in _positions(subject).items():
+        _points(axes, ell, residuals[name], (-reach, reach), name)
+    tick, unit = 2 if reach < 6 else 5, r"\sigma_\mathrm{mean}" if subject.suffix else r"\sigma"
+    axes.set(ylim=(-reach, reach), yticks=(-tick, 0, tick), ylabel=rf"$\Delta/{unit}$")
+
+
+def spectra_figure(results: Results, subject: Subject) -> Figure:
+    first, weighting = next(iter(subject.tables)), str(results.cards["WEIGHT"])
+    strips = _residuals(results, subject, first, subject.spectra[0]) is not None
+    figure, panels = _panels(f"{subject.name}: {subject.what}", subject.spectra, strips=strips)
+    theory = results.theory() if "theory" in results.products else None
+    marks = theory is not None and subject.suffix != "_EXPECTED"
+    curve_style: dict[str, Any] = {"color": "0.65", "linewidth": 1, "zorder": 1}
+    for spectrum, (axes, *strip) in panels.items():
+        limits = _log_limits(subject, spectrum)
+        if theory is not None:
+            ell = np.arange(subject.bands["ELL_MIN"][0], subject.bands["ELL_MAX"][-1] + 1)
+            curve = np.array(theory[spectrum if spectrum in theory.columns else spectrum[::-1]])[
+                ell
+            ]
+            axes.plot(
+                ell,
+                curve * (ell * (ell + 1) / (2 * np.pi) if weighting == "Dl" else 1),
+                **curve_style,
+            )
+        for name, place in _positions(subject).items():
+            values, errors = subject.values(name, spectrum), subject.errors(name, spectrum)
+            if errors is not None:
+                axes.vlines(
+                    place, values - errors, values + errors, STYLES[name]["color"], linewidth=1
+                )
+            if marks:
+                axes.plot(place, subject.expected(name, spectrum), **THEORY_MARKS)
+            _points(axes, place, values, limits or (-np.inf, np.inf), name)
+        if limits:
+            axes.set(ylim=limits, yscale="log")
+        axes.set_ylabel(rf"${SYMBOLS[weighting]}$ [$\mu$K$^2$]")
+        if strip:
+            _draw_residuals(strip[0], results, subject, spectrum)
+    others = {"theory through the windows": THEORY_MARKS} if marks else {}
+    _legend(figure, subject, others | ({} if theory is None else {"theory": curve_style}))
+    return figure
+
+
+def errors_figure(results: Results, subject: Subject) -> Figure | None:
+    if subject.errors_from is None or f"{subject.spectra[0]}_FISHER" not in subject.bands:
+        return None
+    title = f"{subject.name}: error bars over the Fisher estimate"
+    figure, panels = _panels(title, subject.spectra, strips=False)
+    line: dict[str, Any] = {"color": "0.3", "linewidth": 1}
+    for spectrum, (axes,) in panels.items():
+        fisher, largest = subject.bands[f"{spectrum}_FISHER"], 0.0
+        axes.axhline(1, **line)
+        for name, ell in _positions(subject).items():
+            ratio = np.array(subject.errors(name, spectrum)) / np.where(fisher > 0, fisher, np.nan)
+            axes.plot(ell, ratio, markersize=3.5, linewidth=0.6, **STYLES[name])
+            largest = max(largest, np.nan_to_num(ratio).max())
+        axes.set_ylabel(r"$\sigma$ / $\sigma_\mathrm{Fisher}$")
+        if largest > 5:
+            axes.set_yscale("log")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if largest < 300 else (1,)))
+            axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    _legend(figure, subject, {"Fisher": line})
+    return figure

@@ -1,0 +1,74 @@
+"""Results as they are shown: each pair of maps or mean of splits, with all its formalisms."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from xpure.arrays import BandPowers
+from xpure.names import CROSS_SPECTRA, pair_name
+from xpure.records.products import SIGMA_SUFFIXES, Columns, Table
+from xpure.records.results import Results
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """`suffix` picks the columns to show, the best there are, and `what` says what they hold."""
+
+    name: str
+    maps: tuple[str, ...]
+    tables: Mapping[str, Columns]
+    suffix: str
+    what: str
+    errors_from: str | None
+
+    @property
+    def bands(self) -> Columns:
+        return next(iter(self.tables.values()))
+
+    @property
+    def spectra(self) -> list[str]:
+        return [name for name in CROSS_SPECTRA if name + self.suffix in self.bands]
+
+    def values(self, formalism: str, spectrum: str) -> BandPowers:
+        return self.tables[formalism][spectrum + self.suffix]
+
+    def errors(self, formalism: str, spectrum: str) -> BandPowers | None:
+        suffix = SIGMA_SUFFIXES.get(str(self.errors_from))
+        return self.tables[formalism][spectrum + suffix] if suffix else None
+
+    def expected(self, formalism: str, spectrum: str) -> BandPowers | None:
+        return self.tables[formalism].get(f"{spectrum}_EXPECTED")
+
+
+def describe_data(results: Results, maps: Iterable[str]) -> str:
+    origins = {results.maps[name] for name in maps} - {"simulated"}
+    return f"{' and '.join(sorted(origins, reverse=True))} data"
+
+
+def subjects(results: Results) -> list[Subject]:
+    """Means of splits, then pairs. A run with no data, realisations or theory has none."""
+    members: dict[str, tuple[str, ...]] = {}
+    for name, table in results.product(results.formalisms[0], "splits").items():
+        if "/" not in name:
+            members[name] = tuple(table.cards["MEANING"].partition(" of ")[2].split(", "))
+    members |= {pair_name(*pair): pair for pair in results.pairs}
+    found = []
+    for name, maps in members.items():
+        tables: dict[str, dict[str, Any]] = {formalism: {} for formalism in results.formalisms}
+        for formalism, columns in tables.items():
+            for file in ("splits", "summary", "spectra"):
+                columns.update(results.product(formalism, file).get(name, Table({})).columns)
+        kinds = {
+            "": describe_data(results, maps),
+            "_MEAN": "mean of the realisations",
+            "_EXPECTED": "expected",
+        }
+        suffix = next((k for k in kinds if any(s + k in columns for s in CROSS_SPECTRA)), None)
+        if suffix is not None:
+            found.append(Subject(name, maps, tables, suffix, kinds[suffix], results.errors_from))
+    return found
+
+
+def rows_of(results: Results, formalism: str, file: str, entry: str) -> list[tuple[Any, ...]]:
+    """The rows of a table, or none if it is absent."""
+    return list(zip(*results.product(formalism, file).get(entry, Table({})).columns.values()))

@@ -1,0 +1,174 @@
+"""The one way through, which every front door takes: config -> Survey -> Results -> folder."""
+
+import logging
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from xpure.config.schema import Config
+from xpure.formats.atomic import remove_abandoned
+from xpure.formats.cache import DiskCache
+from xpure.formats.sacc_file import write_sacc
+from xpure.inputs.settings import ConfigSource, config_text, input_paths, load_config
+from xpure.inputs.survey import read_survey
+from xpure.journal import Journal, listening, stage
+from xpure.outputs.closing import log_results
+from xpure.outputs.files import read_results, write_results
+from xpure.outputs.folder import OutputFolder, check_writable, default_cache, new_record
+from xpure.parallel.resources import cores_per_rank, default_threads, peak_memory, thread_limit
+from xpure.parallel.world import World, connect
+from xpure.records.results import Results
+from xpure.records.survey import Survey, Wanted
+from xpure.stages.context import Context, Part
+from xpure.stages.plan import check_plan
+from xpure.stages.sequence import compute, fill_cache
+from xpure.version import __version__
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run into a folder. None of this changes a number."""
+
+    output: str | Path | None = None
+    overrides: Iterable[str] = ()
+    threads: int | None = None
+    overwrite: bool = False
+    dry_run: bool = False
+    setup_only: bool = False
+    part: Part | None = None
+
+
+@contextmanager
+def job() -> Iterator[tuple[World, Journal]]:
+    world = connect()
+    with listening(Journal(world.is_root)) as journal, world.job():
+        yield world, journal
+
+
+def choose_threads(world: World, asked: int | None) -> int:
+    cores = cores_per_rank(world)
+    threads = asked or default_threads(cores)
+    log.info("xpure %s on %d rank(s) with %d thread(s) each", __version__, world.size, threads)
+    if threads > cores:
+        log.warning(
+            "ranks x threads exceeds the cores allowed (%.2g a rank), which is slow.", cores
+        )
+    return threads
+
+
+def prepare(
+    config: Config, context: Context, wanted: Wanted | None = None
+) -> tuple[Survey, Config]:
+    """Every check comes here, before heavy work. `wanted` replaces what the config asks for."""
+    survey, config = read_survey(config)
+    survey = survey if wanted is None else replace(survey, wanted=wanted)
+    check_plan(survey, context)
+    return survey, config
+
+
+def _details(journal: Journal) -> list[str]:
+    """What the log has said of the inputs."""
+    return [line.strip() for line in journal.lines if line.startswith(" ")]
+
+
+def in_memory(config: Config, journal: Journal, threads: int | None, quiet: bool) -> Results:
+    """In this process alone, and without a file."""
+    context = Context(choose_threads(World(), threads), in_memory=True, quiet=quiet)
+    with thread_limit(context.threads):
+        with stage("Inputs"):
+            survey, config = prepare(config, context)
+            inputs = tuple(_details(journal))
+        results = compute(survey, context)
+    assert results is not None
+    log_results(results)
+    text = config_text(config.model_copy(update={"output": None}))
+    return replace(results, inputs=inputs, warnings=tuple(journal.warnings), config=text)
+
+
+def into_folder(source: ConfigSource, options: Options) -> Path:
+    """On all ranks. Returns the output folder."""
+    started = time.monotonic()
+    with job() as (world, journal):
+        config = world.on_root(lambda: load_config(source, options.overrides))
+        output = Path(options.output or str(config.output)).expanduser().absolute()
+        config = config.model_copy(update={"output": output})
+        cache = DiskCache(world.on_root(lambda: config.cache or default_cache(output)))
+        context = Context(
+            choose_threads(world, options.threads), world, cache, options.part or Part()
+        )
+        writes = not (options.dry_run or options.setup_only or options.part)
+
+        def open_run() -> tuple[Survey, OutputFolder]:
+            survey, resolved = prepare(config, context)
+            record = replace(new_record(survey), inputs=_details(journal))
+            path = None if isinstance(source, Mapping) else Path(source)
+            folder = OutputFolder(
+                output, record, config_text(resolved), path, input_paths(config), options.overwrite
+            )
+            folder.check()
+            check_writable(cache.folder)
+            log.info("  output: %s\n  cache: %s", output, cache.folder)
+            if writes:
+                folder.claim()
+                journal.keep_in(output / "run.log")
+                for kind in cache.folder.glob("*/"):
+                    remove_abandoned(kind)
+            return survey, folder
+
+        with thread_limit(context.threads):
+            with stage("Inputs"):
+                survey, folder = world.on_root(open_run)
+            if options.dry_run:
+                log.info("The inputs are in order. Nothing was computed or written.")
+            elif not writes:
+                fill_cache(survey, context, setup_only=options.setup_only)
+                log.info(
+                    "This work is in the cache. Run again without the option to get the results."
+                )
+            else:
+                _compute_and_write(survey, context, folder, journal, config.sacc)
+                if config.plots:
+                    world.root_only(lambda: draw(output))
+                peak, seconds = (
+                    max(world.gather(peak_memory()), default=0),
+                    time.monotonic() - started,
+                )
+                log.info(
+                    "\nFinished in %.1f s, with at most %.2f GB a rank. Results: %s",
+                    seconds,
+                    peak / 1e9,
+                    output,
+                )
+    return output
+
+
+def _compute_and_write(
+    survey: Survey, context: Context, folder: OutputFolder, journal: Journal, sacc: bool
+) -> None:
+    results = compute(survey, context)
+
+    def write() -> None:
+        assert results is not None
+        log_results(results)
+        with folder.replacing_results() as staging:
+            write_results(results, staging, folder.path)
+            if sacc:
+                written = read_results(staging)  # so that no band-power window is made again
+                for name in survey.formalisms:
+                    write_sacc(staging / name / "sacc.fits", written, name, survey.maps)
+            folder.record.warnings = list(journal.warnings)
+
+    context.world.root_only(write)
+
+
+def draw(folder: Path) -> Path:
+    """Write the figures and the report of the results in a folder, and return the report's path."""
+    from xpure.outputs.report import write_report  # matplotlib is slow to import
+
+    path = folder / "report.html"
+    write_report(read_results(folder), path, folder.resolve().name, folder / "plots")
+    return path

@@ -1,0 +1,47 @@
+"""The tables and images that results are made of. A product is what one file holds."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from xpure.arrays import Map, Reals
+from xpure.sphere.grid import Grid
+
+POWER_UNIT = "uK^2"
+# The columns that hold the errors from each covariance, as in TT_STD.
+SIGMA_SUFFIXES = {"FISHER": "_FISHER", "MONTE_CARLO": "_STD", "TRACE": "_TRACE"}
+
+Cards = Mapping[str, str | int | float]
+Columns = Mapping[str, NDArray]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    columns: Columns
+    units: Mapping[str, str] = field(default_factory=dict)
+    cards: Cards = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """`content` is a function where all images together might not fit in memory."""
+
+    content: Reals | Callable[[], Reals]
+    unit: str = ""
+    cards: Cards = field(default_factory=dict)
+
+    @property
+    def values(self) -> Reals:
+        return self.content() if callable(self.content) else self.content
+
+
+Entry = Table | Image
+Product = Mapping[str, Entry]
+
+
+class SkyMap(NamedTuple):
+    grid: Grid
+    values: Map
+    frame: str | None

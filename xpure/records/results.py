@@ -1,0 +1,197 @@
+"""What a run found. docs/python.md describes the public members."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from xpure.arrays import BandPowers, Map, Reals, Spectra
+from xpure.errors import InputError
+from xpure.names import CROSS_SPECTRA, pair_name
+from xpure.records.products import Cards, Entry, Image, Product, SkyMap
+
+if TYPE_CHECKING:
+    import astropy.table
+
+NEEDS_DATA = "a `file` for the maps, or `simulations.mock_data`"
+NEEDS_ERRORS = "`simulations.count` or `covariance.probes`"
+NEEDS = {
+    "spectra": NEEDS_DATA,
+    "pseudo_spectra": NEEDS_DATA,
+    "simulations": "`simulations.count`",
+    "covariance": f"`theory`, {NEEDS_ERRORS}",
+    "coupling": "`coupling.write_unbinned`",
+    "null_tests": f"data, and enough of {NEEDS_ERRORS}",
+    "rotation": f"polarisation, `theory`, and {NEEDS_ERRORS}",
+    "splits": "`splits`",
+    "split_covariance": f"`splits`, and `theory` or {NEEDS_ERRORS}",
+    "split_windows": "`splits`",
+    "theory": "`theory`",
+    "windows": "`windows.save`",
+}
+
+
+class Covariance(NamedTuple):
+    """`matrix` is in uK^4. `index` has the PAIR, SPECTRUM and BAND of each of its rows."""
+
+    matrix: Reals
+    index: "astropy.table.Table"
+
+
+def _absent(what: str, present: Iterable[str], needs: str | None = None) -> InputError:
+    names = list(present)
+    listed = f" They have: {', '.join(names[:12])}{', ...' * (len(names) > 12)}." * bool(names)
+    return InputError(
+        f"these results have no {what}.{listed}" + f" That needs {needs}." * bool(needs)
+    )
+
+
+def _native(values: Any) -> Any:
+    """A copy, so that users can change it, in this machine's byte order, unlike FITS."""
+    return np.array(values, values.dtype.newbyteorder("="))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """The outputs of a run, from `xpure.analyse` or `xpure.load`.
+
+    Methods return an astropy Table or an array, laid out as in the output file of their name.
+    `a` and `b` name two maps in the config's order; without `b`, it is `a` with itself.
+
+    `maps` says of each map whether its data are "observed" or "mock", or it is only "simulated".
+    `products` go by the path of their file, without its ending.
+    """
+
+    formalisms: tuple[str, ...]
+    maps: Mapping[str, str]
+    cards: Cards
+    products: Mapping[str, Product]
+    window_maps: Mapping[str, Callable[[], SkyMap]] = field(default_factory=dict)
+    window_roles: Mapping[str, Mapping[str, Sequence[Sequence[str]]]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    config: str = ""
+
+    def __repr__(self) -> str:
+        maps = ", ".join(f"{name} ({origin})" for name, origin in self.maps.items())
+        return f"<xpure.Results of {maps}: {', '.join(self.formalisms)}>"
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        return list(combinations_with_replacement(self.maps, 2))
+
+    @property
+    def errors_from(self) -> str | None:
+        """The covariance behind error bars, tests and the angle."""
+        summary = next(iter(self.product(self.formalisms[0], "summary").values()))
+        return None if summary.cards["ERRORS"] == "NONE" else str(summary.cards["ERRORS"])
+
+    def product(self, formalism: str, name: str) -> Mapping[str, Any]:
+        """The entries of a formalism's file, or none if it has no such file."""
+        if formalism not in self.formalisms:
+            raise _absent(f"formalism {formalism!r}", self.formalisms)
+        return self.products.get(f"{formalism}/{name}", {})
+
+    def _public(self, entry: Entry) -> Any:
+        if isinstance(entry, Image):
+            return _native(entry.values)
+        import astropy.table  # slow to import, and a plain run does without it
+
+        columns = {name: _native(values) for name, values in entry.columns.items()}
+        return astropy.table.Table(columns, units=entry.units, meta={**self.cards, **entry.cards})
+
+    def _get(self, formalism: str, name: str, entry: str) -> Any:
+        product = self.product(formalism, name)
+        if entry not in product:
+            needs = NEEDS.get(name) if not product or NEEDS.get(name) == NEEDS_DATA else None
+            raise _absent(f"{entry} in {formalism}/{name}", product, needs)
+        return self._public(product[entry])
+
+    def _pair(self, a: str, b: str | None) -> str:
+        b = a if b is None else b
+        for name in (a, b):
+            if name not in self.maps:
+                raise _absent(f"map {name!r}", self.maps)
+        if (a, b) not in self.pairs:
+            raise InputError(
+                f"pairs follow the config's order. Ask for {b}, {a}: its ET is this TE."
+            )
+        return pair_name(a, b)
+
+    def spectrum_names(self, a: str, b: str | None = None) -> tuple[str, ...]:
+        """The spectra of a pair, in the order of the axes of its arrays."""
+        columns = self.product(self.formalisms[0], "summary")[self._pair(a, b)].columns
+        return tuple(name for name in CROSS_SPECTRA if f"{name}_FSKY" in columns)
+
+    def spectra(self, formalism: str, a: str, b: str | None = None) -> "astropy.table.Table":
+        """Band powers of the data: ELL, TT, ..., and TT_ERR, ... where errors are known."""
+        return self._get(formalism, "spectra", self._pair(a, b))
+
+    def summary(self, formalism: str, a: str, b: str | None = None) -> "astropy.table.Table":
+        """Sky fractions, the windowed theory, the mean of the realisations, and all errors."""
+        return self._get(formalism, "summary", self._pair(a, b))
+
+    def pseudo_spectra(self, formalism: str, a: str, b: str | None = None) -> "astropy.table.Table":
+        """Raw C_l of the data, from l = 0."""
+        return self._get(formalism, "pseudo_spectra", self._pair(a, b))
+
+    def windows(self, formalism: str, a: str, b: str | None = None) -> Spectra:
+        """(spectrum, band, spectrum, l): from the sky's C_l to the expected band powers."""
+        return self._get(formalism, "bandpower_windows", self._pair(a, b))
+
+    def simulations(self, formalism: str, a: str, b: str | None = None) -> BandPowers:
+        """(realisation, spectrum, band)."""
+        return self._get(formalism, "simulations", self._pair(a, b))
+
+    def coupling(
+        self, formalism: str, a: str, b: str | None = None, *, pseudo: str, true: str
+    ) -> Spectra:
+        """(l, l'): from a true spectrum to a pseudo-spectrum, without beams."""
+        return self._get(formalism, "coupling", f"{self._pair(a, b)}_{pseudo}_{true}")
+
+    def _covariance(self, formalism: str, name: str, kind: str | None) -> Covariance:
+        index = self._get(formalism, name, "INDEX")
+        if kind is None and self.errors_from is None:
+            raise InputError(
+                f'these results have no errors, which need {NEEDS_ERRORS}. Ask for kind="FISHER" '
+                "to get the yardstick."
+            )
+        return Covariance(self._get(formalism, name, str(kind or self.errors_from).upper()), index)
+
+    def covariance(self, formalism: str, kind: str | None = None) -> Covariance:
+        """Over all pairs: that of the error bars, or MONTE_CARLO, TRACE, TRACE_ERROR or FISHER."""
+        return self._covariance(formalism, "covariance", kind)
+
+    def null_tests(self, formalism: str) -> "astropy.table.Table":
+        return self._get(formalism, "null_tests", "NULL_TESTS")
+
+    def rotation(self, formalism: str, kind: str = "OBSERVED") -> "astropy.table.Table":
+        """The angles of the data, or with SIMULATED their mean and scatter over realisations."""
+        return self._get(formalism, "rotation", kind.upper())
+
+    def splits(self, formalism: str, name: str) -> "astropy.table.Table":
+        """A group's mean cross-spectra, or a combination such as "sky/DIFF_1_2"."""
+        return self._get(formalism, "splits", name)
+
+    def split_covariance(self, formalism: str, kind: str | None = None) -> Covariance:
+        return self._covariance(formalism, "split_covariance", kind)
+
+    def split_windows(self, formalism: str, group: str) -> Spectra:
+        return self._get(formalism, "split_windows", group)
+
+    def theory(self) -> "astropy.table.Table":
+        """The theory's C_l from l = 0, rotation included."""
+        if "theory" not in self.products:
+            raise _absent("theory", (), NEEDS["theory"])
+        return self._public(self.products["theory"]["THEORY"])
+
+    def window_map(self, name: str) -> Map:
+        """A saved window on the full sky, by the name of its file, as in "A_pure_spin2"."""
+        if name not in self.window_maps:
+            raise _absent(
+                f"window {name}", self.window_maps, None if self.window_maps else NEEDS["windows"]
+            )
+        grid, values, _ = self.window_maps[name]()
+        return grid.on_sphere(values)

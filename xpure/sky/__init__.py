@@ -1,0 +1,1 @@
+"""What is on the sky: its spectra, and Gaussian realisations of them."""

@@ -1,0 +1,56 @@
+"""Sky spectra as matrices: C_l in uK^2, (3, 3, lmax + 1) over T, E and B."""
+
+from collections.abc import Mapping
+from importlib.resources import files
+
+import numpy as np
+
+from xpure.arrays import Reals, Spectra
+from xpure.errors import InputError
+from xpure.names import AUTO_SPECTRA, field_indices
+from xpure.sphere.stokes import first_invalid
+
+
+def from_spectra(spectra: Mapping[str, Spectra]) -> Spectra:
+    """Missing spectra are 0."""
+    matrix = np.zeros((3, 3, len(next(iter(spectra.values())))))
+    for name, values in spectra.items():
+        x, y = field_indices(name)
+        matrix[x, y] = matrix[y, x] = values
+    return matrix
+
+
+def cl_from_dl(dl: Spectra) -> Spectra:
+    ell = np.arange(dl.shape[-1])
+    return dl * np.where(ell > 0, 2 * np.pi / np.maximum(ell * (ell + 1), 1), 0)
+
+
+def built_in(name: str, r: float) -> Spectra:
+    """Lensed scalar spectra plus r times the tensor ones, to the end of the table."""
+    with (files("xpure") / "data" / f"{name}.npz").open("rb") as stream, np.load(stream) as table:
+        dl = table["scalar"].astype(float) + r * table["tensor"].astype(float)
+    return from_spectra(dict(zip(AUTO_SPECTRA, cl_from_dl(dl))))
+
+
+def rotation_matrix(angle: float) -> Reals:
+    """What Q + iU -> (Q + iU) exp(2 i angle) does to (T, E, B). The angle is in radians."""
+    cos, sin = np.cos(2 * angle), np.sin(2 * angle)
+    return np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
+
+
+def rotated(sky: Spectra, angle: float) -> Spectra:
+    turn = rotation_matrix(angle)
+    return np.einsum("ax,by,xyl->abl", turn, turn, sky)
+
+
+def check_covariance(sky: Spectra, label: str) -> None:
+    ell = first_invalid(sky, slack=1e-4)  # files round to five digits
+    if ell is not None:
+        values = ", ".join(
+            f"{name} = {sky[*field_indices(name), ell]:.4g}" for name in AUTO_SPECTRA
+        )
+        raise InputError(
+            f"{label} cannot be a covariance at l = {ell} (C_l: {values}): it needs TE^2 <= TT EE, "
+            "the same for TB and EB, and no negative TT, EE or BB. Check the order of its "
+            "columns, which `theory.columns` sets."
+        )

@@ -1,0 +1,34 @@
+"""Where an input comes from: a file, or an array that stands for one."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """An array, a list of arrays or a table. As with a path, naming it twice names one input."""
+
+    values: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, InMemory) and self.values is other.values
+
+    def __hash__(self) -> int:
+        return len(self.values)
+
+    def __str__(self) -> str:
+        return "the array"
+
+
+Source = Path | InMemory
+
+
+def is_array(value: Any) -> bool:
+    return hasattr(value, "__array__") and getattr(value, "ndim", 1) > 0
+
+
+def holds_arrays(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(holds_arrays, value))
+    return is_array(value)

@@ -1,0 +1,85 @@
+"""T, Q and U on a grid, and covariances between the three."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xpure.arrays import ComplexMap, Flags, Indices, RealMap, Reals
+from xpure.digest import digest
+
+COMPONENTS = ("TT", "TQ", "TU", "QQ", "QU", "UU")
+
+# A 3 x 3 matrix whose entries are arrays, over pixels or over l.
+Matrices = Sequence[Sequence[Reals]] | Reals
+
+
+@dataclass(frozen=True, eq=False)
+class Stokes:
+    """T, and P = Q + iU in the COSMO convention, on the grid's pixels, in uK."""
+
+    t: RealMap | None
+    p: ComplexMap | None
+
+    def __add__(self, other: "Stokes") -> "Stokes":
+        """The sum, in the fields that both have."""
+        t = None if self.t is None or other.t is None else self.t + other.t
+        return Stokes(t, None if self.p is None or other.p is None else self.p + other.p)
+
+
+def complex_map(real: RealMap, imaginary: RealMap) -> ComplexMap:
+    """Without the temporary arrays of real + 1j * imaginary."""
+    result = np.empty(len(real), complex)
+    result.real, result.imag = real, imaginary
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class PixelCovariance:
+    """Of T, Q, U within each pixel, in uK^2: a number or a map for any of COMPONENTS."""
+
+    components: Mapping[str, RealMap | float]
+
+    def __getitem__(self, name: str) -> RealMap:
+        return np.asarray(self.components.get(name, 0.0))
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.components)
+
+    def part(self, pixels: slice | Indices | Flags) -> "PixelCovariance":
+        return PixelCovariance(
+            {k: self[k][pixels] if self[k].ndim else v for k, v in self.components.items()}
+        )
+
+    def matrix(self) -> list[list[RealMap]]:
+        order = "TQU"
+        return [[self[order[min(i, j)] + order[max(i, j)]] for j in range(3)] for i in range(3)]
+
+
+def first_invalid(matrix: Matrices, slack: float) -> int | None:
+    """The first index at which the matrix is not a covariance, if there is one."""
+    (a, d, e), (_, b, f), (_, _, c) = matrix
+    a, b, c, d, e, f = np.broadcast_arrays(a, b, c, d, e, f)
+    margin = 1 + slack
+    bad = (a < 0) | (b < 0) | (c < 0) | ~np.isfinite(a + b + c + d + e + f)
+    bad |= (d * d > a * b * margin) | (e * e > a * c * margin) | (f * f > b * c * margin)
+    bad |= a * b * c * (1 + 4 * slack) + 2 * d * e * f < a * f * f + b * e * e + c * d * d
+    return int(np.argmax(bad)) if bad.any() else None
+
+
+def cholesky(matrix: Matrices) -> list[list[Reals]]:
+    """Rows of the lower factor. The matrix may be singular."""
+    factor: list[list[Reals]] = []
+    for i in range(3):
+        row: list[Reals] = []
+        factor.append(row)
+        for j in range(i + 1):
+            rest = matrix[i][j] - sum(row[k] * factor[j][k] for k in range(j))
+            if i == j:
+                row.append(np.sqrt(np.where(rest > 1e-14 * matrix[i][i], rest, 0)))
+            else:
+                pivot = factor[j][j]
+                row.append(np.where(pivot > 0, rest / np.where(pivot > 0, pivot, 1), 0))
+    return factor

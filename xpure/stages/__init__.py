@@ -1,0 +1,1 @@
+"""From a Survey to Results, spread over ranks and cached. `sequence` gives the order."""

@@ -1,0 +1,93 @@
+"""Coupling kernels: window transforms spread over ranks by m, then rows of the quadrature."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xpure.arrays import Numbers
+from xpure.digest import digest
+from xpure.estimator.bands import Bands
+from xpure.estimator.coupling import CHUNK_BYTES, CouplingPlan, Kernel, Kernels, kernels_needed
+from xpure.estimator.decoupling import Decoupler, warn_if_ill_conditioned
+from xpure.estimator.design import BandWindows, Design
+from xpure.records.survey import Survey, Wanted
+from xpure.stages.context import Context, Memory
+
+log = logging.getLogger(__name__)
+
+
+def _compute(design: Design, kernels: Sequence[Kernel], context: Context) -> dict[Kernel, Numbers]:
+    """The kernels on the root, and nothing on other ranks."""
+    world = context.world
+    plan = CouplingPlan(design.grid, design.bands, design.lmax_signal, kernels)
+    spectra = plan.empty_spectra()
+    for task in context.my_share(plan.transforms(world.size), "window transforms"):
+        plan.add_spectra(spectra, task, context.threads)
+    for values in spectra.values():
+        world.add_up(values, everywhere=True)
+    rows = np.array_split(np.arange(len(design.bands)), world.size)[world.rank]
+    own = plan.rows(spectra, rows) if len(rows) else {}
+    result = {}
+    for kernel in kernels:
+        parts = [part for part in world.gather(own.pop(kernel, None)) if part is not None]
+        if parts:
+            result[kernel] = parts[0] if len(parts) == 1 else np.vstack(parts)
+    return result
+
+
+def coupling_kernels(design: Design, context: Context) -> Kernels:
+    """On the root. Beams play no part, so the cache serves any maps under the same windows."""
+    world, needed = context.world, kernels_needed(design)
+    setting = design.grid.key, design.bands.edges, design.bands.weighting, design.lmax_signal
+    keys = {k: digest(k.kind, k.first.key, k.second.key, setting) for k in needed}
+    kernels = {}
+    for kernel in needed if world.is_root else ():
+        stored = context.cache.load("coupling", keys[kernel])
+        if stored is not None:
+            kernels[kernel] = stored["kernel"]
+    missing = [
+        k for k, known in zip(needed, world.broadcast([k in kernels for k in needed])) if not known
+    ]
+    log.info("  kernels: %d to compute, %d from the cache", len(missing), len(kernels))
+    for kernel, values in _compute(design, missing, context).items() if missing else ():
+        context.cache.store("coupling", keys[kernel], {"kernel": values})
+        kernels[kernel] = values
+    return kernels
+
+
+def decouplers(survey: Survey, design: Design, context: Context) -> dict[str, list[Decoupler]]:
+    """On the root: by formalism, one for each pair."""
+    kernels = coupling_kernels(design, context)
+    transfers = [entry.channel.transfer for entry in survey.maps.values()]
+
+    def invert() -> dict[str, list[Decoupler]]:
+        result = {}
+        for name in design.formalisms:
+            result[name] = [Decoupler(design, kernels, transfers, name, p) for p in design.pairs]
+            warn_if_ill_conditioned(result[name])
+        return result
+
+    return context.world.root_only(invert) or {}
+
+
+def unbinned_design(design: Design, lmax: int) -> Design:
+    """Bands of width 1 from l = 0, each l under the windows of its band."""
+    owner = design.bands.band_of(np.arange(lmax + 1))
+    windows = tuple(
+        {role: BandWindows(tuple(w.sets[band] for band in owner)) for role, w in roles.items()}
+        for roles in design.windows
+    )
+    return replace(design, bands=Bands.unbinned(lmax), windows=windows)
+
+
+def memory(survey: Survey, design: Design, context: Context) -> Memory:
+    kernels, bands = kernels_needed(design), design.bands
+    spectra, streams = CouplingPlan(design.grid, bands, design.lmax_signal, kernels).spectra_bytes()
+    rows = len(bands) + (survey.lmax + 1) * (Wanted.UNBINNED_COUPLING in survey.wanted)
+    parts = sum(1 + (k.first.sets[0].has_spins or k.second.sets[0].has_spins) for k in kernels)
+    size = 8 * parts * rows * (design.lmax_signal + 1)
+    quadrature = size / 2 + min(CHUNK_BYTES, 2 * size)
+    inverses = 24 * len(design.formalisms) * survey.spectrum_count * len(bands) ** 2
+    return Memory(work=spectra + max(streams, quadrature), kept=size + inverses)

@@ -1,0 +1,90 @@
+"""The data: observed or mock maps, and their pseudo-spectra."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xpure.arrays import Spectra
+from xpure.estimator.design import Design
+from xpure.estimator.pseudo import analysis_bytes, data_passes, pseudo_spectra
+from xpure.records.survey import Survey
+from xpure.sphere.grid import AnyMap
+from xpure.sphere.stokes import Stokes
+from xpure.stages.context import Context, Memory
+from xpure.stats.simulation import Stream, simulate, simulation_bytes, with_noise
+
+
+def draw(survey: Survey, stream: Stream, index: int, threads: int) -> list[Stokes]:
+    """One sky in all maps. Those that have noise maps of the user's get no noise here."""
+    channels = [
+        replace(e.simulated, noise=None) if e.noise_maps else e.simulated
+        for e in survey.maps.values()
+    ]
+    seed, sky = survey.sampling.seed, survey.rotated_sky
+    return simulate(
+        survey.grid, sky, channels, seed=seed, stream=stream, index=index, threads=threads
+    )
+
+
+def blank(design: Design, index: int) -> Stokes:
+    fields, size = design.fields[index], design.grid.size
+    return Stokes(
+        np.zeros(size) if "T" in fields else None,
+        np.zeros(size, complex) if "E" in fields else None,
+    )
+
+
+def unweighted(survey: Survey, design: Design, index: int, maps: Stokes) -> Stokes:
+    """The user's maps without the window that they were multiplied by, if they were."""
+
+    def divided(values: AnyMap | None, role: str) -> AnyMap | None:
+        if values is None:
+            return None
+        window = design.windows[index][role].sets[0].w0
+        return np.divide(values, window, out=np.zeros_like(values), where=window != 0)
+
+    if not list(survey.maps.values())[index].premultiplied:
+        return maps
+    return Stokes(divided(maps.t, "temperature"), divided(maps.p, "standard"))
+
+
+def observed_maps(survey: Survey, design: Design, context: Context) -> list[Stokes]:
+    """The data, with zeros for a map that is only simulated. Collective."""
+    mock, result = None, []
+    if "mock" in survey.origins.values():
+        mock = context.world.on_root(lambda: draw(survey, Stream.MOCK_DATA, 0, context.threads))
+    for index, entry in enumerate(survey.maps.values()):
+        if entry.observed is None:
+            result.append(blank(design, index) if mock is None else mock[index])
+            continue
+        maps = unweighted(survey, design, index, entry.observed)
+        if entry.add_noise:
+            maps = with_noise(maps, entry.simulated, survey.sampling.seed, Stream.MOCK_DATA, 0)
+        result.append(maps)
+    return result
+
+
+def measure(design: Design, maps: Sequence[Stokes], lmax: int, context: Context) -> Spectra:
+    """Pseudo-spectra (mode, mode, l) to lmax at least, on the root. Ranks share the orders m."""
+    lmax, world = max(lmax, design.bands.top), context.world
+    passes = world.mine(data_passes(design, lmax, world.size))
+    spectra = pseudo_spectra(design, maps, passes, lmax=lmax, threads=context.threads)
+    spectra = np.ascontiguousarray(spectra)
+    world.add_up(spectra)
+    return spectra
+
+
+def map_bytes(design: Design) -> float:
+    return 8 * design.grid.size * sum(map(len, design.fields))
+
+
+def memory(survey: Survey, design: Design, context: Context) -> Memory:
+    origins = set(survey.origins.values())
+    if origins == {"simulated"}:
+        return Memory()
+    pseudo = 8 * len(design.modes) ** 2 * design.bands.top
+    work = analysis_bytes(design) + pseudo
+    if "mock" in origins:
+        work = map_bytes(design) + max(work, simulation_bytes(design.grid, design.lmax_signal))
+    return Memory(work=work, kept=pseudo)

@@ -1,0 +1,88 @@
+"""The products that only pseudo-spectrum estimators have: raw spectra, coupling and windows."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from xpure.arrays import Spectra
+from xpure.estimator.coupling import Kernels
+from xpure.estimator.decoupling import COUPLED_GROUPS, coupling_blocks
+from xpure.estimator.design import BandWindows, Design, Pair, WindowSet
+from xpure.records.products import Image, Product, SkyMap
+from xpure.records.survey import Survey
+from xpure.sphere.projection import flat_view
+from xpure.stages.products import spectra_table
+
+PREVIEWED_MAPS = 4
+
+
+def raw_spectra(survey: Survey, design: Design, formalism: str, pseudo: Spectra) -> Product:
+    has_data = [origin != "simulated" for origin in survey.origins.values()]
+    pseudo = pseudo[..., : survey.lmax + 1]
+    return {
+        name: spectra_table(dict(zip(pair.spectra, design.select(formalism, pair, pseudo))))
+        for name, pair in survey.pairs.items()
+        if has_data[pair.first] and has_data[pair.second]
+    }
+
+
+def unbinned_blocks(survey: Survey, design: Design, formalism: str, kernels: Kernels) -> Product:
+    def block(pair: Pair, output: str, true: str) -> Spectra:
+        return coupling_blocks(design, kernels, formalism, pair, output)[true]
+
+    return {
+        f"{name}_{output}_{true}": Image(
+            partial(block, pair, output, true), "", {"PAIR": name, "PSEUDO": output, "TRUE": true}
+        )
+        for name, pair in survey.pairs.items()
+        for output in pair.spectra
+        for true in pair.spectra
+        if any({output, true} <= set(group) for group in COUPLED_GROUPS)
+    }
+
+
+def previews(survey: Survey, design: Design) -> Product:
+    """Small flat pictures of the windows, for the figures."""
+    (places, half_width), bands = flat_view(survey.grid), survey.bands
+    first, last = bands.reported.start, bands.reported.stop - 1
+    distinct: dict[BandWindows, tuple[str, str]] = {}
+    for name, roles in zip(survey.maps, design.windows):
+        for role in sorted(roles, key=lambda role: role not in ("standard", "pure")):
+            distinct.setdefault(roles[role], (name, role))
+    shown = list(dict.fromkeys(name for name, _ in distinct.values()))[:PREVIEWED_MAPS]
+    images = {}
+    for windows, (name, role) in distinct.items():
+        examples = sorted({first, min(first + 1, last), last}) if windows.varies else [first]
+        for band in examples if name in shown else ():
+            terms = windows.sets[band].terms.values()
+            pictures = np.array(
+                [np.where(places >= 0, w[places].real, 0) for w in terms], np.float32
+            )
+            span = (
+                f"{bands.edges[band]} to {bands.edges[band + 1] - 1}" if windows.varies else "all"
+            )
+            images[f"{name}/{role}/{band}"] = Image(
+                pictures, "", {"MAP": name, "ROLE": role, "ELL": span, "HALFSIZE": half_width}
+            )
+    return images
+
+
+def window_maps(
+    survey: Survey, design: Design
+) -> tuple[dict[str, Callable[[], SkyMap]], dict[str, dict[str, list[list[str]]]]]:
+    """Each distinct window under a name; and by map, role and band, the names of W0, W1 and W2."""
+    maps: dict[str, Callable[[], SkyMap]] = {}
+    names: dict[WindowSet, list[str]] = {}
+    uses: dict[str, dict[str, list[list[str]]]] = {name: {} for name in survey.maps}
+    for name, roles in zip(survey.maps, design.windows):
+        for role, windows in roles.items():
+            sets = windows.sets if windows.varies else windows.sets[:1]
+            for edge, window_set in zip(survey.bands.edges, sets):
+                if window_set not in names:
+                    stem = f"{name}_{role}" + f"_l{edge}" * windows.varies
+                    names[window_set] = [f"{stem}_spin{spin}" for spin in window_set.terms]
+                    for own, window in zip(names[window_set], window_set.terms.values()):
+                        maps[own] = partial(SkyMap, survey.grid, window, survey.frame)
+            uses[name][role] = [names[window_set] for window_set in sets]
+    return maps, uses

@@ -1,0 +1,114 @@
+"""Realisations, ours or the user's, pushed through the estimator on all ranks.
+
+Each is a cache entry of its own, so a run resumes on any number of ranks, and a higher count
+computes only what is new. Both stages give the root binned pseudo-spectra (mode, mode, band).
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from xpure.arrays import BandPowers
+from xpure.digest import digest
+from xpure.estimator import batch
+from xpure.estimator.design import Design
+from xpure.estimator.pseudo import analysis_bytes
+from xpure.records.survey import MapSeries, Survey
+from xpure.sphere.stokes import Stokes
+from xpure.stages.context import Context, Memory
+from xpure.stages.observed import blank, draw, map_bytes, unweighted
+from xpure.stats.simulation import Stream, simulation_bytes
+
+log = logging.getLogger(__name__)
+
+KIND = "realisations"
+
+
+def model_key(survey: Survey, design: Design) -> str:
+    """Of all that a simulated realisation or probe depends on, but its index."""
+    channels = [entry.simulated.key for entry in survey.maps.values()]
+    return digest(design.key, survey.rotated_sky, channels, survey.sampling.seed)
+
+
+def _binned(
+    design: Design,
+    context: Context,
+    label: str,
+    total: int,
+    maps_of: Callable[[int], list[Stokes]],
+    model: str | None = None,
+) -> Iterator[BandPowers]:
+    """Without a `model` key, the user's maps take part, and an entry goes by the hash of them."""
+    world, cache, indices = context.world, context.cache, context.part.of(total)
+    keys = {index: digest(model, index) for index in indices if model}
+    todo = context.missing(KIND, keys) if model else indices
+    own = todo[world.rank :: world.size]
+    batches = np.array_split(own, -(-len(own) // batch.batch_size(design))) if own else []
+    computed = 0
+    for together in context.progress(batches, label, len(todo), [len(b) for b in batches]):
+        wanted, source = together.tolist(), maps_of
+        if model is None:
+            held = {index: maps_of(index) for index in wanted}
+            keys |= {i: digest(design.key, [(m.t, m.p) for m in maps]) for i, maps in held.items()}
+            wanted = [i for i in wanted if cache.load(KIND, keys[i]) is None]
+            source = held.__getitem__
+        values = batch.binned_pseudo_spectra(design, source, wanted, threads=context.threads)
+        for index, value in zip(wanted, values):
+            cache.store(KIND, keys[index], {"binned": value})
+        computed += len(wanted)
+    for theirs in world.gather({index: keys[index] for index in own}):
+        keys.update(theirs)
+    computed = sum(world.gather(computed))
+    log.info("  %s: %d computed, %d from the cache", label, computed, len(indices) - computed)
+    return (context.stored(KIND, keys[index])["binned"].real for index in indices)
+
+
+def _read(
+    survey: Survey, design: Design, position: int, series: MapSeries | None, index: int
+) -> Stokes:
+    """With zeros for a map that has no such simulation."""
+    if series is None or index >= len(series.stamps):
+        return blank(design, position)
+    return unweighted(survey, design, position, series.read(index))
+
+
+def monte_carlo(survey: Survey, design: Design, context: Context) -> Iterator[BandPowers]:
+    entries = list(survey.maps.values())
+
+    def maps_of(index: int) -> list[Stokes]:
+        if entries[0].simulations:
+            return [_read(survey, design, i, e.simulations, index) for i, e in enumerate(entries)]
+        drawn = draw(survey, Stream.MONTE_CARLO, index, context.threads)
+        return [
+            maps + _read(survey, design, i, entry.noise_maps, index) if entry.noise_maps else maps
+            for i, (entry, maps) in enumerate(zip(entries, drawn))
+        ]
+
+    uses_files = any(entry.simulations or entry.noise_maps for entry in entries)
+    model = None if uses_files else model_key(survey, design)
+    return _binned(design, context, "realisations", survey.sampling.count, maps_of, model)
+
+
+def noise_only(survey: Survey, design: Design, context: Context) -> Iterator[BandPowers]:
+    series = [entry.noise_maps for entry in survey.maps.values()]
+
+    def maps_of(index: int) -> list[Stokes]:
+        return [_read(survey, design, i, own, index) for i, own in enumerate(series)]
+
+    total = max(len(own.stamps) for own in series if own)
+    return _binned(design, context, "noise simulations", total, maps_of)
+
+
+def memory(survey: Survey, design: Design, context: Context) -> Memory:
+    noise_counts = [len(e.noise_maps.stamps) for e in survey.maps.values() if e.noise_maps]
+    count = max([survey.sampling.count, *noise_counts])
+    if not count:
+        return Memory()
+    drawing = simulation_bytes(design.grid, design.lmax_signal)
+    work = map_bytes(design) + max(drawing, analysis_bytes(design))
+    size = min(batch.batch_size(design), count)
+    if size >= batch.SMALLEST_BATCH:
+        work = max(work, size * batch.bytes_per_realisation(design))
+    entries = 8 * count * len(design.modes) ** 2 * len(design.bands)
+    return Memory(work=work, kept=entries * context.in_memory)

@@ -1,0 +1,102 @@
+"""From an Estimate to covariances, null tests, the angle and sums of splits. Runs on the root."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpure.arrays import Reals
+from xpure.estimator.design import Design
+from xpure.names import JOINT, pair_name
+from xpure.records.estimate import Estimate
+from xpure.records.survey import Survey, Wanted
+from xpure.sky.theory import rotated
+from xpure.stages.context import Context, Memory
+from xpure.stats.fisher import fisher_covariance
+from xpure.stats.measurement import Label, Measurement
+from xpure.stats.null_tests import NullTest, null_tests
+from xpure.stats.rotation import NODE_ANGLES, AngleFit, angle_estimator, fit_angle
+from xpure.stats.splits import Combination, combination_weights, combinations_of
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """`splits` is `pairs` summed with `split_weights`, as `combinations` describe."""
+
+    pairs: Measurement
+    combinations: list[Combination]
+    split_weights: Reals
+    splits: Measurement | None
+    null_tests: list[NullTest]
+    angles: list[AngleFit]
+
+
+def _uses_theory(survey: Survey) -> bool:
+    return survey.sky is not None and Wanted.THEORY in survey.wanted
+
+
+def fisher(survey: Survey) -> Reals | None:
+    """The same for every formalism."""
+    if not _uses_theory(survey):
+        return None
+    channels, supports = zip(*((entry.channel, entry.support) for entry in survey.maps.values()))
+    return fisher_covariance(survey.grid, survey.bands, survey.rotated_sky, channels, supports)
+
+
+def _measurement(survey: Survey, estimate: Estimate, yardstick: Reals | None) -> Measurement:
+    has_data = [origin != "simulated" for origin in survey.origins.values()]
+    spectra = [(name, pair, s) for name, pair in survey.pairs.items() for s in pair.spectra]
+    is_observed = np.array([has_data[p.first] and has_data[p.second] for _, p, _ in spectra])
+    simulations, covariances = estimate.simulations, {}
+    if simulations is not None and len(simulations) > 1:
+        flat = simulations.reshape(len(simulations), -1)
+        covariances["MONTE_CARLO"] = np.atleast_2d(np.cov(flat.T))
+    if yardstick is not None:
+        covariances["FISHER"] = yardstick
+    return Measurement(
+        labels=tuple(Label(name, spectrum) for name, _, spectrum in spectra),
+        observed=estimate.observed * is_observed[:, None],
+        is_observed=is_observed,
+        expected=estimate.expected(survey.rotated_sky) if _uses_theory(survey) else None,
+        simulations=simulations,
+        covariances={**covariances, **estimate.covariances},
+        errors_from=survey.sampling.errors_from,
+    )
+
+
+def _angles(survey: Survey, estimate: Estimate, measurement: Measurement) -> list[AngleFit]:
+    if survey.sky is None or measurement.expected is None or measurement.covariance is None:
+        return []
+    models = estimate.expected(np.array([rotated(survey.sky, angle) for angle in NODE_ANGLES]))
+    seen = [name for name in measurement.names if measurement.has_data(name)]
+    scopes = {name: [pair_name(name, name)] for name in survey.maps}
+    scopes[JOINT] = seen or measurement.names
+    bands, fits = np.array(survey.angle_bands), []
+    for scope, names in scopes.items():
+        estimator = angle_estimator(measurement, names, bands, models, survey.angle)
+        if estimator is not None:
+            fits.append(fit_angle(scope, estimator, measurement))
+            if fits[-1].observed is None and names[0] in seen:
+                log.warning("the maps of %s are too noisy to give a rotation angle.", scope)
+    return fits
+
+
+def statistics(survey: Survey, estimate: Estimate, yardstick: Reals | None) -> Statistics:
+    pairs, bands = _measurement(survey, estimate, yardstick), np.array(survey.test_bands)
+    biased = [name for name, entry in survey.maps.items() if entry.keeps_noise_bias]
+    tests = null_tests(pairs, bands, biased={pair_name(name, name) for name in biased})
+    combinations = [c for group in survey.splits.items() for c in combinations_of(*group)]
+    labels, weights = combination_weights(combinations, pairs.labels)
+    splits = pairs.combined(labels, weights) if combinations else None
+    if splits is not None:
+        nulls = {c.name for c in combinations if c.is_null}
+        noisy = {c.name for c in combinations if any((name, name) in c.terms for name in biased)}
+        tests += null_tests(splits, bands, nulls, noisy)
+    return Statistics(pairs, combinations, weights, splits, tests, _angles(survey, estimate, pairs))
+
+
+def memory(survey: Survey, design: Design, context: Context) -> Memory:
+    matrices = _uses_theory(survey) + (survey.sampling.count > 1) * len(survey.formalisms)
+    return Memory(kept=8 * matrices * (survey.spectrum_count * survey.bands.reported_count) ** 2)

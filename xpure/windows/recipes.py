@@ -1,0 +1,103 @@
+"""How to make a window set: every input of the work, so that any rank can do it and keep it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+from xpure.arrays import RealMap, Spectra
+from xpure.digest import digest
+from xpure.estimator.design import WindowSet
+from xpure.sphere.grid import Grid
+from xpure.sphere.harmonics import fourier_bytes
+from xpure.sphere.stokes import PixelCovariance
+from xpure.windows.harmonic import harmonic_optimal
+from xpure.windows.masks import Mask
+from xpure.windows.objective import NEGLECTED_SIGNAL, Objective, copies_that_fit
+from xpure.windows.optimal import Solution, pixel_optimal
+from xpure.windows.tapers import taper
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe(ABC):
+    """Makes windows on a grid that holds the mask. `title` names them in messages."""
+
+    title: str
+    mask: Mask
+
+    has_spins = False
+
+    @property
+    @abstractmethod
+    def key(self) -> str:
+        """Recipes with equal keys make equal windows."""
+
+    @abstractmethod
+    def make(self, grid: Grid, threads: int) -> Solution: ...
+
+    @abstractmethod
+    def work_bytes(self) -> float: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Tapered(Recipe):
+    """Lengths are in radians. A `variance` on the mask's pixels divides the taper."""
+
+    profile: str
+    length: float
+    hole_length: float | None = None
+    variance: RealMap | None = None
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.mask.key, self.profile, self.length, self.hole_length, self.variance)
+
+    def make(self, grid: Grid, threads: int) -> Solution:
+        w0 = taper(self.mask, self.profile, self.length, self.hole_length, threads)
+        if self.variance is not None:
+            w0 *= self.variance.min() / self.variance
+        return Solution(WindowSet(grid.embed(self.mask.grid.pixels, w0)))
+
+    def work_bytes(self) -> float:
+        return 16 * self.mask.grid.size
+
+
+@dataclass(frozen=True, eq=False)
+class Optimised(Recipe):
+    """For the binning `row`, EE and BB `spectra` with the beam, and `noise` on the mask."""
+
+    row: Spectra
+    spectra: Spectra
+    noise: PixelCovariance
+    tolerance: float
+    max_iterations: int
+    harmonic: bool = False
+
+    has_spins = True
+
+    @cached_property
+    def key(self) -> str:
+        solver = self.tolerance, self.max_iterations, self.harmonic
+        return digest(self.mask.key, self.row, self.spectra, self.noise.key, solver)
+
+    def make(self, grid: Grid, threads: int) -> Solution:
+        inside, (ee, bb) = self.mask.grid, self.spectra
+        objective = Objective(
+            inside,
+            self.row,
+            ee,
+            bb,
+            self.noise,
+            copies=copies_that_fit(inside),
+            neglect=NEGLECTED_SIGNAL,
+            least_lmax=grid.sphere.band_limit if self.harmonic else 2,
+            threads=threads,
+        )
+        solve = harmonic_optimal if self.harmonic else pixel_optimal
+        found = solve(objective, tolerance=self.tolerance, max_iterations=self.max_iterations)
+        windows = WindowSet.of(grid.embed(inside.pixels, w) for w in found.windows.terms.values())
+        return Solution(windows, found.history, found.converged)
+
+    def work_bytes(self) -> float:
+        grid, lmax = self.mask.grid, len(self.row) + self.spectra.shape[1]
+        harmonics = fourier_bytes(grid, 5, lmax) + 40 * lmax**2
+        return 320 * grid.size + harmonics / copies_that_fit(grid)
