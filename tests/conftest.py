@@ -29,3 +29,26 @@ def data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the real survey files in ../shared/data are absent")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def split_run(tmp_path_factory):
+    """Three noisy splits of one sky, and their output folder."""
+    from running import correlated_maps, run, small_config, write_stokes
+
+    folder = tmp_path_factory.mktemp("splits")
+    maps = {
+        name: correlated_maps(16) + correlated_maps(16, seed) for seed, name in enumerate("ABC", 1)
+    }
+    settings = {
+        n: {"file": write_stokes(folder / f"{n}.fits", m), "noise": {"uK_arcmin": 5}}
+        for n, m in maps.items()
+    }
+    settings["A"]["frequency_ghz"] = 93
+    config = small_config(
+        maps=settings,
+        splits={"sky": ["C", "A", "B"]},
+        simulations={"count": 40},
+        sacc=True,
+    )
+    return maps, run(folder, config)

@@ -3,7 +3,7 @@
 import tarfile
 
 import pytest
-from running import ROOT, assert_same_results, cli
+from running import ROOT, assert_results_hold_the_files, assert_same_results, cli
 
 import xpure
 
@@ -35,3 +35,18 @@ def test_an_old_folder_takes_more_realisations(stored):
 def test_old_folders_are_drawn(stored, name):
     cli("plot", stored / name)
     assert "data:image/png" in (stored / name / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "maps"),
+    [
+        ("splits", {"A": "observed", "B": "observed"}),
+        ("mock", {"sky": "mock"}),
+        ("own_simulations", {"P": "observed"}),
+    ],
+)
+def test_old_folders_load_whole(stored, name, maps):
+    results = xpure.load(stored / name)
+    assert results.maps == maps
+    assert len(results.warnings) == (name == "own_simulations")
+    assert_results_hold_the_files(results, stored / name)

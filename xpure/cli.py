@@ -1,6 +1,7 @@
 """The `xpure` command. Heavy imports wait until a command needs them."""
 
 import argparse
+import dataclasses
 import os
 import re
 import sys
@@ -47,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--output", metavar="DIR", help="the folder for the results")
     run.add_argument(
         "--set",
+        dest="overrides",
         action="append",
         default=[],
         metavar="KEY=VALUE",
@@ -98,18 +100,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(arguments: argparse.Namespace) -> None:
     from xpure.pipeline import Options, into_folder
-    from xpure.stages.context import Part
 
-    options = Options(
-        output=arguments.output,
-        overrides=arguments.set,
-        threads=arguments.threads,
-        overwrite=arguments.overwrite,
-        dry_run=arguments.dry_run,
-        setup_only=arguments.setup_only,
-        part=Part(*arguments.part) if arguments.part else None,
-    )
-    into_folder(arguments.config, options)
+    names = (field.name for field in dataclasses.fields(Options))
+    into_folder(arguments.config, Options(**{name: getattr(arguments, name) for name in names}))
 
 
 def _example(arguments: argparse.Namespace) -> None:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from xpure.config.schema import Config
-from xpure.formats.atomic import remove_abandoned
 from xpure.formats.cache import DiskCache
 from xpure.formats.sacc_file import write_sacc
 from xpure.inputs.settings import ConfigSource, config_text, input_paths, load_config
@@ -39,7 +38,7 @@ class Options:
     overwrite: bool = False
     dry_run: bool = False
     setup_only: bool = False
-    part: Part | None = None
+    part: tuple[int, int] | None = None
 
 
 @contextmanager
@@ -95,74 +94,61 @@ def into_folder(source: ConfigSource, options: Options) -> Path:
     with job() as (world, journal):
         config = world.on_root(lambda: load_config(source, options.overrides))
         output = Path(options.output or str(config.output)).expanduser().absolute()
-        config = config.model_copy(update={"output": output})
         cache = DiskCache(world.on_root(lambda: config.cache or default_cache(output)))
-        context = Context(
-            choose_threads(world, options.threads), world, cache, options.part or Part()
-        )
-        writes = not (options.dry_run or options.setup_only or options.part)
+        threads, part = choose_threads(world, options.threads), Part(*options.part or ())
+        context = Context(threads, world, cache, part)
 
         def open_run() -> tuple[Survey, OutputFolder]:
-            survey, resolved = prepare(config, context)
-            record = replace(new_record(survey), inputs=_details(journal))
+            survey, resolved = prepare(config.model_copy(update={"output": output}), context)
+            record, text = new_record(survey, _details(journal)), config_text(resolved)
             path = None if isinstance(source, Mapping) else Path(source)
             folder = OutputFolder(
-                output, record, config_text(resolved), path, input_paths(config), options.overwrite
+                output, record, text, path, input_paths(config), options.overwrite
             )
             folder.check()
             check_writable(cache.folder)
             log.info("  output: %s\n  cache: %s", output, cache.folder)
-            if writes:
+            if not (options.dry_run or options.setup_only or options.part):
                 folder.claim()
                 journal.keep_in(output / "run.log")
-                for kind in cache.folder.glob("*/"):
-                    remove_abandoned(kind)
+                cache.tidy()
             return survey, folder
 
-        with thread_limit(context.threads):
+        with thread_limit(threads):
             with stage("Inputs"):
                 survey, folder = world.on_root(open_run)
             if options.dry_run:
                 log.info("The inputs are in order. Nothing was computed or written.")
-            elif not writes:
+                return output
+            if options.setup_only or options.part:
                 fill_cache(survey, context, setup_only=options.setup_only)
-                log.info(
-                    "This work is in the cache. Run again without the option to get the results."
-                )
-            else:
-                _compute_and_write(survey, context, folder, journal, config.sacc)
-                if config.plots:
-                    world.root_only(lambda: draw(output))
-                peak, seconds = (
-                    max(world.gather(peak_memory()), default=0),
-                    time.monotonic() - started,
-                )
-                log.info(
-                    "\nFinished in %.1f s, with at most %.2f GB a rank. Results: %s",
-                    seconds,
-                    peak / 1e9,
-                    output,
-                )
+                log.info("This work is in the cache. Run without the option to get the results.")
+                return output
+            results = compute(survey, context)
+            world.root_only(lambda: _write(results, survey, folder, journal, config.sacc))
+            world.root_only(lambda: config.plots and draw(output))
+        seconds, peak = (
+            time.monotonic() - started,
+            max(world.gather(peak_memory()), default=0) / 1e9,
+        )
+        log.info(
+            "\nFinished in %.1f s, with at most %.2f GB a rank. Results: %s", seconds, peak, output
+        )
     return output
 
 
-def _compute_and_write(
-    survey: Survey, context: Context, folder: OutputFolder, journal: Journal, sacc: bool
+def _write(
+    results: Results | None, survey: Survey, folder: OutputFolder, journal: Journal, sacc: bool
 ) -> None:
-    results = compute(survey, context)
-
-    def write() -> None:
-        assert results is not None
-        log_results(results)
-        with folder.replacing_results() as staging:
-            write_results(results, staging, folder.path)
-            if sacc:
-                written = read_results(staging)  # so that no band-power window is made again
-                for name in survey.formalisms:
-                    write_sacc(staging / name / "sacc.fits", written, name, survey.maps)
-            folder.record.warnings = list(journal.warnings)
-
-    context.world.root_only(write)
+    assert results is not None
+    log_results(results)
+    with folder.replacing_results() as staging:
+        write_results(results, staging, folder.path)
+        if sacc:
+            written = read_results(staging)  # so that no band-power window is made again
+            for name in survey.formalisms:
+                write_sacc(staging / name / "sacc.fits", written, name, survey.maps)
+        folder.record.warnings = list(journal.warnings)
 
 
 def draw(folder: Path) -> Path:

@@ -4,45 +4,14 @@ import numpy as np
 import pytest
 import sacc
 from running import (
-    correlated_maps,
+    PATCH_CONFIG,
     healpy_sky,
     read,
     run,
-    small_config,
     write_stokes,
 )
 
 from xpure.sky.theory import built_in
-
-TAPER = {"kind": "analytic", "profile": "C2", "length_arcmin": 600}
-BASE = small_config(
-    nside=32,
-    bins={"edges": [22, 36, 50, 64]},
-    mask={"cap": {"radius_deg": 50}},
-    windows={"standard": TAPER, "pure": TAPER},
-    maps={"A": {"beam": {"fwhm_arcmin": 120}, "noise": {"uK_arcmin": 2}}},
-    theory={"name": "wmap7", "r": 0.02},
-)
-
-
-@pytest.fixture(scope="module")
-def split_run(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("splits")
-    maps = {
-        name: correlated_maps(16) + correlated_maps(16, seed) for seed, name in enumerate("ABC", 1)
-    }
-    settings = {
-        n: {"file": write_stokes(folder / f"{n}.fits", m), "noise": {"uK_arcmin": 5}}
-        for n, m in maps.items()
-    }
-    settings["A"]["frequency_ghz"] = 93
-    config = small_config(
-        maps=settings,
-        splits={"sky": ["C", "A", "B"]},
-        simulations={"count": 40},
-        sacc=True,
-    )
-    return maps, run(folder, config)
 
 
 def test_sacc_holds_every_spectrum(split_run):
@@ -70,7 +39,7 @@ def test_r_is_recovered_from_a_sacc_file(tmp_path):
         "beam": {"fwhm_arcmin": 120},
         "noise": {"uK_arcmin": 0},
     }
-    config = BASE | {
+    config = PATCH_CONFIG | {
         "maps": {"A": settings},
         "theory": {"name": "wmap7", "r": r},
         "pixel_window": False,

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from running import (
+    PATCH_CONFIG,
+    TAPER,
     healpy_sky,
     read,
     run,
@@ -22,15 +24,6 @@ from xpure.stats.null_tests import null_tests
 from xpure.stats.rotation import NODE_ANGLES, angle_estimator
 
 COUNT = 2000
-TAPER = {"kind": "analytic", "profile": "C2", "length_arcmin": 600}
-BASE = small_config(
-    nside=32,
-    bins={"edges": [22, 36, 50, 64]},
-    mask={"cap": {"radius_deg": 50}},
-    windows={"standard": TAPER, "pure": TAPER},
-    maps={"A": {"beam": {"fwhm_arcmin": 120}, "noise": {"uK_arcmin": 2}}},
-    theory={"name": "wmap7", "r": 0.02},
-)
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +31,7 @@ def reference(tmp_path_factory):
     """A parity-conserving sky under uneven noise and per-band windows."""
     folder = tmp_path_factory.mktemp("reference")
     hits = write_table(folder / "hits.fits", {"HITS": 1 + 3 * np.linspace(0, 1, 12288) ** 2})
-    config = BASE | {
+    config = PATCH_CONFIG | {
         "maps": {"A": {"beam": {"fwhm_arcmin": 120}, "noise": {"uK_arcmin": 2, "hits": hits}}},
         "windows": {"standard": TAPER},
     }
@@ -152,7 +145,7 @@ def test_each_map_gives_its_own_angle_with_the_documented_sign(tmp_path):
         }
     out = run(
         tmp_path,
-        BASE
+        PATCH_CONFIG
         | {
             "maps": maps,
             "pixel_window": False,

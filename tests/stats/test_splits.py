@@ -1,12 +1,10 @@
 """Means and differences of splits."""
 
 import numpy as np
-import pytest
 from astropy.io import fits
 from running import (
     NINE,
     assert_same_spectra,
-    correlated_maps,
     observed,
     read,
     run,
@@ -14,26 +12,6 @@ from running import (
     stack,
     write_stokes,
 )
-
-
-@pytest.fixture(scope="module")
-def split_run(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("splits")
-    maps = {
-        name: correlated_maps(16) + correlated_maps(16, seed) for seed, name in enumerate("ABC", 1)
-    }
-    settings = {
-        n: {"file": write_stokes(folder / f"{n}.fits", m), "noise": {"uK_arcmin": 5}}
-        for n, m in maps.items()
-    }
-    settings["A"]["frequency_ghz"] = 93
-    config = small_config(
-        maps=settings,
-        splits={"sky": ["C", "A", "B"]},
-        simulations={"count": 40},
-        sacc=True,
-    )
-    return maps, run(folder, config)
 
 
 def test_splits_equal_the_spectra_of_sums_and_differences(split_run, tmp_path):

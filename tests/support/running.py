@@ -77,6 +77,17 @@ def small_config(**changes):
     } | changes
 
 
+TAPER = {"kind": "analytic", "profile": "C2", "length_arcmin": 600}
+PATCH_CONFIG = small_config(
+    nside=32,
+    bins={"edges": [22, 36, 50, 64]},
+    mask={"cap": {"radius_deg": 50}},
+    windows={"standard": TAPER, "pure": TAPER},
+    maps={"A": {"beam": {"fwhm_arcmin": 120}, "noise": {"uK_arcmin": 2}}},
+    theory={"name": "wmap7", "r": 0.02},
+)
+
+
 def _plain(value):
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items() if item is not None}
@@ -178,6 +189,49 @@ def assert_same_results(first, second, tolerance=1e-10):
         contents = _sacc_contents if name.stem == "sacc" else _fits_contents
         for ours, theirs in zip(contents(first / name), contents(second / name), strict=True):
             assert_same_values(ours, theirs, tolerance, name)
+
+
+def assert_results_hold_the_files(results, out, tolerance=0):
+    """Every extension of every result file, read with astropy, through the public methods."""
+    seen = 0
+    for path in sorted(set(out.rglob("*.fits")) - set(out.glob("*/sacc.fits"))):
+        formalism, file = path.parent.name, path.stem
+        with fits.open(path, memmap=False) as hdus:
+            for hdu in hdus[1:] if file != "window_previews" else ():
+                name, seen = hdu.header.get("EXTNAME"), seen + 1
+                if formalism == "windows":
+                    theirs = hp.read_map(path, None, partial=True)
+                    theirs = np.where(theirs == hp.UNSEEN, 0, theirs)
+                    theirs = theirs if theirs.ndim == 1 else theirs[0] + 1j * theirs[1]
+                    assert_same_values(results.window_map(file), theirs, tolerance, path)
+                    continue
+                ours = _look_up(results, formalism, file, name, hdu.header)
+                if hdu.is_image:
+                    assert ours.dtype.isnative
+                    assert_same_values(ours, hdu.data, tolerance, (path, name))
+                    continue
+                assert ours.colnames == hdu.columns.names
+                for column in hdu.columns:
+                    assert ours[column.name].unit == (column.unit or None)
+                    assert_same_values(
+                        ours[column.name], hdu.data[column.name], tolerance, (path, name)
+                    )
+                assert all(ours.meta[k] == hdu.header[k] for k in ("WEIGHT", "NSIDE", "NSIMS"))
+    assert seen
+
+
+def _look_up(results, formalism, file, name, header):
+    if file == "theory":
+        return results.theory()
+    if file.endswith("covariance"):
+        if name == "INDEX":
+            return getattr(results, file)(formalism).index
+        return getattr(results, file)(formalism, name).matrix
+    if file == "coupling":
+        pair = header["PAIR"].split("_x_")
+        return results.coupling(formalism, *pair, pseudo=header["PSEUDO"], true=header["TRUE"])
+    arguments = () if file == "null_tests" else name.split("_x_")
+    return getattr(results, file.removeprefix("bandpower_"))(formalism, *arguments)
 
 
 def write_table(path, columns, units=None, **cards):

@@ -39,9 +39,10 @@ class Bins(Section):
     weighting: Literal["Dl", "Cl"] = "Dl"
     guard: bool = True
 
+    one_of = "edges", "width", "file"
+
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        self.require_one("edges", "width", "file")
+    def _lmin_with_width(self) -> Self:
         if self.lmin is not None and self.width is None:
             raise ValueError("`lmin` goes with `width`. With `edges` or `file`, remove it.")
         return self
@@ -66,11 +67,12 @@ class Holes(Section):
     radius_arcmin: Annotated[Positive, Field(le=5400)] | None = None
     seed: Seed = 1
 
+    one_of = "count", "file"
+
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        self.require_one("count", "file")
-        if self.count is not None:
-            self.require_one("radius_arcmin")
+    def _radius_known(self) -> Self:
+        if self.count is not None and self.radius_arcmin is None:
+            raise ValueError("`count` needs `radius_arcmin`. Add it.")
         return self
 
 
@@ -84,10 +86,7 @@ class ScalarMap(Section):
 
 
 class Hits(ScalarMap):
-    @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        self.require_one("file", "balloon")
-        return self
+    one_of = "file", "balloon"
 
 
 class MaskSettings(ScalarMap):
@@ -95,10 +94,7 @@ class MaskSettings(ScalarMap):
     square: Square | None = None
     holes: Annotated[Holes, FileOrSection] | None = None
 
-    @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        self.require_one("file", "cap", "square", "balloon", optional=True)
-        return self
+    exclusive = (("file", "cap", "square", "balloon"),)
 
 
 OwnMask = Annotated[MaskSettings, FileOrSection] | None
@@ -167,10 +163,7 @@ class Beam(Section):
     quantity: Literal["amplitude", "power"] | None = None
     lmax: Multipole | None = None
 
-    @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        self.require_one("fwhm_arcmin", "file")
-        return self
+    one_of = "fwhm_arcmin", "file"
 
 
 class Levels(Section):
@@ -199,10 +192,12 @@ class NoiseSettings(Section):
     polarisation_hits: Annotated[Hits, FileOrSection] | None = None
     simulations: File | None = None
 
+    exclusive = (("uK_arcmin", "uK_per_hit", "covariance"),)
+
     @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        forms = ("uK_arcmin", "uK_per_hit", "covariance")
-        self.require_one(*forms, optional=self.simulations is not None)
+    def _complete(self) -> Self:
+        if not (self.uK_arcmin or self.uK_per_hit or self.covariance or self.simulations):
+            raise ValueError("needs one of `uK_arcmin`, `uK_per_hit`, `covariance`.")
         if (self.hits or self.polarisation_hits) and not (self.uK_arcmin or self.uK_per_hit):
             raise ValueError("hits go with `uK_arcmin` or `uK_per_hit`. Add one, or remove them.")
         return self
@@ -239,13 +234,8 @@ class Theory(Section):
     lmax: Multipole | None = None
     rotation_deg: Annotated[Number, Field(ge=-180, le=180)] = 0
 
-    @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        self.require_one("name", "file")
-        self.require_one("r", "file", optional=True)
-        for key in ("columns", "quantity", "unit"):
-            self.require_one("name", key, optional=True)
-        return self
+    one_of = "name", "file"
+    exclusive = ("r", "file"), ("name", "columns"), ("name", "quantity"), ("name", "unit")
 
 
 class Simulations(Section):

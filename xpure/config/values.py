@@ -7,9 +7,9 @@ and a map may be called `090` or `no`.
 import difflib
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
     AfterValidator,
@@ -19,6 +19,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    SerializationInfo,
     ValidationInfo,
     model_validator,
 )
@@ -38,6 +39,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    one_of: ClassVar[Sequence[str]] = ()  # exactly one of these keys is needed
+    exclusive: ClassVar[Sequence[Sequence[str]]] = ()  # at most one key of each group
 
     @model_validator(mode="before")
     @classmethod
@@ -49,12 +52,15 @@ class Section(BaseModel):
             return {key: value for key, value in data.items() if value is not None}
         return data
 
-    def require_one(self, *keys: str, optional: bool = False) -> None:
-        given = [key for key in keys if getattr(self, key) is not None]
-        if len(given) > 1:
-            raise ValueError(f"`{given[0]}` and `{given[1]}` exclude each other. Keep one.")
-        if not given and not optional:
-            raise ValueError(f"needs one of {', '.join(f'`{key}`' for key in keys)}.")
+    @model_validator(mode="after")
+    def _forms(self) -> Self:
+        for keys in (self.one_of, *self.exclusive):
+            given = [key for key in keys if getattr(self, key) is not None]
+            if len(given) > 1:
+                raise ValueError(f"`{given[0]}` and `{given[1]}` exclude each other. Keep one.")
+            if keys is self.one_of and keys and not given:
+                raise ValueError(f"needs one of {', '.join(f'`{key}`' for key in keys)}.")
+        return self
 
 
 def _number(value: Any) -> Any:
@@ -89,6 +95,11 @@ def _source(value: Any, info: ValidationInfo) -> Source:
     return InMemory(value)
 
 
+def _dump_source(source: Source, info: SerializationInfo) -> Any:
+    """The context of a dump may be a function that gives the text for each file."""
+    return (info.context or str)(source)
+
+
 def _name(value: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.+-]*", value) or len(value) > limits.NAME_LENGTH:
         raise ValueError(
@@ -119,11 +130,7 @@ Whole = Annotated[int, BeforeValidator(_whole_number)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
 Multipole = Annotated[Whole, Field(ge=2, le=limits.MULTIPOLE + 1)]
 Folder = Annotated[Path, BeforeValidator(_path)]
-File = Annotated[
-    Source,
-    PlainValidator(_source),
-    PlainSerializer(lambda source: source if isinstance(source, Path) else Path("(array)")),
-]
+File = Annotated[Source, PlainValidator(_source), PlainSerializer(_dump_source)]
 Text = Annotated[str, BeforeValidator(_text)]
 Name = Annotated[Text, AfterValidator(_name)]
 OneOrMore = BeforeValidator(_listed)

@@ -51,25 +51,19 @@ class WindowSet:
         return {k: w for k, w in enumerate((self.w0, self.w1, self.w2)) if w is not None}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class BandWindows:
     """One window set for each band, guards included."""
 
-    sets: tuple[WindowSet, ...]
+    sets: tuple[WindowSet, ...] = field(compare=False)
+    key: str = field(init=False)
 
-    @cached_property
-    def key(self) -> str:
-        return digest([window_set.keys for window_set in self.sets])
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key", digest([window_set.keys for window_set in self.sets]))
 
     @cached_property
     def varies(self) -> bool:
         return len(set(self.sets)) > 1
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, BandWindows) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return hash(self.key)
 
 
 @dataclass(frozen=True)
@@ -139,6 +133,10 @@ class Design:
         """Of all that turns maps into binned pseudo-spectra."""
         modes = [(mode.map_index, mode.field, mode.windows.key) for mode in self.modes]
         return digest(self.grid.key, modes, self.bands.edges, self.bands.weighting)
+
+    @property
+    def window_sets(self) -> set[WindowSet]:
+        return {window_set for mode in self.modes for window_set in mode.windows.sets}
 
     @cached_property
     def pairs(self) -> list[Pair]:

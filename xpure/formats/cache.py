@@ -10,7 +10,7 @@ import numpy as np
 
 from xpure.arrays import Numbers
 from xpure.digest import digest
-from xpure.formats.atomic import atomic_path
+from xpure.formats.atomic import atomic_path, remove_abandoned
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +47,10 @@ class DiskCache:
         # No need to wait for the disk: the checksum catches an entry lost in a power cut.
         with atomic_path(self._path(kind, key), durable=False) as path, path.open("wb") as stream:
             np.savez(stream, **contents)
+
+    def tidy(self) -> None:
+        for kind in self.folder.glob("*/"):
+            remove_abandoned(kind)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -47,12 +48,15 @@ class Footprint:
         return support
 
     def without(
-        self, bad: Mapping[str, Flags], grid: Grid, config: Config, name: str
+        self, bad: list[tuple[str, Flags]], grid: Grid, config: Config, name: str
     ) -> "Footprint":
-        """`bad` marks pixels of the grid, for "T" and for "P"."""
+        """`bad` marks pixels of the grid, each for "T" or for "P"."""
         masks = dict(self.masks)
         for role, mask in self.masks.items():
-            lost = bad[part_of_role(role)][grid.places(mask.grid.pixels)]
+            own = [flags for part, flags in bad if part == part_of_role(role)]
+            lost = reduce(np.logical_or, own, np.zeros(grid.size, bool))[
+                grid.places(mask.grid.pixels)
+            ]
             if lost.all() or (lost.any() and role in self.given):
                 raise InputError(
                     f"`maps.{name}` has {lost.sum()} bad pixels under "

@@ -34,60 +34,68 @@ def fields_of(reader: MapReader, sample: Source | None, name: str, settings: Map
     return FIELDS_OF_STOKES[settings.fields or held]
 
 
-@dataclass(frozen=True)
-class StokesFile:
-    """A file whose header has been understood."""
+@dataclass(frozen=True, eq=False)
+class MapInput:
+    """One map of the config, and how to read it and its simulations onto the grid."""
 
-    file: HealpixFile
-    columns: dict[str, Column]
-    scales: list[float]
-    iau: bool
+    reader: MapReader
+    grid: Grid
+    name: str
+    settings: MapSettings
+    fields: str
 
-    def read(self, reader: MapReader, grid: Grid) -> Stokes:
-        """With NaN where a value is missing."""
-        signs = [-1 if self.iau and letter == "U" else 1 for letter in self.columns]
-        columns = [
-            c.times(f) for c, f in zip(self.columns.values(), np.multiply(signs, self.scales))
-        ]
-        values = reader.take(self.file, columns, grid, "map")
-        p = complex_map(*values[-2:]) if "Q" in self.columns else None
-        return Stokes(values[0].copy() if "T" in self.columns else None, p)
+    def open(self, source: Source, *, describe: bool = False) -> tuple[HealpixFile, list[Column]]:
+        """The columns of T, Q and U that are used, scaled to uK and the COSMO convention.
 
-    def describe(self, reader: MapReader) -> None:
-        notes = [f"1 unit = {' / '.join(f'{s:g}' for s in dict.fromkeys(self.scales))} uK"]
-        if "U" in self.columns:
-            stated = (
-                "COSMO convention"
-                if self.file.convention_card()
-                else "no POLCCONV card, COSMO assumed"
+        A simulation's own header comes first; the map's keys fill in what it does not state.
+        """
+        settings, is_simulation = self.settings, source != self.settings.file
+        key, wanted = f"maps.{self.name}", self.fields.replace("EB", "QU")
+        file = self.reader.open(source, key, settings.ordering, "map", card_first=is_simulation)
+        held = stokes_columns(file, settings.columns)
+        if not held.keys() >= set(wanted):
+            raise InputError(
+                f"{file.label} holds {''.join(held)}, but the map needs {wanted}. Check it."
             )
-            notes.append("IAU convention, U flipped" if self.iau else stated)
-        else:
-            notes.append("temperature only")
-        reader.describe(self.file, list(self.columns.values()), *notes)
+        unit, convention = settings.unit, settings.convention
+        if is_simulation:
+            unit = None if any(parse_unit(column.unit) for column in held.values()) else unit
+            convention = None if file.convention_card() in ("cosmo", "iau") else convention
+        scales = dict(zip(held, unit_scales(file, list(held.values()), unit, 1)))
+        iau = "U" in wanted and is_iau(file, convention)
+        if describe:
+            units = " / ".join(dict.fromkeys(f"{scales[letter]:g}" for letter in wanted))
+            stated = file.convention_card() or convention
+            sign = "COSMO convention" if stated else "no POLCCONV card, COSMO assumed"
+            sign = (
+                "IAU convention, U flipped"
+                if iau
+                else sign
+                if "U" in wanted
+                else "temperature only"
+            )
+            self.reader.describe(file, [held[x] for x in wanted], f"1 unit = {units} uK", sign)
+        return file, [held[x].times(-scales[x] if iau and x == "U" else scales[x]) for x in wanted]
 
+    def read(self, source: Source, *, describe: bool = False) -> Stokes:
+        """With NaN where a value is missing."""
+        values = self.reader.take(*self.open(source, describe=describe), self.grid, "map")
+        p = complex_map(*values[-2:]) if "E" in self.fields else None
+        return Stokes(values[0].copy() if "T" in self.fields else None, p)
 
-def open_stokes(
-    reader: MapReader, path: Source, name: str, settings: MapSettings, fields: str
-) -> StokesFile:
-    """A simulation's own header comes first; the map's keys fill in what it does not state."""
-    file = reader.open(
-        path, f"maps.{name}", settings.ordering, "map", card_first=path != settings.file
-    )
-    held = stokes_columns(file, settings.columns)
-    wanted = fields.replace("EB", "QU")
-    if not held.keys() >= set(wanted):
-        raise InputError(
-            f"{file.label} holds {''.join(held)}, but the map needs {wanted}. Check its columns."
+    def clean(self, maps: Stokes, support: Support, label: str, *, maskable: bool) -> Reals | None:
+        """In place: 0 outside the support, and the monopole or dipole removed and returned."""
+        for part, values in maps.parts.items():
+            bad = np.isnan(values) & support[part]
+            refuse_bad_pixels(
+                bad, f"{label} is UNSEEN, NaN or absent", self.name if maskable else None
+            )
+            values[~support[part]] = 0
+        if self.settings.remove is None or maps.t is None:
+            return None
+        return remove_lowest(
+            self.grid, maps.t, support["T"], dipole=self.settings.remove == "dipole"
         )
-    columns = {letter: held[letter] for letter in wanted}
-    unit, convention = settings.unit, settings.convention
-    if path != settings.file:
-        unit = None if any(parse_unit(column.unit) for column in held.values()) else unit
-        convention = None if file.convention_card() in ("cosmo", "iau") else convention
-    scales = dict(zip(held, unit_scales(file, list(held.values()), unit, 1)))
-    iau = "U" in columns and is_iau(file, convention)
-    return StokesFile(file, columns, [scales[letter] for letter in columns], iau)
 
 
 def refuse_bad_pixels(bad: Flags, what: str, name: str | None) -> None:
@@ -98,18 +106,3 @@ def refuse_bad_pixels(bad: Flags, what: str, name: str | None) -> None:
             f"{what} in {np.count_nonzero(bad)} pixels inside the mask. Take them out of "
             f"`mask`{key}."
         )
-
-
-def clean(
-    maps: Stokes, grid: Grid, support: Support, label: str, name: str | None, remove: str | None
-) -> Reals | None:
-    """In place: 0 outside the support, and the monopole or dipole removed, which is returned."""
-    for kind, values in (("T", maps.t), ("P", maps.p)):
-        if values is not None:
-            refuse_bad_pixels(
-                np.isnan(values) & support[kind], f"{label} is UNSEEN, NaN or absent", name
-            )
-            values[~support[kind]] = 0
-    if remove is None or maps.t is None:
-        return None
-    return remove_lowest(grid, maps.t, support["T"], dipole=remove == "dipole")

@@ -10,15 +10,13 @@ from xpure.config.schema import CovarianceFile, Hits, MapSettings, NoiseSettings
 from xpure.errors import InputError
 from xpure.formats.map_columns import covariance_columns, hits_column, is_iau, unit_scales
 from xpure.inputs.map_reader import MapReader
-from xpure.inputs.maps import refuse_bad_pixels
+from xpure.inputs.maps import MapInput, refuse_bad_pixels
 from xpure.instrument.noise import Noise, WhiteNoise
 from xpure.records.survey import Support
 from xpure.sphere.distance import ARCMIN
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import PixelCovariance, first_invalid
 from xpure.windows import balloon
-
-NEEDED = {"T": ("TT",), "P": ("QQ", "UU")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,78 +74,56 @@ def _inverse_hits(reader: MapReader, grid: Grid, hits: Hits, key: str) -> RealMa
     return 1 / np.where(counts > 0, counts, np.nan)
 
 
-def _read_covariance(
-    reader: MapReader,
-    grid: Grid,
-    settings: CovarianceFile,
-    key: str,
-    owner: MapSettings,
-    fields: str,
-) -> dict[str, RealMap | float]:
+def _read_covariance(entry: MapInput, settings: CovarianceFile, key: str) -> dict[str, RealMap]:
+    reader, owner = entry.reader, entry.settings
     # What the map's keys say of its file also holds for that file's covariance columns.
     defaults = owner if settings.file == owner.file else MapSettings()
     file = reader.open(settings.file, key, settings.ordering or defaults.ordering, "covariance")
     columns = covariance_columns(file, settings.columns)
-    kinds = {"T": "T" in fields, "P": "E" in fields}
-    missing = [
-        name
-        for kind, names in NEEDED.items()
-        for name in names
-        if kinds[kind] and name not in columns
-    ]
+    used = entry.fields.replace("EB", "QU")
+    missing = [2 * letter for letter in used if 2 * letter not in columns]
     if missing:
         raise InputError(
             f"{file.label} has no column for {', '.join(missing)}. Name it in `{key}.columns`."
         )
-    columns = {n: c for n, c in columns.items() if all(kinds["T" if x == "T" else "P"] for x in n)}
+    columns = {n: c for n, c in columns.items() if set(n) <= set(used)}
     scales = unit_scales(file, list(columns.values()), settings.unit or defaults.unit, 2)
     convention = settings.convention or (
         None if file.convention_card() and defaults is not owner else owner.convention
     )
     iau = is_iau(file, convention)
     signs = [-1 if iau and name in ("TU", "QU") else 1 for name in columns]
-    reader.describe(
-        file,
-        list(columns.values()),
-        f"1 unit = {scales[0]:g} uK^2",
-        "IAU convention" if iau else "COSMO convention",
-    )
-    scaled = [
-        column.times(sign * scale) for column, sign, scale in zip(columns.values(), signs, scales)
-    ]
-    return dict(zip(columns, reader.take(file, scaled, grid, "covariance")))
+    notes = f"1 unit = {scales[0]:g} uK^2", "IAU convention" if iau else "COSMO convention"
+    reader.describe(file, list(columns.values()), *notes)
+    scaled = [c.times(sign * scale) for c, sign, scale in zip(columns.values(), signs, scales)]
+    return dict(zip(columns, reader.take(file, scaled, entry.grid, "covariance")))
 
 
-def read_noise(
-    reader: MapReader,
-    grid: Grid,
-    settings: NoiseSettings | None,
-    key: str,
-    owner: MapSettings,
-    fields: str,
-) -> NoiseReading | None:
-    """None if the settings hold no model of the noise in each pixel."""
+def read_noise(entry: MapInput, which: str) -> NoiseReading | None:
+    """`which` is the key under the map. None if it holds no model of the noise in each pixel."""
+    settings: NoiseSettings | None = getattr(entry.settings, which)
+    reader, grid, key = entry.reader, entry.grid, f"maps.{entry.name}.{which}"
     if settings is not None and settings.covariance is not None:
         key = f"{key}.covariance"
-        read = _read_covariance(reader, grid, settings.covariance, key, owner, fields)
+        read = _read_covariance(entry, settings.covariance, key)
         return NoiseReading(read, {}, f"{settings.covariance.file} (`{key}`)")
     levels = (settings.uK_arcmin or settings.uK_per_hit) if settings else None
     if settings is None or levels is None:
         return None
     polarisation = "polarisation_hits" if settings.polarisation_hits else "hits"
     shapes = {
-        which: _inverse_hits(reader, grid, getattr(settings, which), f"{key}.{which}")
-        for which in dict.fromkeys(("hits", polarisation))
-        if getattr(settings, which)
+        name: _inverse_hits(reader, grid, hits, f"{key}.{name}")
+        for name in ("hits", "polarisation_hits")
+        if (hits := getattr(settings, name))
     }
     covariance, mean_variance = {}, dict[str, float]()
-    for component, level, which in (("TT", levels.T, "hits"), ("QQ", levels.P, polarisation)):
+    for component, level, name in (("TT", levels.T, "hits"), ("QQ", levels.P, polarisation)):
         if not settings.uK_arcmin:
-            covariance[component] = level**2 * shapes.get(which, 1.0)
-        elif which not in shapes:
+            covariance[component] = level**2 * shapes.get(name, 1.0)
+        elif name not in shapes:
             covariance[component] = level**2 * (ARCMIN**2 / grid.weights())
         else:
             variance = level**2 * (ARCMIN**2 / grid.sphere.mean_weight)
-            covariance[component] = variance * shapes[which]
+            covariance[component] = variance * shapes[name]
             mean_variance |= {component: variance} if variance else {}
     return NoiseReading(covariance, mean_variance, f"`{key}.hits`")

@@ -1,15 +1,26 @@
-"""The config itself: from a file or a mapping, and back to text."""
+"""The config itself: from a file or a mapping, and back to text or a hash."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from xpure import limits
 from xpure.config.parse import parse_config, parse_yaml
 from xpure.config.schema import Config
+from xpure.digest import digest
 from xpure.formats.text import dump_yaml, read_text
+from xpure.inputs.footprint import Footprint
+from xpure.records.survey import Survey
 
 ConfigSource = str | Path | Mapping[str, Any]
+
+# Keys that change where or whether something is written, but no number.
+PRESENTATION: Any = {
+    **dict.fromkeys(("output", "cache", "plots", "sacc", "coupling"), True),
+    "windows": {"save"},
+    "simulations": {"count"},
+    "covariance": {"probes"},
+}
 
 
 def load_config(
@@ -31,11 +42,29 @@ def config_text(config: Config) -> str:
 
 
 def input_paths(config: Config) -> set[Path]:
-    def paths(value: Any) -> Iterator[Path]:
-        if isinstance(value, Path):
-            yield value
-        elif isinstance(value, Mapping | tuple):
-            for item in value.values() if isinstance(value, Mapping) else value:
-                yield from paths(item)
+    paths: set[Path] = set()
+    config.model_dump(context=paths.add)
+    return paths
 
-    return set(paths(config.model_dump(exclude={"output", "cache"})))
+
+def fingerprint(config: Config, survey: Survey, footprints: Mapping[str, Footprint]) -> str:
+    """The hash by which an output folder knows its run, and so the same in every release.
+
+    It is of the settings and of what was read, so that moving a file changes nothing.
+    """
+    settings = config.model_dump(
+        exclude=PRESENTATION, exclude_defaults=True, context=lambda _: "path"
+    )
+    settings = {key: value for key, value in settings.items() if value != {}}
+    contents: list[Any] = [survey.grid.pixels, survey.bands.edges, survey.sky]
+    for name, entry in survey.maps.items():
+        masks, given = footprints[name].masks, footprints[name].given
+        contents += [
+            entry.channel.key,
+            entry.simulated.key,
+            entry.observed and (entry.observed.t, entry.observed.p),
+            [(mask.grid.pixels, mask.weights) for mask in dict.fromkeys(masks.values())],
+            [s.terms for files in dict.fromkeys(given.values()) for s in files.sets.values()],
+            entry.noise_maps.stamps if entry.noise_maps else [],
+        ]
+    return digest(settings, contents)

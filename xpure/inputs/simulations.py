@@ -4,18 +4,14 @@ import glob
 import logging
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 from xpure import limits
-from xpure.config.schema import Config, MapSettings
+from xpure.config.schema import Config
 from xpure.errors import InputError
-from xpure.inputs.map_reader import MapReader
-from xpure.inputs.maps import StokesFile, clean, open_stokes
+from xpure.inputs.maps import MapInput
 from xpure.records.survey import Sampling, Support
 from xpure.sources import InMemory, Source
-from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import Stokes
 
 log = logging.getLogger(__name__)
@@ -106,45 +102,24 @@ def plan_sampling(config: Config, listings: Listings) -> Sampling:
     return Sampling(count, settings.probes, simulations.seed, simulations.mock_data, errors_from)
 
 
-@dataclass(frozen=True, eq=False)
 class OwnMaps:
-    """Simulations of the map `name`, read as that map is."""
+    """Simulations of a map. All headers are checked now, so that none can fail hours into a run."""
 
-    sources: Sequence[Source]
-    reader: MapReader
-    grid: Grid
-    support: Support
-    name: str
-    settings: MapSettings
-    fields: str
-
-    @cached_property
-    def stamps(self) -> Sequence[object]:
-        return [
+    def __init__(
+        self, key: str, sources: Sequence[Source], owner: MapInput, support: Support
+    ) -> None:
+        self.key, self.sources, self.owner, self.support = key, sources, owner, support
+        ends = " to ".join(s.name for s in (sources[0], sources[-1]) if isinstance(s, Path))
+        log.info("  %s: %d %s", key, len(sources), f"files, from {ends}" if ends else "arrays")
+        for source in sources:
+            owner.open(source, describe=source is sources[0])
+        self.stamps = [
             (s.name, s.stat().st_size, s.stat().st_mtime_ns) if isinstance(s, Path) else s.values
-            for s in self.sources
+            for s in sources
         ]
 
-    def _open(self, index: int) -> StokesFile:
-        return open_stokes(self.reader, self.sources[index], self.name, self.settings, self.fields)
-
-    def check(self, key: str) -> None:
-        """All headers, now, so that none can fail hours into the run."""
-        ends = [s.name for s in (self.sources[0], self.sources[-1]) if isinstance(s, Path)]
-        log.info(
-            "  %s: %d %s",
-            key,
-            len(self.sources),
-            f"files, from {' to '.join(ends)}" if ends else "arrays",
-        )
-        self._open(0).describe(self.reader)
-        for index in range(1, len(self.sources)):
-            self._open(index)
-
     def read(self, index: int) -> Stokes:
-        maps, source = self._open(index).read(self.reader, self.grid), self.sources[index]
-        label = (
-            str(source) if isinstance(source, Path) else f"simulation {index} of `maps.{self.name}`"
-        )
-        clean(maps, self.grid, self.support, label, None, self.settings.remove)
+        maps = self.owner.read(self.sources[index])
+        label = f"{self.sources[index]} (number {index} of `{self.key}`)"
+        self.owner.clean(maps, self.support, label, maskable=False)
         return maps

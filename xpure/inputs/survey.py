@@ -1,22 +1,20 @@
 """Reads all inputs, cheap ones first, so that a mistake is found before heavy work."""
 
 import logging
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from xpure.arrays import Flags
 from xpure.config.schema import Config
-from xpure.estimator.bands import Bands
 from xpure.estimator.decoupling import check_transfer
 from xpure.inputs.bands import bands_in, resolve_bands
 from xpure.inputs.conflicts import check_overlap, check_settings
-from xpure.inputs.fingerprint import fingerprint
 from xpure.inputs.footprint import Footprint, read_footprints
-from xpure.inputs.map_reader import MapReader, reader_for
-from xpure.inputs.maps import clean, fields_of, open_stokes
-from xpure.inputs.noise import NoiseReading, read_noise
+from xpure.inputs.map_reader import reader_for
+from xpure.inputs.maps import MapInput, fields_of
+from xpure.inputs.noise import read_noise
+from xpure.inputs.settings import fingerprint
 from xpure.inputs.simulations import Listings, OwnMaps, list_simulations, plan_sampling
 from xpure.inputs.spectra import load_beam, load_theory
 from xpure.inputs.windows import WindowPlanner
@@ -25,7 +23,6 @@ from xpure.names import FIELDS
 from xpure.parallel.resources import require_memory
 from xpure.records.survey import Survey, SurveyMap, Wanted
 from xpure.sphere.grid import Grid
-from xpure.sphere.stokes import Stokes
 
 log = logging.getLogger(__name__)
 
@@ -45,102 +42,62 @@ def _held_bytes(
     return total
 
 
-def _unknown(grid: Grid, maps: Stokes | None, noises: Iterable[NoiseReading], part: str) -> Flags:
-    bad = np.zeros(grid.size, bool)
-    if maps is not None and (values := maps.t if part == "T" else maps.p) is not None:
-        bad |= np.isnan(values)
-    for noise in noises:
-        bad |= noise.unknown(part)
-    return bad
+def _read_map(
+    entry: MapInput, footprint: Footprint, planner: WindowPlanner, listings: Listings
+) -> tuple[SurveyMap, Footprint]:
+    """The map, and its footprint without any bad pixels."""
+    config, bands, grid, settings = planner.config, planner.bands, entry.grid, entry.settings
+    key, lmax = f"maps.{entry.name}", int(config.lmax_signal or 0)
 
+    pixels = grid.sphere.window(lmax) if config.pixel_window else 1
+    beam = simulated_beam = load_beam(settings.beam, f"{key}.beam", lmax)
+    if settings.simulated_beam is not None:
+        simulated_beam = load_beam(settings.simulated_beam, f"{key}.simulated_beam", lmax)
+    used = [FIELDS.index(field) for field in entry.fields]
+    check_transfer((beam * pixels)[used], bands.edges[0], bands.top, f"`{key}`")
 
-@dataclass(frozen=True, eq=False)
-class _MapLoader:
-    """What all maps of a run have in common."""
+    observed = entry.read(settings.file, describe=True) if settings.file else None
+    readings = [read_noise(entry, which) for which in ("noise", "simulated_noise")]
+    if settings.bad_pixels == "mask":
+        unknown = [(part, r.unknown(part)) for r in readings if r for part in "TP"]
+        unknown += [(part, np.isnan(v)) for part, v in observed.parts.items()] if observed else []
+        footprint = footprint.without(unknown, grid, config, entry.name)
+    support = footprint.support(grid)
+    if observed is not None:
+        fit = entry.clean(observed, support, f"{settings.file} (`{key}`)", maskable=True)
+        if fit is not None:
+            log.info("  %s: removed from T, in uK (monopole, x, y, z): %s", key, np.round(fit, 3))
+    noise, drawn = (r.finish(grid, support, entry.name) if r else None for r in readings)
+    simulations, noise_maps = (
+        OwnMaps(listed, listings[listed], entry, support) if listed in listings else None
+        for listed in (f"{key}.simulations", f"{key}.noise.simulations")
+    )
 
-    config: Config
-    reader: MapReader
-    listings: Listings
-    grid: Grid
-    bands: Bands
-    lmax_signal: int
-    planner: WindowPlanner
-
-    def load(self, name: str, fields: str, footprint: Footprint) -> tuple[SurveyMap, Footprint]:
-        """The map, and its footprint without any bad pixels."""
-        reader, grid, lmax = self.reader, self.grid, self.lmax_signal
-        settings, key = self.config.maps[name], f"maps.{name}"
-
-        pixels = grid.sphere.window(lmax) if self.config.pixel_window else 1
-        beam = simulated_beam = load_beam(settings.beam, f"{key}.beam", lmax)
-        if settings.simulated_beam is not None:
-            simulated_beam = load_beam(settings.simulated_beam, f"{key}.simulated_beam", lmax)
-        used = [FIELDS.index(field) for field in fields]
-        check_transfer((beam * pixels)[used], self.bands.edges[0], self.bands.top, f"`{key}`")
-
-        observed = None
-        if settings.file is not None:
-            file = open_stokes(reader, settings.file, name, settings, fields)
-            file.describe(reader)
-            observed = file.read(reader, grid)
-        readings = {
-            which: reading
-            for which in ("noise", "simulated_noise")
-            if (
-                reading := read_noise(
-                    reader, grid, getattr(settings, which), f"{key}.{which}", settings, fields
-                )
-            )
-        }
-        if settings.bad_pixels == "mask":
-            bad = {part: _unknown(grid, observed, readings.values(), part) for part in "TP"}
-            footprint = footprint.without(bad, grid, self.config, name)
-        support = footprint.support(grid)
-        if observed is not None:
-            fit = clean(observed, grid, support, file.file.label, name, settings.remove)
-            if fit is not None:
-                log.info(
-                    "  %s: removed from T, in uK (monopole, x, y, z): %s", key, np.round(fit, 3)
-                )
-        noise = {which: reading.finish(grid, support, name) for which, reading in readings.items()}
-
-        def own_maps(listing: str) -> OwnMaps | None:
-            if listing not in self.listings:
-                return None
-            maps = OwnMaps(self.listings[listing], reader, grid, support, name, settings, fields)
-            maps.check(listing)
-            return maps
-
-        channel = Channel(name, fields, beam * pixels, noise.get("noise"))
-        return SurveyMap(
-            channel=channel,
-            simulated=Channel(
-                name, fields, simulated_beam * pixels, noise.get("simulated_noise", channel.noise)
-            ),
-            beam=beam,
-            support=support,
-            windows={role: self.planner.of(channel, footprint, role) for role in footprint.masks},
-            observed=observed,
-            simulations=own_maps(f"{key}.simulations"),
-            noise_maps=own_maps(f"{key}.noise.simulations"),
-            premultiplied=settings.premultiplied,
-            add_noise=settings.add_noise,
-            frequency_ghz=settings.frequency_ghz,
-        ), footprint
+    channel = Channel(entry.name, entry.fields, beam * pixels, noise)
+    return SurveyMap(
+        channel=channel,
+        simulated=replace(channel, transfer=simulated_beam * pixels, noise=drawn or noise),
+        beam=beam,
+        support=support,
+        windows={role: planner.of(channel, footprint, role) for role in footprint.masks},
+        observed=observed,
+        simulations=simulations,
+        noise_maps=noise_maps,
+        premultiplied=settings.premultiplied,
+        add_noise=settings.add_noise,
+        frequency_ghz=settings.frequency_ghz,
+    ), footprint
 
 
 def read_survey(config: Config) -> tuple[Survey, Config]:
     """The survey, and the config with the defaults that the inputs settle."""
     listings = list_simulations(config)
-    samples = {
-        n: m.file or listings.get(f"maps.{n}.simulations", [None])[0]
-        for n, m in config.maps.items()
-    }
+    first = {name: listings.get(f"maps.{name}.simulations", [None])[0] for name in config.maps}
+    samples = {name: settings.file or first[name] for name, settings in config.maps.items()}
     reader = reader_for(config, samples)
     bands, lmax, lmax_signal = resolve_bands(config, reader.sphere)
-    config = config.model_copy(
-        update={"nside": reader.sphere.nside, "lmax": lmax, "lmax_signal": lmax_signal}
-    )
+    settled = {"nside": reader.sphere.nside, "lmax": lmax, "lmax_signal": lmax_signal}
+    config = config.model_copy(update=settled)
     fields = {n: fields_of(reader, samples[n], n, m) for n, m in config.maps.items()}
     sampling = plan_sampling(config, listings)
     check_settings(config, reader.sphere, fields, sampling.count)
@@ -149,16 +106,13 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
 
     grid, footprints = read_footprints(config, reader, fields)
     nbytes = _held_bytes(config, grid, fields, footprints)
-    require_memory(
-        nbytes + READING_BYTES_PER_PIXEL * grid.size,
-        1,
-        "That is for its inputs alone. Ask for more memory, or lower `nside`.",
-    )
+    remedy = "That is for its inputs alone. Ask for more memory, or lower `nside`."
+    require_memory(nbytes + READING_BYTES_PER_PIXEL * grid.size, 1, remedy)
     sky = None if config.theory is None else load_theory(config.theory, lmax_signal)
-    planner = WindowPlanner(config, grid, bands, sky)
-    loader, maps = _MapLoader(config, reader, listings, grid, bands, lmax_signal, planner), {}
-    for name in config.maps:
-        maps[name], footprints[name] = loader.load(name, fields[name], footprints[name])
+    planner, maps = WindowPlanner(config, grid, bands, sky), {}
+    for name, settings in config.maps.items():
+        entry = MapInput(reader, grid, name, settings, fields[name])
+        maps[name], footprints[name] = _read_map(entry, footprints[name], planner, listings)
     check_overlap(maps)
 
     wanted = Wanted.USUAL

@@ -1,11 +1,11 @@
 """From a map's window settings to window sets, or to the recipes that will make them."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from xpure.arrays import RealMap, Spectra
+from xpure.arrays import Spectra
 from xpure.config.schema import AnalyticWindow, Config, OptimalWindow
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
@@ -34,38 +34,6 @@ def _band_groups(bands: Bands, per_set: int) -> list[range]:
     return [range(a, b) for a, b in zip([0, *cuts], [*cuts, len(bands)])]
 
 
-def _variance(noise: PixelCovariance, part: str, key: str, name: str) -> RealMap:
-    variance = noise["TT"] if part == "T" else noise["QQ"] + noise["UU"]
-    if not np.all(variance > 0):
-        raise InputError(
-            f"`{key}` weighs pixels by their noise, but `maps.{name}.noise` is 0 in some. Give a "
-            "level above 0, or choose a plain analytic window."
-        )
-    return variance
-
-
-def _tapered(key: str, window: AnalyticWindow, mask: Mask, variance: RealMap | None) -> Tapered:
-    holes = window.hole_length_arcmin and window.hole_length_arcmin * ARCMIN
-    return Tapered(f"`{key}`", mask, window.profile, window.length_arcmin * ARCMIN, holes, variance)
-
-
-def _optimised(
-    key: str,
-    window: OptimalWindow,
-    mask: Mask,
-    bands: Bands,
-    spectra: Spectra,
-    noise: PixelCovariance,
-) -> list[Optimised]:
-    solver = window.tolerance or DEFAULT_TOLERANCE[window.kind], window.max_iterations
-    harmonic, recipes = window.kind == "optimal_harmonic", []
-    for group in _band_groups(bands, window.bands_per_set):
-        lo, hi = bands.edges[group.start], bands.edges[group.stop]
-        title, row = f"`{key}` for l = {lo} to {hi - 1}", bands.rows(group).sum(axis=0)[:hi]
-        recipes += [Optimised(title, mask, row, spectra, noise, *solver, harmonic)] * len(group)
-    return recipes
-
-
 def _from_files(key: str, given: GivenWindows, bands: Bands) -> list[WindowSet]:
     """Guards that have no file take that of their neighbour."""
     if len(given.order) not in (1, bands.reported_count, len(bands)):
@@ -85,12 +53,8 @@ def _check_tapered(key: str, grid: Grid, sets: Sequence[WindowSet]) -> None:
             "`kind: analytic` with a `length_arcmin`."
         )
     if height > SHARP_EDGE:
-        log.warning(
-            "`%s` is at %.0f%% of its peak on its edge, so E modes will leak into pure B. "
-            "Taper it.",
-            key,
-            100 * height,
-        )
+        warning = "`%s` is at %.0f%% of its peak on its edge, so E modes will leak into pure B."
+        log.warning(f"{warning} Taper it.", key, 100 * height)
 
 
 class WindowPlanner:
@@ -98,40 +62,56 @@ class WindowPlanner:
 
     def __init__(self, config: Config, grid: Grid, bands: Bands, sky: Spectra | None) -> None:
         self.config, self.grid, self.bands, self.sky = config, grid, bands, sky
-        self._plain: dict[Mask, WindowSet] = {}
+        self._plain: dict[WindowSet, WindowSet] = {}
         self._recipes: dict[str, Recipe] = {}
 
     def of(self, channel: Channel, footprint: Footprint, role: str) -> Sequence[WindowSet | Recipe]:
         (key, window), mask = self.config.window(channel.name, role), footprint.masks[role]
-        if isinstance(window, AnalyticWindow | OptimalWindow):
-            recipes = self._recipes_of(key, window, channel, mask, role)
-            return [self._recipes.setdefault(recipe.key, recipe) for recipe in recipes]
+        if isinstance(window, AnalyticWindow):
+            return [self._once(self._tapered(key, window, channel, mask, role))] * len(self.bands)
+        if isinstance(window, OptimalWindow):
+            return list(map(self._once, self._optimised(key, window, channel, mask)))
         if role in footprint.given:
             sets = _from_files(key, footprint.given[role], self.bands)
         else:
-            if mask not in self._plain:
-                self._plain[mask] = WindowSet(self.grid.embed(mask.grid.pixels, mask.values()))
-            sets = [self._plain[mask]] * len(self.bands)
+            plain = WindowSet(self.grid.embed(mask.grid.pixels, mask.values()))
+            sets = [self._plain.setdefault(plain, plain)] * len(self.bands)
         if role in PURE_ROLES:
             _check_tapered(key, self.grid, sets)
         return sets
 
-    def _recipes_of(
-        self,
-        key: str,
-        window: AnalyticWindow | OptimalWindow,
-        channel: Channel,
-        mask: Mask,
-        role: str,
-    ) -> Sequence[Recipe]:
-        if isinstance(window, AnalyticWindow) and not window.inverse_noise:
-            return [_tapered(key, window, mask, None)] * len(self.bands)
+    def _once(self, recipe: Recipe) -> Recipe:
+        return self._recipes.setdefault(recipe.key, recipe)
+
+    def _noise(self, key: str, channel: Channel, mask: Mask, part: str) -> PixelCovariance:
         assert channel.noise is not None
         noise = channel.noise.covariance.part(self.grid.places(mask.grid.pixels))
-        if isinstance(window, AnalyticWindow):
-            variance = _variance(noise, part_of_role(role), key, channel.name)
-            return [_tapered(key, window, mask, variance)] * len(self.bands)
+        if not np.all(noise.variance(part) > 0):
+            raise InputError(
+                f"`{key}` weighs pixels by their noise, but `maps.{channel.name}.noise` is 0 in "
+                "some. Give a level above 0, or choose a plain analytic window."
+            )
+        return noise
+
+    def _tapered(
+        self, key: str, window: AnalyticWindow, channel: Channel, mask: Mask, role: str
+    ) -> Recipe:
+        part, holes = part_of_role(role), window.hole_length_arcmin
+        variance = (
+            self._noise(key, channel, mask, part).variance(part) if window.inverse_noise else None
+        )
+        lengths = window.length_arcmin * ARCMIN, holes and holes * ARCMIN
+        return Tapered(f"`{key}`", mask, window.profile, *lengths, variance)
+
+    def _optimised(
+        self, key: str, window: OptimalWindow, channel: Channel, mask: Mask
+    ) -> Iterator[Recipe]:
         assert self.sky is not None
-        _variance(noise, "P", key, channel.name)
+        bands, noise = self.bands, self._noise(key, channel, mask, "P")
         spectra = np.array([self.sky[x, x] * channel.transfer[x] ** 2 for x in (1, 2)])
-        return _optimised(key, window, mask, self.bands, spectra, noise)
+        tolerance = window.tolerance or DEFAULT_TOLERANCE[window.kind]
+        solver = tolerance, window.max_iterations, window.kind == "optimal_harmonic"
+        for group in _band_groups(bands, window.bands_per_set):
+            lo, hi = bands.edges[group.start], bands.edges[group.stop]
+            title, row = f"`{key}` for l = {lo} to {hi - 1}", bands.rows(group).sum(axis=0)[:hi]
+            yield from [Optimised(title, mask, row, spectra, noise, *solver)] * len(group)

@@ -47,7 +47,7 @@ class WhiteNoise:
     def added_to(self, maps: Stokes, generator: np.random.Generator) -> Stokes:
         t = None if maps.t is None else maps.t.copy()
         p = None if maps.p is None else maps.p.copy()
-        for part in pixel_chunks(next(len(values) for values in (t, p) if values is not None)):
+        for part in pixel_chunks(max(map(len, maps.parts.values()))):
             unit = generator.standard_normal((3, part.stop - part.start))
             factor = cholesky(self.covariance.part(part).matrix())
             noise = [sum(f * values for f, values in zip(row, unit)) for row in factor]
@@ -68,7 +68,6 @@ class WhiteNoise:
         return pixel_noise_bias(design, map_index, self.covariance)
 
     def spectra(self, grid: Grid, observed: Flags) -> Spectra:
-        n, weights = self.covariance, grid.weights()
-        variances = n["TT"], (n["QQ"] + n["UU"]) / 2
-        t, p = (grid.sky_fraction(observed * (weights * v)) for v in variances)
+        weights = observed * grid.weights()
+        t, p = (grid.sky_fraction(weights * self.covariance.variance(part)) for part in "TP")
         return np.array([[t], [p], [p]]) / grid.sky_fraction(observed)

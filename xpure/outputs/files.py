@@ -74,8 +74,9 @@ def _origins(summary: Product, data: Product, settings: Mapping[str, Any]) -> di
     for pair in summary:
         name = pair[: len(pair) // 2 - 1]
         if pair == pair_name(name, name):
-            is_mock = "file" not in settings.get("maps", {}).get(name, ["file"])
-            origins[name] = "simulated" if pair not in data else "mock" if is_mock else "observed"
+            keys = settings.get("maps", {}).get(name)
+            origin = "unknown" if keys is None else "observed" if "file" in keys else "mock"
+            origins[name] = origin if pair in data else "simulated"
     return origins
 
 

@@ -37,12 +37,11 @@ def default_cache(output: Path) -> Path:
     return beside if os.access(_nearest_existing(beside), os.W_OK) else output / CACHE_NAME
 
 
-def new_record(survey: Survey) -> Record:
-    count = survey.sampling.count
+def new_record(survey: Survey, inputs: list[str]) -> Record:
+    count, probes = survey.sampling.count, survey.sampling.probes
     stamps = zip(*(e.simulations.stamps[:count] for e in survey.maps.values() if e.simulations))
-    return Record(
-        survey.key, count, survey.sampling.probes, simulation_files=list(map(digest, stamps))
-    )
+    files = list(map(digest, stamps))
+    return Record(survey.key, count, probes, inputs=inputs, simulation_files=files)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from xpure.names import pair_name
 from xpure.outputs import markup
 from xpure.outputs.figures import MOST_CORRELATED_PAIRS, figure_makers
 from xpure.outputs.markup import Html, folded, join, measured, note, tag
-from xpure.outputs.subjects import Subject, rows_of, subjects
+from xpure.outputs.subjects import Subject, describe_data, rows_of, subjects
 from xpure.outputs.verdict import verdict
 from xpure.records.results import Results
 from xpure.stats.null_tests import LOW_PROBABILITY
@@ -162,12 +162,13 @@ def _null_tests(results: Results) -> Html:
 
 def _angles(results: Results) -> Html:
     rows: dict[tuple[str, ...], dict[str, object]] = {}
-    for kind, what in (("OBSERVED", "data"), ("SIMULATED", "realisations: mean and scatter")):
+    for kind, what in (("OBSERVED", None), ("SIMULATED", "realisations: mean and scatter")):
         for formalism in results.formalisms:
             angles = rows_of(results, formalism, "rotation", kind)
             for name, angle, error in angles if len(results.maps) > 1 else angles[:1]:
-                origin = f"{results.maps[name]} " if what == "data" and name in results.maps else ""
-                rows.setdefault((name, origin + what), {})[formalism] = measured(angle, error)
+                maps = [name] if name in results.maps else results.maps
+                origin = what or describe_data(results, maps)
+                rows.setdefault((name, origin), {})[formalism] = measured(angle, error)
     explanation = note(
         "In degrees, for Q + iU → (Q + iU) exp(2iα) in the HEALPix convention. This is the sum of "
         "cosmic birefringence and the instrument's miscalibration."

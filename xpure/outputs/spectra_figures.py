@@ -26,7 +26,7 @@ THEORY_MARKS: dict[str, Any] = {
     "markersize": 9,
     "linestyle": "none",
 }
-LOG_FROM_RATIO = 30  # of the largest band power to the smallest
+LOG_FROM_RATIO = 20  # of the largest band power to the smallest
 LARGEST_RESIDUAL = 8
 
 

@@ -41,8 +41,8 @@ class Subject:
 
 
 def describe_data(results: Results, maps: Iterable[str]) -> str:
-    origins = {results.maps[name] for name in maps} - {"simulated"}
-    return f"{' and '.join(sorted(origins, reverse=True))} data"
+    origins = {results.maps[name] for name in maps} & {"observed", "mock"}
+    return f"{' and '.join(sorted(origins, reverse=True))} data".strip()
 
 
 def subjects(results: Results) -> list[Subject]:

@@ -10,6 +10,7 @@ MOST_FAILURES = 8
 ORIGINS = {
     "observed": "Observed data",
     "mock": "Mock data, drawn from the theory, not observed",
+    "unknown": "Data, observed or mock (config.yaml would tell)",
     "simulated": "No data, only simulated",
 }
 ERROR_SOURCES = {

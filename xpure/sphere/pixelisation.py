@@ -1,7 +1,7 @@
 """What the maths asks of a way to cut the sphere into pixels."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -22,23 +22,20 @@ class Rings:
     weight: Reals
 
 
-class Pixelisation(ABC):
+class Pixelisation(Protocol):
     """All pixels of the sphere, numbered along each ring, from north to south.
 
     Subclasses are frozen dataclasses, so that their `repr` tells them apart. Angles are in radians.
     """
 
     @property
-    @abstractmethod
     def rings(self) -> Rings: ...
 
     @property
-    @abstractmethod
     def band_limit(self) -> int:
         """The highest multipole that the pixels resolve."""
 
     @property
-    @abstractmethod
     def cards(self) -> dict[str, int]:
         """What names these pixels in the header of a result."""
 
@@ -55,28 +52,21 @@ class Pixelisation(ABC):
         """The side of a typical pixel."""
         return float(np.sqrt(self.mean_weight))
 
-    @abstractmethod
     def vectors(self, pixels: Pixels) -> Vectors:
         """The centres of pixels."""
 
-    @abstractmethod
     def longitudes(self, pixels: Pixels) -> Reals: ...
 
-    @abstractmethod
     def pixels_at(self, vectors: Vectors) -> Pixels: ...
 
-    @abstractmethod
     def neighbours(self, pixels: Pixels) -> Pixels:
         """(pixels, 8): across a side and across a corner by turns, and -1 where there is none."""
 
-    @abstractmethod
     def disc(self, centre: Vectors, radius: float) -> Pixels:
         """The increasing pixels whose centres lie within `radius` of `centre`."""
 
-    @abstractmethod
     def cells(self) -> tuple["Pixelisation", float]:
         """Coarse pixels to search with, and how far a point can lie from its cell's centre."""
 
-    @abstractmethod
     def window(self, lmax: int) -> Spectra:
         """The smoothing by a pixel: amplitudes (3, lmax + 1) for T, E and B."""

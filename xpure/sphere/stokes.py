@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xpure.arrays import ComplexMap, Flags, Indices, RealMap, Reals
+from xpure.arrays import ComplexMap, Flags, Indices, Map, RealMap, Reals
 from xpure.digest import digest
 
 COMPONENTS = ("TT", "TQ", "TU", "QQ", "QU", "UU")
@@ -21,6 +21,11 @@ class Stokes:
 
     t: RealMap | None
     p: ComplexMap | None
+
+    @property
+    def parts(self) -> dict[str, Map]:
+        """Those of "T" and "P" that are present."""
+        return {k: values for k, values in (("T", self.t), ("P", self.p)) if values is not None}
 
     def __add__(self, other: "Stokes") -> "Stokes":
         """The sum, in the fields that both have."""
@@ -52,6 +57,10 @@ class PixelCovariance:
         return PixelCovariance(
             {k: self[k][pixels] if self[k].ndim else v for k, v in self.components.items()}
         )
+
+    def variance(self, part: str) -> RealMap:
+        """Of T, or for "P" the mean of Q's and U's."""
+        return self["TT"] if part == "T" else (self["QQ"] + self["UU"]) / 2
 
     def matrix(self) -> list[list[RealMap]]:
         order = "TQU"

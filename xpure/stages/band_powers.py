@@ -16,7 +16,7 @@ from xpure.stages.context import Context, Memory
 from xpure.stats.fisher import effective_sky_fractions
 from xpure.stats.trace import decouple_covariance
 
-REALISATIONS_AT_ONCE = 64
+REALISATIONS_AT_ONCE = 16
 
 
 @dataclass
@@ -66,11 +66,7 @@ def estimates(
     survey: Survey, design: Design, decouplers: Mapping[str, Sequence[Decoupler]], samples: Samples
 ) -> dict[str, Estimate]:
     bias = _noise_bias(survey, design, samples.noise_only)
-    observed = (
-        np.zeros_like(bias)
-        if samples.pseudo is None
-        else design.bands.average(samples.pseudo) - bias
-    )
+    observed = 0 * bias if samples.pseudo is None else design.bands.average(samples.pseudo) - bias
     simulations: dict[str, list[BandPowers]] = {name: [] for name in decouplers}
     while batch := list(islice(samples.monte_carlo, REALISATIONS_AT_ONCE)):
         for name, parts in simulations.items():
@@ -94,6 +90,5 @@ def estimates(
 def memory(survey: Survey, design: Design, context: Context) -> Memory:
     points, sampling = survey.spectrum_count * survey.bands.reported_count, survey.sampling
     simulations, trace = 8 * points * sampling.count, 8 * points**2 * min(sampling.probes, 2)
-    return Memory(
-        root_work=simulations + 2 * trace, kept=(simulations + trace) * len(design.formalisms)
-    )
+    kept = (simulations + trace) * len(design.formalisms)
+    return Memory(root_work=simulations + 2 * trace, kept=kept)

@@ -25,7 +25,7 @@ def check_plan(survey: Survey, context: Context) -> None:
         work = max(ranks * memory.work, memory.root_work)
         node_peak = max(node_peak, shared + kept + ranks * INTERPRETER + work)
 
-    sets = {s for roles in design.windows for windows in roles.values() for s in windows.sets}
+    sets = design.window_sets
     log.info(
         "  plan: %d map(s), %d pair(s), %s; %d window set(s) on %d rings; %d realisations, %d "
         "probes",

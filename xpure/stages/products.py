@@ -1,8 +1,9 @@
 """Arranges a formalism's numbers as the tables and images of docs/outputs.md."""
 
 import time
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,16 @@ from xpure.estimator.bands import Bands
 from xpure.estimator.design import Design
 from xpure.names import AUTO_SPECTRA, field_indices
 from xpure.records.estimate import Estimate
-from xpure.records.products import POWER_UNIT, SIGMA_SUFFIXES, Cards, Columns, Image, Product, Table
+from xpure.records.products import (
+    POWER_UNIT,
+    SIGMA_SUFFIXES,
+    Cards,
+    Columns,
+    Entry,
+    Image,
+    Product,
+    Table,
+)
 from xpure.records.survey import Survey
 from xpure.stages.context import Context, Memory
 from xpure.stages.statistics import Statistics
@@ -45,26 +55,15 @@ def spectra_table(spectra: Mapping[str, Spectra]) -> Table:
     return Table({"ELL": ell, **spectra}, dict.fromkeys(spectra, POWER_UNIT))
 
 
-def theory_product(survey: Survey) -> Product:
-    if survey.sky is None:
-        return {}
-    return {
-        "THEORY": spectra_table({s: survey.rotated_sky[field_indices(s)] for s in AUTO_SPECTRA})
-    }
+def theory_product(sky: Spectra) -> Product:
+    return {"THEORY": spectra_table({name: sky[field_indices(name)] for name in AUTO_SPECTRA})}
 
 
 def _band_table(
-    bands: Bands,
-    measurement: Measurement,
-    name: str,
-    values: Mapping[str, BandPowers],
-    cards: Cards,
+    bands: Bands, rows: Mapping[str, int], values: Mapping[str, BandPowers], **cards: str | float
 ) -> Table:
     """`values` (label, band) by suffix become columns such as TT_ERR."""
-    rows = measurement.rows(name)
-    columns = {
-        s + suffix: array[row] for suffix, array in values.items() for s, row in rows.items()
-    }
+    columns = {s + suffix: v[row] for suffix, v in values.items() for s, row in rows.items()}
     units = {column: POWER_UNIT for column in columns if not column.endswith("_FSKY")}
     ell: Columns = {"ELL": bands.centres, "ELL_MIN": bands.ell_min, "ELL_MAX": bands.ell_max}
     return Table({**ell, **columns}, units, cards)
@@ -94,28 +93,21 @@ def _covariance(measurement: Measurement, extra: Mapping[str, Reals], cards: Car
     return {"INDEX": index, **images} if images else {}
 
 
-def _from_rows(titles: Sequence[str], rows: Sequence[tuple]) -> Columns:
-    return {title: np.array(column) for title, column in zip(titles, zip(*rows))}
+def _from_rows(titles: str, rows: Sequence[tuple]) -> Columns:
+    return {title: np.array(column) for title, column in zip(titles.split(), zip(*rows))}
 
 
 def _null_tests(tests: Sequence[NullTest], cards: Cards) -> Product:
-    titles = "PAIR", "SPECTRA", "AGAINST", "CHI2", "DOF", "PTE"
-    return (
-        {"NULL_TESTS": Table(_from_rows(titles, list(map(astuple, tests))), {}, cards)}
-        if tests
-        else {}
-    )
+    columns = _from_rows("PAIR SPECTRA AGAINST CHI2 DOF PTE", list(map(astuple, tests)))
+    return {"NULL_TESTS": Table(columns, {}, cards)} if tests else {}
 
 
 def _rotation(angles: Sequence[AngleFit], cards: Cards) -> Product:
     tables = {}
-    for kind, titles in (
-        ("observed", ("ALPHA", "ALPHA_ERR")),
-        ("simulated", ("ALPHA_MEAN", "ALPHA_STD")),
-    ):
+    for kind, titles in (("observed", "ALPHA ALPHA_ERR"), ("simulated", "ALPHA_MEAN ALPHA_STD")):
         if rows := [(fit.scope, *getattr(fit, kind)) for fit in angles if getattr(fit, kind)]:
-            columns = _from_rows(("MAP", *titles), rows)
-            tables[kind.upper()] = Table(columns, dict.fromkeys(titles, "deg"), cards)
+            units = dict.fromkeys(titles.split(), "deg")
+            tables[kind.upper()] = Table(_from_rows(f"MAP {titles}", rows), units, cards)
     return tables
 
 
@@ -127,22 +119,15 @@ class _BandWindows:
         self.pending, self.means = set(survey.pairs), dict[str, Spectra]()
 
     def of_pair(self, name: str) -> Spectra:
-        windows, splits = self.estimate.windows[name](), self.found.splits
-        columns = self.found.pairs.rows(name)
-        if splits is not None and name in self.pending:
-            for group in self.groups:
-                rows = splits.rows(group)
-                weights = self.found.split_weights[
-                    np.ix_(list(rows.values()), list(columns.values()))
-                ]
-                if weights.any():
-                    # One sky has ET = TE, and so on.
-                    merge = np.array(
-                        [[true in (s, s[::-1]) for true in columns] for s in rows], float
-                    )
-                    self.means[group] = self.means.get(group, 0) + merge @ np.tensordot(
-                        weights, windows, 1
-                    )
+        windows, found = self.estimate.windows[name](), self.found
+        columns = found.pairs.rows(name)
+        for group in self.groups if name in self.pending else ():
+            rows = found.splits.rows(group) if found.splits else {}
+            weights = found.split_weights[np.ix_(list(rows.values()), list(columns.values()))]
+            if weights.any():
+                same_sky = [[true in (s, s[::-1]) for true in columns] for s in rows]  # ET is TE
+                mixed = np.array(same_sky, float) @ np.tensordot(weights, windows, 1)
+                self.means[group] = self.means.get(group, 0) + mixed
         self.pending.discard(name)
         return windows
 
@@ -155,56 +140,50 @@ class _BandWindows:
 def formalism_products(survey: Survey, estimate: Estimate, found: Statistics) -> dict[str, Product]:
     pairs, splits, bands = found.pairs, found.splits, survey.bands
     source = {"ERRORS": pairs.errors_from or "NONE"}
-    order = {name: {"SPECTRA": " ".join(pair.spectra)} for name, pair in survey.pairs.items()}
     data, windows = _data_values(pairs), _BandWindows(survey, estimate, found)
     summary = {"_FSKY": estimate.sky_fractions} | _summary_values(pairs)
 
     def over(used: range) -> Cards:
-        return {
-            **source,
-            "ELL_MIN": int(bands.ell_min[used[0]]),
-            "ELL_MAX": int(bands.ell_max[used[-1]]),
-        }
+        first, last = int(bands.ell_min[used[0]]), int(bands.ell_max[used[-1]])
+        return {**source, "ELL_MIN": first, "ELL_MAX": last}
 
-    products: dict[str, Product] = {
-        "spectra": {
-            n: _band_table(bands, pairs, n, data, source) for n in order if pairs.has_data(n)
-        },
-        "summary": {
-            n: _band_table(bands, pairs, n, summary, {"CONDNUM": estimate.conditions[n], **source})
-            for n in order
-        },
-        "bandpower_windows": {n: Image(partial(windows.of_pair, n), "", order[n]) for n in order},
+    products: dict[str, dict[str, Entry]] = defaultdict(dict)
+    for name, pair in survey.pairs.items():
+        rows, order = pairs.rows(name), {"SPECTRA": " ".join(pair.spectra)}
+        if pairs.has_data(name):
+            products["spectra"][name] = _band_table(bands, rows, data, **source)
+        condition = estimate.conditions[name]
+        products["summary"][name] = _band_table(bands, rows, summary, CONDNUM=condition, **source)
+        products["bandpower_windows"][name] = Image(partial(windows.of_pair, name), "", order)
+        if pairs.simulations is not None:
+            own = pairs.simulations[:, min(rows.values()) : max(rows.values()) + 1]
+            products["simulations"][name] = Image(own, POWER_UNIT, order)
+    if splits is not None:
+        data, summary = _data_values(splits), _summary_values(splits)
+        for c in found.combinations:
+            rows, values = (
+                splits.rows(c.name),
+                data | summary if splits.has_data(c.name) else summary,
+            )
+            products["splits"][c.name] = _band_table(
+                bands, rows, values, MEANING=c.meaning, **source
+            )
+            if c.name in survey.splits:
+                mean = partial(windows.of_group, c.name)
+                products["split_windows"][c.name] = Image(mean, "", {"SPECTRA": " ".join(rows)})
+    return {
+        **products,
         "covariance": _covariance(pairs, estimate.covariance_errors, source),
+        "split_covariance": _covariance(splits, {}, source) if splits else {},
         "null_tests": _null_tests(found.null_tests, over(survey.test_bands)),
         "rotation": _rotation(found.angles, over(survey.angle_bands)),
     }
-    if pairs.simulations is not None:
-        ends = np.cumsum([len(pair.spectra) for pair in survey.pairs.values()])
-        by_pair = zip(order, np.split(pairs.simulations, ends[:-1], axis=1))
-        products["simulations"] = {n: Image(values, POWER_UNIT, order[n]) for n, values in by_pair}
-    if splits is not None:
-        data, summary, tables = _data_values(splits), _summary_values(splits), {}
-        for c in found.combinations:
-            values = data | summary if splits.has_data(c.name) else summary
-            tables[c.name] = _band_table(
-                bands, splits, c.name, values, {"MEANING": c.meaning, **source}
-            )
-        products["splits"], products["split_covariance"] = tables, _covariance(splits, {}, source)
-        products["split_windows"] = {
-            group: Image(
-                partial(windows.of_group, group), "", {"SPECTRA": " ".join(splits.rows(group))}
-            )
-            for group in survey.splits
-        }
-    return products
 
 
 def held(product: Product) -> Product:
     """With all images made now."""
     return {
-        name: Image(entry.values, entry.unit, entry.cards) if isinstance(entry, Image) else entry
-        for name, entry in product.items()
+        k: replace(e, content=e.values) if isinstance(e, Image) else e for k, e in product.items()
     }
 
 

@@ -17,7 +17,7 @@ from xpure.stages.products import spectra_table
 PREVIEWED_MAPS = 4
 
 
-def raw_spectra(survey: Survey, design: Design, formalism: str, pseudo: Spectra) -> Product:
+def raw(survey: Survey, design: Design, formalism: str, pseudo: Spectra) -> Product:
     has_data = [origin != "simulated" for origin in survey.origins.values()]
     pseudo = pseudo[..., : survey.lmax + 1]
     return {
@@ -27,7 +27,7 @@ def raw_spectra(survey: Survey, design: Design, formalism: str, pseudo: Spectra)
     }
 
 
-def unbinned_blocks(survey: Survey, design: Design, formalism: str, kernels: Kernels) -> Product:
+def unbinned(survey: Survey, design: Design, formalism: str, kernels: Kernels) -> Product:
     def block(pair: Pair, output: str, true: str) -> Spectra:
         return coupling_blocks(design, kernels, formalism, pair, output)[true]
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from xpure.estimator.design import Design
 from xpure.journal import stage
-from xpure.records.products import Product
 from xpure.records.results import Results
 from xpure.records.survey import Survey, Wanted
 from xpure.stages import (
@@ -60,9 +59,9 @@ def compute(survey: Survey, context: Context) -> Results | None:
             decouplers = coupling.decouplers(survey, design, context)
     if set(survey.origins.values()) != {"simulated"}:
         with stage("Observed maps"):
-            pseudo = observed.measure(
-                design, observed.observed_maps(survey, design, context), survey.lmax, context
-            )
+            maps = observed.observed_maps(survey, design, context)
+            pseudo = observed.measure(design, maps, survey.lmax, context)
+            del maps
     samples = replace(_simulate(survey, design, context), pseudo=pseudo)
     if Wanted.UNBINNED_COUPLING in wanted:
         with stage("Unbinned coupling"):
@@ -70,36 +69,25 @@ def compute(survey: Survey, context: Context) -> Results | None:
             kernels = coupling.coupling_kernels(by_ell, context)
 
     def gather() -> Results:
-        own: dict[str, dict[str, Product]] = {name: {} for name in survey.formalisms}
-        yardstick = statistics.fisher(survey)
+        files = {"window_previews": pseudo_products.previews(survey, design)}
+        if survey.sky is not None:
+            files["theory"] = products.theory_product(survey.rotated_sky)
+        fisher = statistics.fisher(survey)
         for name, estimate in band_powers.estimates(survey, design, decouplers, samples).items():
-            found = statistics.statistics(survey, estimate, yardstick)
-            own[name] = products.formalism_products(survey, estimate, found)
-        for name, files in own.items():
+            found = statistics.statistics(survey, estimate, fisher)
+            for file, product in products.formalism_products(survey, estimate, found).items():
+                files[f"{name}/{file}"] = product
+        for name in survey.formalisms:
             if pseudo is not None:
-                files["pseudo_spectra"] = pseudo_products.raw_spectra(survey, design, name, pseudo)
+                files[f"{name}/pseudo_spectra"] = pseudo_products.raw(survey, design, name, pseudo)
             if Wanted.UNBINNED_COUPLING in wanted:
-                files["coupling"] = pseudo_products.unbinned_blocks(survey, by_ell, name, kernels)
-        return _results(survey, design, own, context)
+                files[f"{name}/coupling"] = pseudo_products.unbinned(survey, by_ell, name, kernels)
+        files = {k: products.held(p) if context.in_memory else p for k, p in files.items() if p}
+        saved = (
+            pseudo_products.window_maps(survey, design)
+            if Wanted.WINDOW_MAPS in wanted
+            else ({}, {})
+        )
+        return Results(survey.formalisms, survey.origins, products.run_cards(survey), files, *saved)
 
     return context.world.root_only(gather)
-
-
-def _results(
-    survey: Survey, design: Design, by_formalism: dict[str, dict[str, Product]], context: Context
-) -> Results:
-    files = {
-        f"{f}/{name}": product for f, own in by_formalism.items() for name, product in own.items()
-    }
-    files["theory"] = products.theory_product(survey)
-    files["window_previews"] = pseudo_products.previews(survey, design)
-    saves = Wanted.WINDOW_MAPS in survey.wanted
-    window_maps, window_roles = pseudo_products.window_maps(survey, design) if saves else ({}, {})
-    return Results(
-        formalisms=survey.formalisms,
-        maps=survey.origins,
-        cards=products.run_cards(survey),
-        products={k: products.held(p) if context.in_memory else p for k, p in files.items() if p},
-        window_maps=window_maps,
-        window_roles=window_roles,
-    )

@@ -1,7 +1,7 @@
 """Builds every distinct window once, spread over ranks, and shares the results."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -20,45 +20,37 @@ from xpure.windows.tapers import derivative_bytes, derivatives
 
 log = logging.getLogger(__name__)
 
-# The window set of each recipe, by its key; or the derivatives of each W0, by its key.
-Made = Mapping[str, WindowSet]
+
+def _planned(survey: Survey) -> list[tuple[str, WindowSet | Recipe]]:
+    """Each distinct use of a window set or recipe, with its role."""
+    roles = (item for entry in survey.maps.values() for item in entry.windows.items())
+    return list(dict.fromkeys((role, item) for role, by_band in roles for item in by_band))
 
 
-def _planned(survey: Survey, pure_only: bool = False) -> Iterable[WindowSet | Recipe]:
-    for entry in survey.maps.values():
-        for role, by_band in entry.windows.items():
-            yield from by_band if role in PURE_ROLES or not pure_only else ()
-
-
-def _recipes(survey: Survey) -> dict[str, Recipe]:
-    return {item.key: item for item in _planned(survey) if isinstance(item, Recipe)}
-
-
-def _resolved(item: WindowSet | Recipe, made: Made) -> WindowSet:
-    return made[item.key] if isinstance(item, Recipe) else item
-
-
-def _lacking_spins(survey: Survey, made: Made) -> dict[str, RealMap]:
-    sets = (_resolved(item, made) for item in _planned(survey, pure_only=True))
-    return {windows.keys[0]: windows.w0 for windows in sets if not windows.has_spins}
-
-
-def _with_spins(key: str, w0: RealMap, spins: Iterable[object]) -> WindowSet:
-    """W1 and W2 are named after their W0, which saves hashing them."""
-    return WindowSet.of([w0, *spins], [key, digest(key, "eth"), digest(key, "eth^2")])
-
-
-def _design(survey: Survey, made: Made, derived: Made) -> Design:
-    def in_role(role: str, item: WindowSet | Recipe) -> WindowSet:
-        windows = _resolved(item, made)
+def _design(
+    survey: Survey,
+    make: Callable[[dict[str, Recipe]], Mapping[str, WindowSet]],
+    derive: Callable[[dict[str, RealMap]], Mapping[str, Arrays]],
+) -> Design:
+    """Recipes are made, and then the pure sets that lack W1 and W2 get them as derivatives."""
+    planned = _planned(survey)
+    made = make({item.key: item for _, item in planned if isinstance(item, Recipe)})
+    sets = {
+        (role, item): made[item.key] if isinstance(item, Recipe) else item for role, item in planned
+    }
+    spins = derive(
+        {s.keys[0]: s.w0 for (role, _), s in sets.items() if role in PURE_ROLES and not s.has_spins}
+    )
+    for (role, item), s in sets.items():
         if role not in PURE_ROLES:
-            return WindowSet(windows.w0, keys=windows.keys[:1])
-        return windows if windows.has_spins else derived[windows.keys[0]]
-
+            sets[role, item] = WindowSet(s.w0, keys=s.keys[:1])
+        elif not s.has_spins:  # naming W1 and W2 after their W0 saves hashing them
+            keys = [s.keys[0], *(digest(s.keys[0], name) for name in spins[s.keys[0]])]
+            sets[role, item] = WindowSet.of([s.w0, *spins[s.keys[0]].values()], keys)
     windows = tuple(
         {
-            role: BandWindows(tuple(in_role(role, item) for item in by_band))
-            for role, by_band in entry.windows.items()
+            role: BandWindows(tuple(sets[role, item] for item in own))
+            for role, own in entry.windows.items()
         }
         for entry in survey.maps.values()
     )
@@ -110,42 +102,42 @@ def _report_convergence(recipes: Mapping[str, Recipe], results: Mapping[str, Arr
 
 
 def build_design(survey: Survey, context: Context) -> Design:
-    grid, threads, recipes = survey.grid, context.threads, _recipes(survey)
-    jobs = {key: partial(_make, recipe, grid, threads) for key, recipe in recipes.items()}
-    results = _spread(jobs, grid, context, "windows")
-    _report_convergence(recipes, results)
-    made = {
-        key: WindowSet.of(r[w] for w in ("w0", "w1", "w2") if w in r) for key, r in results.items()
-    }
+    grid, threads = survey.grid, context.threads
 
-    lacking = _lacking_spins(survey, made)
-    jobs = {key: partial(_derive, grid, w0, threads) for key, w0 in lacking.items()}
-    spins = _spread(jobs, grid, context, "derivatives")
-    derived = {
-        key: _with_spins(key, w0, (spins[key]["w1"], spins[key]["w2"]))
-        for key, w0 in lacking.items()
-    }
-    return _design(survey, made, derived)
+    def make(recipes: dict[str, Recipe]) -> dict[str, WindowSet]:
+        jobs = {key: partial(_make, recipe, grid, threads) for key, recipe in recipes.items()}
+        results = _spread(jobs, grid, context, "windows")
+        _report_convergence(recipes, results)
+        return {
+            k: WindowSet.of(r[w] for w in ("w0", "w1", "w2") if w in r) for k, r in results.items()
+        }
+
+    def derive(scalars: dict[str, RealMap]) -> dict[str, Arrays]:
+        jobs = {key: partial(_derive, grid, w0, threads) for key, w0 in scalars.items()}
+        return _spread(jobs, grid, context, "derivatives")
+
+    return _design(survey, make, derive)
 
 
 def outline_design(survey: Survey) -> Design:
     """The design before any work: its windows are blank, but shared as the real ones will be."""
     scalar, spin = (np.broadcast_to(zero, survey.grid.size) for zero in (0.0, 0j))
-    made = {
-        key: _with_spins(key, scalar, (spin, spin))
-        if recipe.has_spins
-        else WindowSet(scalar, keys=(key,))
-        for key, recipe in _recipes(survey).items()
-    }
-    derived = {key: _with_spins(key, scalar, (spin, spin)) for key in _lacking_spins(survey, made)}
-    return _design(survey, made, derived)
+
+    def blank(recipe: Recipe) -> WindowSet:
+        terms = [scalar, spin, spin] if recipe.has_spins else [scalar]
+        return WindowSet.of(terms, (f"{recipe.key}/{k}" for k in range(len(terms))))
+
+    return _design(
+        survey,
+        lambda recipes: {key: blank(recipe) for key, recipe in recipes.items()},
+        lambda scalars: {key: {"w1": spin, "w2": spin} for key in scalars},
+    )
 
 
 def memory(survey: Survey, design: Design, context: Context) -> Memory:
-    sets = {s for roles in design.windows for windows in roles.values() for s in windows.sets}
-    sizes = {key: window.nbytes for s in sets for key, window in zip(s.keys, s.terms.values())}
-    work = [recipe.work_bytes() for recipe in _recipes(survey).values()]
-    for item in set(_planned(survey, pure_only=True)):
-        if not item.has_spins:
-            work.append(derivative_bytes(survey.grid))
+    sizes = {key: w.nbytes for s in design.window_sets for key, w in zip(s.keys, s.terms.values())}
+    planned = _planned(survey)
+    work = [item.work_bytes() for _, item in planned if isinstance(item, Recipe)]
+    if any(role in PURE_ROLES and not item.has_spins for role, item in planned):
+        work.append(derivative_bytes(survey.grid))
     return Memory(work=max(work, default=0), shared=sum(sizes.values()))

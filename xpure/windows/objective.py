@@ -93,7 +93,7 @@ class Objective:
             np.sum(row * spin_weight(2 - k, len(row) - 1) ** 2) * self.scale / (4 * np.pi)
             for k in range(3)
         ]
-        self.variance = np.broadcast_to((noise["QQ"] + noise["UU"]) / 2, grid.size)
+        self.variance = np.broadcast_to(noise.variance("P"), grid.size)
         self.anisotropy = (noise["QQ"] - noise["UU"]) / 2, noise["QU"]
         tail = np.cumsum(self._signal_diagonal()[:, ::-1], axis=1)[:, ::-1]
         matters = tail > neglect * self.variance.min() * np.array(self.noise_weights)[:, None]
