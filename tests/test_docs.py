@@ -27,8 +27,13 @@ def test_the_tutorial_recovers_its_angle(tmp_path):
     assert name == "(joint)" and abs(angle - 1) < 4 * error < 1
 
 
-def test_the_python_example_runs():
-    namespace = {}
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_python_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace, whole_job = {}, blocks("python.md", "python")[0]
+    exec(whole_job, namespace)
+    assert len(whole_job.splitlines()) <= 20 and (tmp_path / "spectra.png").exists()
+    assert namespace["results"].spectra("hybrid", "A", "B")["BB_ERR"].min() > 0
     exec(blocks("python.md", "python")[-1], namespace)
     assert namespace["spectra"]["BB"].shape == namespace["estimator"].ell.shape
 

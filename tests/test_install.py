@@ -61,3 +61,4 @@ def test_the_quickstart_runs_when_installed(repository, clean_environment, tmp_p
         xpure, "run", "quickstart.yaml", *(word for s in SMALL for word in ("--set", s)), **options
     )
     assert (tmp_path / "runs/quickstart/report.html").exists()
+    assert list(clean_environment.parent.glob("lib/*/site-packages/xpure/py.typed"))

@@ -12,7 +12,6 @@ from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.estimator.decoupling import Decoupler, check_transfer
 from xpure.estimator.design import WindowSet
-from xpure.formats.healpix_file import UNSEEN
 from xpure.instrument.channel import Channel
 from xpure.instrument.noise import WhiteNoise
 from xpure.names import FORMALISM_ROLES, roles_of
@@ -20,7 +19,7 @@ from xpure.parallel.resources import thread_limit
 from xpure.records.survey import Survey, SurveyMap
 from xpure.sphere.distance import ARCMIN
 from xpure.sphere.grid import Grid
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.healpix import UNSEEN, Healpix
 from xpure.sphere.stokes import PixelCovariance, Stokes, complex_map
 from xpure.stages import coupling, observed, windows
 from xpure.stages.context import Context

@@ -9,9 +9,10 @@ import numpy as np
 from xpure import limits
 from xpure.errors import InputError
 from xpure.formats.array_input import array_columns, as_floats
-from xpure.formats.healpix_file import UNSEEN, Column, HealpixFile, Layout
+from xpure.formats.healpix_file import Column, HealpixFile, Layout
 from xpure.sources import InMemory
 from xpure.sphere.grid import pixel_chunks
+from xpure.sphere.healpix import UNSEEN
 
 # The titles that untitled rows get, by their number. Three covariances could be TT QQ UU.
 TITLES = {

@@ -19,11 +19,10 @@ from xpure.formats.text import READ_ERRORS, open_binary
 from xpure.formats.units import is_stated, parse_frame
 from xpure.sources import Source
 from xpure.sphere.grid import Grid, positions
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.healpix import UNSEEN, Healpix
 
 log = logging.getLogger(__name__)
 
-UNSEEN = -1.6375e30  # the mark of a pixel without data
 LARGEST_DATUM = 1e30
 CHUNK_BYTES = 8 << 20
 

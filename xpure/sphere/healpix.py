@@ -12,6 +12,7 @@ from xpure.arrays import Pixels, Reals, Spectra, Vectors
 from xpure.sphere.pixelisation import Pixelisation, Rings
 from xpure.sphere.wigner import project
 
+UNSEEN = -1.6375e30  # the mark of a pixel without data
 SAMPLES_PER_SIDE = 24  # pixels sampled along a side of a base pixel
 POINTS_PER_SIDE = 6  # Gauss-Legendre points along a side of a pixel
 INTERPOLATION_NODES = 20
