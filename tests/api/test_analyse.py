@@ -184,7 +184,9 @@ def test_beams_for_each_field(plain):
         THEORY[2:],
         {"file": CL, "columns": list(DL), "quantity": "Cl"},
         {"file": CL.T / 1e12, "columns": list(DL), "quantity": "Cl", "unit": "K"},
-        Table({"ell": ELL, **{name: THEORY[:, i] / 1e6 * u.mK**2 for i, name in enumerate(DL, 1)}}),
+        Table(
+            {"ell": ELL, **{f"Dl_{name}": np.full(48, v / 1e6) * u.mK**2 for name, v in DL.items()}}
+        ),
     ],
 )
 def test_every_form_of_a_theory(theory):
@@ -243,12 +245,25 @@ def test_windows_covariances_and_simulations_as_arrays(tmp_path):
         (small_config(theory=CL), "theory.columns"),
         (small_config(theory={"file": CL, "columns": list(DL)}), "theory.quantity"),
         (one_map(simulations=np.empty((0, 3, 3072))), "has 0 maps"),
+        (small_config(theory=Table({"ELL": ELL, "EE": CL[1]})), "theory.quantity"),
+        (small_config(maps={"A": {"simulations": MAPS}}), "list of maps"),
+        (one_map(beam=np.c_[2 * ELL, BEAM, BEAM, BEAM]), "l = 0 is followed by 2"),
+        (one_map([[MAPS[0], MAPS[1, :9]], [MAPS[2]]]), "no table of numbers"),
         (small_config(output=MAPS), "should be a path"),
     ],
 )
 def test_arrays_that_are_refused(config, phrase):
     with pytest.raises(xpure.InputError, match=phrase):
         analyse(config)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"noise": {"covariance": np.outer([1, 0, 0, 1, 0, 1], MASK)}}, {"simulations": [MAPS]}]
+)
+def test_a_bare_array_beside_a_map_in_another_unit_gets_a_warning(keys):
+    with pytest.warns(UserWarning, match="taken to be in uK"):
+        analyse(one_map(MAPS * u.mK, **keys))
+    assert not any("uK" in text for text in analyse(one_map(MAPS * u.uK, **keys)).warnings)
 
 
 def test_run_sends_arrays_to_analyse(tmp_path):

@@ -42,6 +42,12 @@ def test_yaml_as_people_save_it(tmp_path, encoding, newline):
     assert load_config(tmp_path / "again.yaml") == config
 
 
+def test_a_bare_word_is_a_file_or_a_built_in_theory():
+    config = load_config(small_config(theory="planck2018", maps={"A": "a.fits"}))
+    assert (config.theory.name, config.maps["A"].file.name) == ("planck2018", "a.fits")
+    assert load_config(small_config(theory="cl.txt")).theory.file.name == "cl.txt"
+
+
 ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
     f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(9)
 )

@@ -1,6 +1,6 @@
 """The config, as typed records. docs/config.md describes every key."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -224,8 +224,14 @@ class MapSettings(Section):
     simulated_noise: NoiseSettings | None = None
 
 
+TheoryName = Literal["wmap7", "planck2018"]
+NameOrSection = BeforeValidator(
+    lambda v: {"name": v} if isinstance(v, str) and v in get_args(TheoryName) else v
+)
+
+
 class Theory(Section):
-    name: Literal["wmap7", "planck2018"] | None = None
+    name: TheoryName | None = None
     r: NonNegative | None = None
     file: File | None = None
     columns: Columns | None = None
@@ -288,7 +294,7 @@ class Config(Section):
     splits: dict[Name, Annotated[tuple[Name, ...], Field(min_length=2)]] = Field(
         default_factory=dict
     )
-    theory: Annotated[Theory, FileOrSection] | None = None
+    theory: Annotated[Theory, FileOrSection, NameOrSection] | None = None
     simulations: Simulations = Simulations()
     covariance: Covariance = Covariance()
     coupling: Coupling = Coupling()

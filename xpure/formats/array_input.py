@@ -6,7 +6,7 @@ import numpy as np
 
 from xpure.arrays import Reals
 from xpure.errors import InputError
-from xpure.sources import InMemory
+from xpure.sources import InMemory, is_array
 
 
 def as_floats(values: Any) -> Reals:
@@ -15,7 +15,7 @@ def as_floats(values: Any) -> Reals:
 
 
 def _is_numeric(values: Any) -> bool:
-    return np.asarray(values).dtype.kind in "biufc"
+    return is_array(values) and np.asarray(values).dtype.kind in "biufc"
 
 
 def array_columns(source: InMemory, key: str, *, along: int | None) -> list[tuple[str, str, Any]]:
@@ -35,11 +35,10 @@ def array_columns(source: InMemory, key: str, *, along: int | None) -> list[tupl
         parts = list(values if (np.argmax(values.shape) if along is None else along) else values.T)
     else:
         parts = [values]
-    if len(parts) == 1 and np.iscomplexobj(parts[0]):
+    if len(parts) == 1 and is_array(parts[0]) and np.iscomplexobj(parts[0]):
         titles, parts = [], [parts[0].real, parts[0].imag]
-    shapes = {np.shape(part) for part in parts}
     is_real = all(_is_numeric(part) and not np.iscomplexobj(part) for part in parts)
-    if not is_real or [len(shape) for shape in shapes] != [1] or not len(parts[0]):
+    if not is_real or [len(s) for s in set(map(np.shape, parts))] != [1] or not len(parts[0]):
         raise InputError(
             f"{source} ({key}) is no table of numbers. Give one or two dimensions, or a list of "
             "equally long columns."

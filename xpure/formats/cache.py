@@ -55,7 +55,7 @@ class DiskCache:
 
 @dataclass(frozen=True)
 class MemoryCache:
-    """For a run that writes no file. Ranks do not see each other's entries."""
+    """For a run that writes no file. It keeps only what one run reads back, on its own rank."""
 
     entries: dict[tuple[str, str], Arrays] = field(default_factory=dict)
 
@@ -63,7 +63,8 @@ class MemoryCache:
         return self.entries.get((kind, key))
 
     def store(self, kind: str, key: str, arrays: Arrays) -> None:
-        self.entries[kind, key] = arrays
+        if kind in ("realisations", "probes"):
+            self.entries[kind, key] = arrays
 
 
 Cache = DiskCache | MemoryCache

@@ -50,7 +50,7 @@ def _quickpol(path: Source, key: str) -> list[Reals] | None:
 
 
 def _counts_up(column: Reals) -> bool:
-    return bool(np.all(np.diff(column) == 1))
+    return bool(np.all(np.diff(column) >= 1))
 
 
 def _array_beam_titles(columns: list[Reals], key: str) -> list[str]:

@@ -68,15 +68,18 @@ def _text_titles(table: TextTable, path: Path) -> Sequence[str]:
     )
 
 
-def _array_titles(given: Sequence[str], quantity: str | None) -> Sequence[str]:
-    """As for text. Without l, the array is likely CAMB's or healpy's, whose conventions differ."""
-    if not any(given) and len(given) not in (5, 8):
+def _array_titles(
+    own: Sequence[str], columns: Sequence[str] | None, quantity: str | None
+) -> Sequence[str]:
+    """A plain array with l is taken for a text file's rows. Others hold C_l as often as D_l."""
+    if not (columns or any(own) or len(own) in (5, 8)):
         raise InputError(
-            f"the array ({KEY}) has {len(given)} untitled columns. Name them in `theory.columns`, "
+            f"the array ({KEY}) has {len(own)} untitled columns. Name them in `theory.columns`, "
             "as in [TT, EE, BB, TE] for rows from l = 0, and set `theory.quantity`."
         )
-    titles = given if any(given) else CAMB_ORDER[: len(given)]
-    if quantity is None and not any(name == "L" or says for name, says in map(_title, titles)):
+    titles = columns or (own if any(own) else CAMB_ORDER[: len(own)])
+    names, quantities = zip(*map(_title, titles))
+    if not (quantity or any(quantities) or ("L" in names and not any(own))):
         raise InputError(
             f"the array ({KEY}) may hold C_l or D_l. Set `theory.quantity` to Cl or Dl."
         )
@@ -90,7 +93,7 @@ def read_theory(
     titles: Sequence[str]
     if isinstance(path, InMemory):
         titles, units, values = zip(*array_table(path, KEY, along=None))
-        titles, stated = _array_titles(columns or titles, quantity), next(filter(None, units), "uK")
+        titles, stated = _array_titles(titles, columns, quantity), next(filter(None, units), "uK")
         scale, default_quantity = (parse_unit(stated) or (None,))[0], "Dl"
     elif is_fits(path, KEY):
         with open_fits(path, KEY) as hdus:

@@ -1,5 +1,6 @@
 """T, Q and U from a file or an array, read onto the grid in uK."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ from xpure.records.survey import Support
 from xpure.sources import Source
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import Stokes, complex_map
+
+log = logging.getLogger(__name__)
 
 FIELDS_OF_STOKES = {"TQU": "TEB", "T": "T", "QU": "EB"}
 
@@ -61,6 +64,7 @@ class MapInput:
         if is_simulation:
             unit = None if any(parse_unit(column.unit) for column in held.values()) else unit
             convention = None if file.convention_card() in ("cosmo", "iau") else convention
+            self.check_unit(file, unit)
         scales = dict(zip(held, unit_scales(file, list(held.values()), unit, 1)))
         iau = "U" in wanted and is_iau(file, convention)
         if describe:
@@ -76,6 +80,16 @@ class MapInput:
             )
             self.reader.describe(file, [held[x] for x in wanted], f"1 unit = {units} uK", sign)
         return file, [held[x].times(-scales[x] if iau and x == "U" else scales[x]) for x in wanted]
+
+    def check_unit(self, file: HealpixFile, given: str | None) -> None:
+        """A bare array is in uK, which surprises beside a map that is not."""
+        bare = file.default_unit and not (given or any(column.unit for column in file.columns))
+        if bare and self.settings.file and self.open(self.settings.file)[1][0].scale != 1:
+            log.warning(
+                "an array under `maps.%s` states no unit and is taken to be in uK, unlike the map. "
+                "Give it a `unit`, or make it an astropy Quantity.",
+                self.name,
+            )
 
     def read(self, source: Source, *, describe: bool = False) -> Stokes:
         """With NaN where a value is missing."""

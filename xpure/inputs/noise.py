@@ -88,6 +88,7 @@ def _read_covariance(entry: MapInput, settings: CovarianceFile, key: str) -> dic
         )
     columns = {n: c for n, c in columns.items() if set(n) <= set(used)}
     scales = unit_scales(file, list(columns.values()), settings.unit or defaults.unit, 2)
+    entry.check_unit(file, settings.unit or defaults.unit)
     convention = settings.convention or (
         None if file.convention_card() and defaults is not owner else owner.convention
     )

@@ -23,6 +23,8 @@ Listings = Mapping[str, Sequence[Source]]
 def _matching(pattern: Source, key: str) -> Sequence[Source]:
     """The files that a pattern with * or ? matches, in the order of the numbers in their names."""
     if isinstance(pattern, InMemory):
+        if getattr(pattern.values, "ndim", 3) < 3 and len(pattern.values) <= 3:
+            raise InputError(f"`{key}` may be one map, or several of T alone. Give a list of maps.")
         return [InMemory(maps) for maps in pattern.values]
     found = glob.glob(str(pattern).replace("[", "[[]"))  # noqa: PTH207
     if not found:

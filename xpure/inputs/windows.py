@@ -85,8 +85,8 @@ class WindowPlanner:
 
     def _noise(self, key: str, channel: Channel, mask: Mask, part: str) -> PixelCovariance:
         assert channel.noise is not None
-        noise = channel.noise.covariance.part(self.grid.places(mask.grid.pixels))
-        if not np.all(noise.variance(part) > 0):
+        noise = channel.noise.covariance
+        if not np.all(noise.part(self.grid.places(mask.grid.pixels)).variance(part) > 0):
             raise InputError(
                 f"`{key}` weighs pixels by their noise, but `maps.{channel.name}.noise` is 0 in "
                 "some. Give a level above 0, or choose a plain analytic window."
@@ -97,11 +97,9 @@ class WindowPlanner:
         self, key: str, window: AnalyticWindow, channel: Channel, mask: Mask, role: str
     ) -> Recipe:
         part, holes = part_of_role(role), window.hole_length_arcmin
-        variance = (
-            self._noise(key, channel, mask, part).variance(part) if window.inverse_noise else None
-        )
+        noise = self._noise(key, channel, mask, part) if window.inverse_noise else None
         lengths = window.length_arcmin * ARCMIN, holes and holes * ARCMIN
-        return Tapered(f"`{key}`", mask, window.profile, *lengths, variance)
+        return Tapered(f"`{key}`", mask, window.profile, *lengths, noise, part)
 
     def _optimised(
         self, key: str, window: OptimalWindow, channel: Channel, mask: Mask

@@ -45,9 +45,7 @@ def _run(
     results = compute(
         world.on_root(lambda: prepare(load_config(settings), context, wanted)[0]), context
     )
-    if results is not None:
-        for write in writers:
-            write(results)
+    world.root_only(lambda: [write(results) for write in writers if results])
 
 
 def _write_matrices(parameters: Parameters, window_set: int, results: Results) -> None:

@@ -25,7 +25,7 @@ th, td { padding: 2px 10px; text-align: right; white-space: nowrap;
 th:first-child, td:first-child { text-align: left }
 mark { background: #ffd9c2 }
 pre { white-space: pre-wrap; background: #f5f6f8; padding: 1em }
-.verdict { display: grid; grid-template-columns: 10.5em 1fr; margin: 1.2em 0; background: #f5f6f8 }
+.verdict { display: grid; grid-template-columns: 12em 1fr; margin: 1.2em 0; background: #f5f6f8 }
 .verdict dt, .verdict dd { margin: 0; padding: .6em 1em; border-bottom: 2px solid white }
 .verdict dt { font-weight: 600; border-left: 5px solid #8b96a5 }
 .verdict dt.good { border-left-color: #009e73 }

@@ -86,38 +86,35 @@ def _spectra_caption(subject: Subject) -> str:
     )
 
 
-def _band_table(results: Results, subject: Subject, formalism: str, is_open: bool) -> Html:
+def _band_table(results: Results, subject: Subject, formalism: str) -> Html:
     columns = [[f"{a}–{b}" for a, b in zip(subject.bands["ELL_MIN"], subject.bands["ELL_MAX"])]]
     for spectrum in subject.spectra:
         values, errors = subject.values(formalism, spectrum), subject.errors(formalism, spectrum)
         columns.append(
             [measured(v, None if errors is None else errors[b]) for b, v in enumerate(values)]
         )
+    is_open = formalism == results.formalisms[-1]
     quantity = QUANTITIES[str(results.cards["WEIGHT"])]
     title = f"Table, {formalism}: {quantity} in µK², {subject.what}"
     return folded(title, markup.table(["ℓ", *subject.spectra], zip(*columns)), is_open=is_open)
 
 
 def _band_powers(results: Results, ranked: list[Subject], pictures: _Pictures) -> Html:
-    parts, room = {}, MOST_TABULATED
-    for n, subject in enumerate(ranked):
+    drawn, others, room = dict[str, Html](), [], MOST_TABULATED
+    for subject in ranked:
         room -= len(subject.tables) * len(subject.spectra) * len(subject.bands["ELL"])
-        own = (
-            [pictures.one("spectra", subject.name, _spectra_caption(subject))]
-            if n < MOST_DRAWN
-            else []
-        )
-        for formalism in subject.tables if room >= 0 else ():
-            own.append(
-                _band_table(results, subject, formalism, formalism == results.formalisms[-1])
+        tables = [_band_table(results, subject, f) for f in subject.tables if room >= 0]
+        if len(drawn) < MOST_DRAWN:
+            drawn[subject.name] = join(
+                pictures.one("spectra", subject.name, _spectra_caption(subject)), *tables
             )
-        if own:
-            parts[subject.name] = join(*own)
-    notes = [f"The first {MOST_DRAWN} have a figure; xpure.figure draws the others."] * (
-        len(ranked) > MOST_DRAWN
+        elif tables:
+            others.append(folded(subject.name, *tables))
+    return join(
+        _first_open(drawn),
+        folded(f"{len(others)} more, as tables alone", *others) if others else "",
+        note("The tables that do not fit in this page are in the FITS files.") if room < 0 else "",
     )
-    notes += ["Not all tables fit in this page: the FITS files have them all."] * (room < 0)
-    return join(*map(note, notes), _first_open(parts))
 
 
 def _by_formalism(
@@ -148,16 +145,16 @@ def _null_tests(results: Results) -> Html:
             "share maps or spectra are correlated, so failures come in groups."
         )
     ]
-    splits = results.product(results.formalisms[0], "splits")
+    splits, passing = results.product(results.formalisms[0], "splits"), list[Html]()
     for name, rows in by_name.items():
         meaning = f", {splits[name].cards['MEANING']}" if name in splits else ""
         outcome = tag("mark", f"{failures[name]} failed") if failures[name] else "all pass"
-        title, table = (
-            join(tag("strong", name), meaning, ": ", outcome),
-            _by_formalism(results, ["Spectra", "Against"], rows),
+        table = _by_formalism(results, ["Spectra", "Against"], rows)
+        fold = folded(
+            join(tag("strong", name), meaning, ": ", outcome), table, is_open=len(by_name) == 1
         )
-        parts.append(folded(title, table, is_open=len(by_name) == 1))
-    return join(*parts)
+        (parts if failures[name] or len(by_name) <= MOST_DRAWN else passing).append(fold)
+    return join(*parts, folded(f"{len(passing)} that pass all", *passing) if passing else "")
 
 
 def _angles(results: Results) -> Html:
@@ -188,7 +185,7 @@ def write_report(results: Results, path: Path, name: str, plots: Path | None = N
         "Null tests": _null_tests(results),
         "Rotation angle": _angles(results),
         "Errors": pictures.section("errors", (subject.name for subject in ranked[:MOST_DRAWN])),
-        "Correlations": pictures.section("correlation"),
+        "Correlations": pictures.section("correlation", results.formalisms[::-1]),
         "Windows": pictures.section("windows"),
         "Inputs": join(
             markup.bullets(results.inputs),

@@ -47,11 +47,11 @@ def describe_data(results: Results, maps: Iterable[str]) -> str:
 
 def subjects(results: Results) -> list[Subject]:
     """Means of splits, then pairs. A run with no data, realisations or theory has none."""
-    members: dict[str, tuple[str, ...]] = {}
+    groups: dict[str, tuple[str, ...]] = {}
     for name, table in results.product(results.formalisms[0], "splits").items():
         if "/" not in name:
-            members[name] = tuple(table.cards["MEANING"].partition(" of ")[2].split(", "))
-    members |= {pair_name(*pair): pair for pair in results.pairs}
+            groups[name] = tuple(table.cards["MEANING"].partition(" of ")[2].split(", "))
+    members = groups | {pair_name(*pair): pair for pair in results.pairs}
     found = []
     for name, maps in members.items():
         tables: dict[str, dict[str, Any]] = {formalism: {} for formalism in results.formalisms}
@@ -65,7 +65,8 @@ def subjects(results: Results) -> list[Subject]:
         }
         suffix = next((k for k in kinds if any(s + k in columns for s in CROSS_SPECTRA)), None)
         if suffix is not None:
-            found.append(Subject(name, maps, tables, suffix, kinds[suffix], results.errors_from))
+            what = kinds[suffix] + ", averaged over the cross-spectra of splits" * (name in groups)
+            found.append(Subject(name, maps, tables, suffix, what, results.errors_from))
     return found
 
 

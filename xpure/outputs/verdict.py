@@ -59,7 +59,7 @@ def _null_tests(results: Results) -> Finding:
         listed.append(f"and {len(failed) - MOST_FAILURES} more, marked under Null tests")
     expected = LOW_PROBABILITY * len(tests)
     chance = f", with a PTE under {LOW_PROBABILITY}. Chance alone gives {expected:.1f} on average."
-    return "look", join(
+    return "look" if len(failed) > expected else "", join(
         tag("strong", f"{len(failed)} of {len(tests)} fail"), chance, bullets(listed)
     )
 

@@ -29,7 +29,6 @@ NEEDS = {
     "split_covariance": f"`splits`, and `theory` or {NEEDS_ERRORS}",
     "split_windows": "`splits`",
     "theory": "`theory`",
-    "windows": "`windows.save`",
 }
 
 
@@ -191,7 +190,7 @@ class Results:
         """A saved window on the full sky, by the name of its file, as in "A_pure_spin2"."""
         if name not in self.window_maps:
             raise _absent(
-                f"window {name}", self.window_maps, None if self.window_maps else NEEDS["windows"]
+                f"window {name}", self.window_maps, None if self.window_maps else "`windows.save`"
             )
         grid, values, _ = self.window_maps[name]()
         return grid.on_sphere(values)

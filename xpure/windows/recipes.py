@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
-from xpure.arrays import RealMap, Spectra
+from xpure.arrays import Spectra
 from xpure.digest import digest
 from xpure.estimator.design import WindowSet
 from xpure.sphere.grid import Grid
@@ -40,21 +40,24 @@ class Recipe(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Tapered(Recipe):
-    """Lengths are in radians. A `variance` on the mask's pixels divides the taper."""
+    """Lengths are in radians. The variance of T or P (`part`) in `noise` divides the taper."""
 
     profile: str
     length: float
     hole_length: float | None = None
-    variance: RealMap | None = None
+    noise: PixelCovariance | None = None
+    part: str = "P"
 
     @cached_property
     def key(self) -> str:
-        return digest(self.mask.key, self.profile, self.length, self.hole_length, self.variance)
+        weights = self.noise and (self.noise.key, self.part)
+        return digest(self.mask.key, self.profile, self.length, self.hole_length, weights)
 
     def make(self, grid: Grid, threads: int) -> Solution:
         w0 = taper(self.mask, self.profile, self.length, self.hole_length, threads)
-        if self.variance is not None:
-            w0 *= self.variance.min() / self.variance
+        if self.noise is not None:
+            variance = self.noise.part(grid.places(self.mask.grid.pixels)).variance(self.part)
+            w0 *= variance.min() / variance
         return Solution(WindowSet(grid.embed(self.mask.grid.pixels, w0)))
 
     def work_bytes(self) -> float:
@@ -63,7 +66,7 @@ class Tapered(Recipe):
 
 @dataclass(frozen=True, eq=False)
 class Optimised(Recipe):
-    """For the binning `row`, EE and BB `spectra` with the beam, and `noise` on the mask."""
+    """For the binning `row`, EE and BB `spectra` with the beam, and `noise` on the grid."""
 
     row: Spectra
     spectra: Spectra
@@ -86,7 +89,7 @@ class Optimised(Recipe):
             self.row,
             ee,
             bb,
-            self.noise,
+            self.noise.part(grid.places(inside.pixels)),
             copies=copies_that_fit(inside),
             neglect=NEGLECTED_SIGNAL,
             least_lmax=grid.sphere.band_limit if self.harmonic else 2,
