@@ -14,6 +14,8 @@ from xpure.errors import InputError, describe_failure
 from xpure.parallel.launcher import launcher_rank
 from xpure.version import __version__
 
+PRUNE_DAYS = 30
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -31,6 +33,12 @@ def _part(text: str) -> tuple[int, int]:
     if not match or int(match[1]) >= int(match[2]):
         raise argparse.ArgumentTypeError(f"expected I/N with 0 <= I < N, as in 0/10, not {text!r}")
     return int(match[1]), int(match[2])
+
+
+def _amount(text: str) -> float:
+    if not re.fullmatch(r"\d+\.?\d*|\.\d+", text):
+        raise argparse.ArgumentTypeError(f"expected a number from 0, not {text!r}")
+    return float(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -67,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     stop.add_argument(
         "--dry-run",
         action="store_true",
-        help="check the inputs, and print the plan and the memory needed",
+        help="check the inputs, and print the plan, with the memory and disk needed",
     )
     stop.add_argument(
         "--setup-only", action="store_true", help="compute windows and coupling into the cache"
@@ -86,6 +94,28 @@ def _parser() -> argparse.ArgumentParser:
     plot = commands.add_parser("plot", help="draw the figures and report of a run again")
     plot.set_defaults(action=_plot)
     plot.add_argument("folder", metavar="DIR", type=Path)
+
+    cache = commands.add_parser("cache", help="show the cache of finished work, or prune it")
+    cache.set_defaults(action=_cache)
+    cache.add_argument(
+        "folder",
+        metavar="DIR",
+        type=Path,
+        nargs="?",
+        default=Path("runs"),
+        help="a cache, or a folder that has one in or beside it (default: runs)",
+    )
+    cache.add_argument(
+        "--prune",
+        action="store_true",
+        help=f"remove entries: by default, those unused for {PRUNE_DAYS} days",
+    )
+    cache.add_argument(
+        "--older-than", type=_amount, metavar="DAYS", help="prune those unused this long"
+    )
+    cache.add_argument(
+        "--max-size", type=_amount, metavar="GB", help="prune the longest unused, down to this"
+    )
 
     legacy = commands.add_parser("legacy", help="run a program of the original X2pure")
     legacy.set_defaults(action=_legacy)
@@ -125,6 +155,21 @@ def _plot(arguments: argparse.Namespace) -> None:
         from xpure.pipeline import draw
 
         print(f"Wrote {draw(arguments.folder)} and the figures beside it, in plots/.")
+
+
+def _cache(arguments: argparse.Namespace) -> None:
+    from xpure.formats import cache_upkeep
+
+    folder, days, size = (
+        cache_upkeep.find_cache(arguments.folder),
+        arguments.older_than,
+        arguments.max_size,
+    )
+    if launcher_rank() == 0:
+        if arguments.prune or days is not None or size is not None:
+            days = PRUNE_DAYS if days is None and size is None else days
+            print(cache_upkeep.prune(folder, days, None if size is None else size * 1e9))
+        print(cache_upkeep.describe(folder))
 
 
 def _legacy(arguments: argparse.Namespace) -> None:

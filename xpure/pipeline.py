@@ -3,24 +3,25 @@
 import logging
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from xpure.config.schema import Config
 from xpure.formats.cache import DiskCache
+from xpure.formats.cache_upkeep import lease
 from xpure.formats.sacc_file import write_sacc
 from xpure.inputs.settings import ConfigSource, config_text, input_paths, load_config
 from xpure.inputs.survey import read_survey
 from xpure.journal import Journal, listening, stage
 from xpure.outputs.closing import log_results
 from xpure.outputs.files import read_results, write_results
-from xpure.outputs.folder import OutputFolder, check_writable, default_cache, new_record
+from xpure.outputs.folder import OutputFolder, check_disk, default_cache, new_record
 from xpure.parallel.resources import cores_per_rank, default_threads, peak_memory, thread_limit
 from xpure.parallel.world import World, connect
 from xpure.records.results import Results
 from xpure.records.survey import Survey, Wanted
-from xpure.stages.context import Context, Part
+from xpure.stages.context import Context, Needs, Part
 from xpure.stages.plan import check_plan
 from xpure.stages.sequence import compute, fill_cache
 from xpure.version import __version__
@@ -61,12 +62,11 @@ def choose_threads(world: World, asked: int | None) -> int:
 
 def prepare(
     config: Config, context: Context, wanted: Wanted | None = None
-) -> tuple[Survey, Config]:
+) -> tuple[Survey, Config, Needs]:
     """Every check comes here, before heavy work. `wanted` replaces what the config asks for."""
     survey, config = read_survey(config)
     survey = survey if wanted is None else replace(survey, wanted=wanted)
-    check_plan(survey, context)
-    return survey, config
+    return survey, config, check_plan(survey, context)
 
 
 def _details(journal: Journal) -> list[str]:
@@ -79,7 +79,7 @@ def in_memory(config: Config, journal: Journal, threads: int | None, quiet: bool
     context = Context(choose_threads(World(), threads), in_memory=True, quiet=quiet)
     with thread_limit(context.threads):
         with stage("Inputs"):
-            survey, config = prepare(config, context)
+            survey, config, _ = prepare(config, context)
             inputs = tuple(_details(journal))
         results = compute(survey, context)
     assert results is not None
@@ -99,19 +99,17 @@ def into_folder(source: ConfigSource, options: Options) -> Path:
         context = Context(threads, world, cache, part)
 
         def open_run() -> tuple[Survey, OutputFolder]:
-            survey, resolved = prepare(config.model_copy(update={"output": output}), context)
+            survey, resolved, disk = prepare(config.model_copy(update={"output": output}), context)
             record, text = new_record(survey, _details(journal)), config_text(resolved)
             path = None if isinstance(source, Mapping) else Path(source)
             folder = OutputFolder(
                 output, record, text, path, input_paths(config), options.overwrite
             )
             folder.check()
-            check_writable(cache.folder)
-            log.info("  output: %s\n  cache: %s", output, cache.folder)
+            check_disk(output, disk.written, cache.folder, disk.cached)
             if not (options.dry_run or options.setup_only or options.part):
                 folder.claim()
                 journal.keep_in(output / "run.log")
-                cache.tidy()
             return survey, folder
 
         with thread_limit(threads):
@@ -120,11 +118,12 @@ def into_folder(source: ConfigSource, options: Options) -> Path:
             if options.dry_run:
                 log.info("The inputs are in order. Nothing was computed or written.")
                 return output
-            if options.setup_only or options.part:
-                fill_cache(survey, context, setup_only=options.setup_only)
-                log.info("This work is in the cache. Run without the option to get the results.")
-                return output
-            results = compute(survey, context)
+            with lease(cache.folder) if world.is_root else nullcontext():
+                if options.setup_only or options.part:
+                    fill_cache(survey, context, setup_only=options.setup_only)
+                    log.info("This work is in the cache. Run without the option for the results.")
+                    return output
+                results = compute(survey, context)
             world.root_only(lambda: _write(results, survey, folder, journal, config.sacc))
             world.root_only(lambda: config.plots and draw(output))
         seconds, peak = (

@@ -22,6 +22,7 @@ class InMemory:
 
 
 Source = Path | InMemory
+StokesSource = Source | tuple[Path, ...]  # or a file for each of T, Q and U, or of Q and U
 
 
 def is_array(value: Any) -> bool:

@@ -21,6 +21,7 @@ SIX = ("TT", "EE", "BB", "TE", "TB", "EB")
 NINE = (*SIX, "ET", "BT", "BE")
 FORMALISMS = ("standard", "pure", "hybrid")
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+LATER_CARDS = ("DATA",)  # which the files of the first release lack
 # Open MPI needs these to run as root, and to put three ranks on two cores.
 OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -157,7 +158,7 @@ def _sacc_contents(path):
     """Through the library, as the file itself numbers its windows anew each time."""
     data = sacc.Sacc.load_fits(str(path))
     yield [" ".join([point.data_type, *point.tracers]) for point in data.data]
-    yield sorted(data.metadata)
+    yield sorted(set(data.metadata) - {f"xpure_{card.lower()}" for card in LATER_CARDS})
     yield from (data.mean, data.covariance.dense)
     yield from (point.tags["window"].weight for point in data.data)
     for tracer in data.tracers.values():
@@ -168,7 +169,7 @@ def _fits_contents(path):
     columns = {}
     with fits.open(path, memmap=False) as hdus:
         for index, hdu in enumerate(hdus):
-            cards = sorted(set(hdu.header) - {"DATE", "CREATOR", "RUN_ID"})
+            cards = sorted(set(hdu.header) - {"DATE", "CREATOR", "RUN_ID", *LATER_CARDS})
             yield cards
             yield from (hdu.header[card] for card in cards)
             if hdu.is_image:

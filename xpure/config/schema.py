@@ -19,6 +19,7 @@ from xpure.config.values import (
     Positive,
     Section,
     Seed,
+    StokesFile,
     Text,
     Whole,
     suggest,
@@ -89,9 +90,17 @@ class Hits(ScalarMap):
     one_of = "file", "balloon"
 
 
+class Footprint(Section):
+    file: File
+    column: Text | None = None
+    ordering: Ordering | None = None
+
+
 class MaskSettings(ScalarMap):
     cap: Cap | None = None
     square: Square | None = None
+    footprint: Annotated[Footprint, FileOrSection] | None = None
+    threshold: Annotated[NonNegative, Field(lt=1)] = 1e-3
     holes: Annotated[Holes, FileOrSection] | None = None
 
     exclusive = (("file", "cap", "square", "balloon"),)
@@ -190,7 +199,7 @@ class NoiseSettings(Section):
     covariance: Annotated[CovarianceFile, FileOrSection] | None = None
     hits: Annotated[Hits, FileOrSection] | None = None
     polarisation_hits: Annotated[Hits, FileOrSection] | None = None
-    simulations: File | None = None
+    simulations: StokesFile | None = None
 
     exclusive = (("uK_arcmin", "uK_per_hit", "covariance"),)
 
@@ -204,7 +213,7 @@ class NoiseSettings(Section):
 
 
 class MapSettings(Section):
-    file: File | None = None
+    file: StokesFile | None = None
     columns: Annotated[Columns, Field(min_length=1, max_length=3)] | None = None
     fields: Literal["TQU", "T", "QU"] | None = None
     unit: Text | None = None
@@ -217,7 +226,7 @@ class MapSettings(Section):
     noise: NoiseSettings | None = None
     mask: OwnMask = None
     windows: Windows | None = None
-    simulations: File | None = None
+    simulations: StokesFile | None = None
     frequency_ghz: Positive | None = None
     add_noise: bool = False
     simulated_beam: Annotated[Beam, FileOrSection] | None = None

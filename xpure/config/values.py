@@ -25,7 +25,7 @@ from pydantic import (
 )
 
 from xpure import limits
-from xpure.sources import InMemory, Source, holds_arrays, is_array
+from xpure.sources import InMemory, Source, StokesSource, holds_arrays, is_array
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
@@ -95,9 +95,22 @@ def _source(value: Any, info: ValidationInfo) -> Source:
     return InMemory(value)
 
 
-def _dump_source(source: Source, info: SerializationInfo) -> Any:
+def _stokes_source(value: Any, info: ValidationInfo) -> StokesSource:
+    if isinstance(value, Mapping) and "".join(sorted(value)) in ("QTU", "QU"):
+        value = [value[letter] for letter in "TQU" if letter in value]
+    if holds_arrays(value) or not isinstance(value, list | tuple | Mapping):
+        return _source(value, info)
+    if isinstance(value, Mapping) or len(value) not in (2, 3):
+        raise ValueError(
+            "should be one file, or those of T, Q and U, or of Q and U, in that order."
+        )
+    return tuple(_path(item, info) for item in value)
+
+
+def _dump_source(source: StokesSource, info: SerializationInfo) -> Any:
     """The context of a dump may be a function that gives the text for each file."""
-    return (info.context or str)(source)
+    text = info.context or str
+    return tuple(map(text, source)) if isinstance(source, tuple) else text(source)
 
 
 def _name(value: str) -> str:
@@ -131,6 +144,7 @@ Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
 Multipole = Annotated[Whole, Field(ge=2, le=limits.MULTIPOLE + 1)]
 Folder = Annotated[Path, BeforeValidator(_path)]
 File = Annotated[Source, PlainValidator(_source), PlainSerializer(_dump_source)]
+StokesFile = Annotated[StokesSource, PlainValidator(_stokes_source), PlainSerializer(_dump_source)]
 Text = Annotated[str, BeforeValidator(_text)]
 Name = Annotated[Text, AfterValidator(_name)]
 OneOrMore = BeforeValidator(_listed)

@@ -66,14 +66,15 @@ class Decoupler:
             if names:
                 self.inverses.append(([pair.spectra.index(n) for n in names], self._invert(names)))
 
-    def _blocks(self, spectrum: str) -> dict[str, Spectra]:
+    def blocks(self, spectrum: str) -> dict[str, Spectra]:
+        """(solved band, l'): from each true spectrum, before any beam, to this pseudo-spectrum."""
         blocks = coupling_blocks(self.design, self.kernels, self.formalism, self.pair, spectrum)
         return {name: block * self.smoothing[name] for name, block in blocks.items()}
 
     def _invert(self, names: list[str]) -> Reals:
         """The reported rows of the inverse, (spectrum, band, spectrum x solved band)."""
         bands = self.design.bands
-        rows = map(self._blocks, names)
+        rows = map(self.blocks, names)
         matrix = np.block([[bands.gather_columns(row[name]) for name in names] for row in rows])
         # The scale of each band's windows and beam is arbitrary; what is left is true degeneracy.
         beam = np.concatenate([bands.gather_columns(self.smoothing[name]) for name in names])
@@ -108,7 +109,7 @@ class Decoupler:
         """The mean band powers of skies with C_l (..., 3, 3, l): (..., spectrum, band)."""
         binned = [
             sum(sky[..., *field_indices(name), :] @ block.T for name, block in blocks.items())
-            for blocks in map(self._blocks, self.pair.spectra)
+            for blocks in map(self.blocks, self.pair.spectra)
         ]
         return self.solve(np.stack(binned, axis=-2))
 
@@ -118,7 +119,7 @@ class Decoupler:
         count = design.bands.reported_count
         result = np.zeros((len(spectra), count, len(spectra), design.lmax_signal + 1))
         for members, inverse in self.inverses:
-            rows = [self._blocks(spectra[member]) for member in members]
+            rows = [self.blocks(spectra[member]) for member in members]
             for column in members:
                 stacked = np.concatenate([row[spectra[column]] for row in rows])
                 result[members, :, column] = inverse @ stacked

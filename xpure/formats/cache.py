@@ -1,7 +1,9 @@
 """Arrays kept under a hash of what they depend on."""
 
 import logging
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ import numpy as np
 
 from xpure.arrays import Numbers
 from xpure.digest import digest
-from xpure.formats.atomic import atomic_path, remove_abandoned
+from xpure.formats.atomic import atomic_path
 
 log = logging.getLogger(__name__)
 
@@ -30,13 +32,15 @@ class DiskCache:
     def load(self, kind: str, key: str) -> Arrays | None:
         """None if the entry is absent or damaged."""
         path = self._path(kind, key)
-        if not path.exists():
-            return None
+        with suppress(OSError):
+            os.utime(path)  # before reading, so that pruning sees that it is in use
         try:
             with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
                 arrays = dict(stored)
             if str(arrays.pop("checksum")) == digest(key, arrays):
                 return arrays
+        except FileNotFoundError:
+            return None
         except Exception as error:  # damage can surface as nearly anything in zipfile and numpy
             log.debug("reading %s: %r", path, error)
         log.warning("the cache entry %s is damaged, and is computed again.", path)
@@ -47,10 +51,6 @@ class DiskCache:
         # No need to wait for the disk: the checksum catches an entry lost in a power cut.
         with atomic_path(self._path(kind, key), durable=False) as path, path.open("wb") as stream:
             np.savez(stream, **contents)
-
-    def tidy(self) -> None:
-        for kind in self.folder.glob("*/"):
-            remove_abandoned(kind)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,10 @@
-"""Full-sky HEALPix arrays, read by the rules for files."""
+"""Full-sky HEALPix arrays, in memory or in .npy files, read by the rules for files."""
 
+import logging
 from collections.abc import Iterator
+from gzip import GzipFile
 from math import isqrt
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,24 +13,52 @@ from xpure import limits
 from xpure.errors import InputError
 from xpure.formats.array_input import array_columns, as_floats
 from xpure.formats.healpix_file import Column, HealpixFile, Layout
-from xpure.sources import InMemory
+from xpure.formats.text import READ_ERRORS, open_binary, read_bytes
+from xpure.sources import InMemory, Source
 from xpure.sphere.grid import pixel_chunks
 from xpure.sphere.healpix import UNSEEN
+
+log = logging.getLogger(__name__)
 
 # The titles that untitled rows get, by their number. Three covariances could be TT QQ UU.
 TITLES = {
     "map": {1: "T", 2: "Q U", 3: "T Q U"},
     "covariance": {1: "TT", 6: "TT TQ TU QQ QU UU"},
+    "footprint": {6: "TT TQ TU QQ QU UU"},
 }
 
 
+def is_npy(path: Path, key: str) -> bool:
+    return read_bytes(path, f"`{key}`", 6) == b"\x93NUMPY"
+
+
+def _load(path: Path, label: str) -> InMemory:
+    try:
+        with open_binary(path, label) as stream:
+            is_plain = not isinstance(stream, GzipFile)
+            return InMemory(np.load(path, "r") if is_plain else np.load(stream))
+    except (*READ_ERRORS, ValueError) as error:
+        raise InputError(
+            f"{label} is cut short, or holds more than numbers ({error}). Save it again."
+        ) from None
+
+
 class HealpixArray(HealpixFile):
-    """An array has no header: it is RING, COSMO and uK unless keys, or its own unit, say more."""
+    """An array has no header: it is RING and COSMO, and in memory uK, unless keys say more."""
 
-    default_unit = "uK"
-
-    def __init__(self, source: InMemory, key: str, ordering: str | None, content: str) -> None:
+    def __init__(self, source: Source, key: str, ordering: str | None, content: str) -> None:
         self.path, self.key, self.label = source, key, f"{source} (`{key}`)"
+        if isinstance(source, Path):
+            source = _load(source, self.label)
+            if ordering is None:
+                log.warning(
+                    "the .npy files of `%s` are taken to be RING. Set `%s.ordering` to ring "
+                    "or nested.",
+                    key,
+                    key,
+                )
+        else:
+            self.default_unit = "uK"
         titles, units, self._arrays = zip(*array_columns(source, f"`{key}`", along=None))
         size = len(self._arrays[0])
         self.nside, self.cards, self.frame = isqrt(size // 12), {}, None

@@ -6,15 +6,20 @@ from typing import Literal
 
 import numpy as np
 
-from xpure.arrays import Pixels, RealMap, Reals
+from xpure.arrays import Flags, Pixels, RealMap, Reals
 from xpure.errors import InputError
 from xpure.formats.healpix_file import Column, HealpixFile
 from xpure.formats.units import FRAME_LETTERS
+from xpure.instrument.monopole import remove_lowest
+from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
+from xpure.sphere.resampling import resample
 
 log = logging.getLogger(__name__)
 
-Content = Literal["map", "mask", "hits", "covariance", "spin window"]
+Content = Literal[
+    "map", "mask", "footprint", "hits", "hits of a converted map", "covariance", "spin window"
+]
 
 
 def frame_rotation(source: str, target: str) -> Reals:
@@ -35,45 +40,61 @@ def check_conversion(file: HealpixFile, sphere: Healpix, content: Content, misma
         raise InputError(f"{mismatch} Only powers of two are degraded: convert it beforehand.")
 
 
-def converted(
-    file: HealpixFile,
-    columns: Sequence[Column],
-    content: Content,
-    sphere: Healpix,
-    pixels: Pixels,
-    frame: str | None,
-) -> RealMap:
-    """(columns, pixels of `sphere` in `frame`), with NaN where a value is missing."""
-    fine = Healpix(max(file.nside, sphere.nside))
+def _nearest(file: HealpixFile, grid: Grid, rotation: Reals) -> Pixels:
+    """(grid pixels, n): the file's pixels that cover each of the grid's."""
+    sphere = grid.sphere
+    assert isinstance(sphere, Healpix)
+    fine, pixels = Healpix(max(file.nside, sphere.nside)), grid.pixels
     children = fine.size // sphere.size
     if children > 1:
         nested = sphere.to_nested(pixels)[:, None] * children + np.arange(children)
         pixels = fine.from_nested(nested.ravel())
-    vectors, rotates = fine.vectors(pixels), file.frame not in (None, frame)
-    if rotates:
-        vectors = vectors @ frame_rotation(str(frame), str(file.frame)).T
-    wanted, repeats = np.unique(file.sphere.pixels_at(vectors), return_inverse=True)
-    values = file.take(columns, wanted)[:, repeats]
-    if rotates and content == "map":
-        values = np.where(np.isnan(values), np.nan, _rotated(file, columns, str(frame))[:, pixels])
-    values = values.reshape(len(columns), -1, children)
+    return file.sphere.pixels_at(fine.vectors(pixels) @ rotation).reshape(-1, children)
+
+
+def _rotation(file: HealpixFile, frame: str | None) -> Reals:
+    return np.eye(3) if file.frame in (None, frame) else frame_rotation(str(file.frame), str(frame))
+
+
+def converted(
+    file: HealpixFile, columns: Sequence[Column], content: Content, grid: Grid, frame: str | None
+) -> RealMap:
+    """Masks and noise, pixel by pixel: (columns, grid pixels), with NaN where one is missing."""
+    nearest = _nearest(file, grid, _rotation(file, frame))
+    wanted, repeats = np.unique(nearest.ravel(), return_inverse=True)
+    values = file.take(columns, wanted)[:, repeats].reshape(len(columns), *nearest.shape)
+    ratio = file.sphere.size / grid.sphere.size
     if content == "mask":  # a coarse pixel is observed only if all of it is
         return np.where(values.all(axis=2), values.mean(axis=2), 0)
-    ratio = file.sphere.size / sphere.size
-    return values.mean(axis=2) * {"map": 1, "hits": ratio, "covariance": 1 / ratio}[content]
+    if content == "hits of a converted map":  # whose pixels count alike, however noisy
+        return ratio / np.mean(1 / np.where(values > 0, values, np.nan), axis=2)
+    return values.mean(axis=2) * (ratio if content == "hits" else 1 / ratio)
 
 
-def _rotated(file: HealpixFile, columns: Sequence[Column], frame: str) -> RealMap:
-    import healpy
-
-    log.warning(
-        "%s is rotated in harmonic space, which rings at edges and correlates its noise. It "
-        "is safer to set `convert.frame` to the frame of the maps.",
-        file.path,
-    )
-    rows = {1: [0], 2: [1, 2], 3: [0, 1, 2]}[len(columns)]
-    stokes = np.zeros((3, file.sphere.size))
-    stokes[rows] = np.nan_to_num(file.take(columns, np.arange(file.sphere.size)))
-    rotator = healpy.Rotator(coord=[FRAME_LETTERS[str(file.frame)], FRAME_LETTERS[frame]])
-    # Pixel weights would have to be downloaded.
-    return rotator.rotate_map_alms(stokes, use_pixel_weights=False)[rows]
+def converted_map(
+    file: HealpixFile, columns: Sequence[Column], grid: Grid, trusted: Flags, frame: str | None
+) -> RealMap:
+    """T, or Q and U, made from nothing but what lies in the grid's `trusted` pixels."""
+    rotation = _rotation(file, frame)
+    nearest = _nearest(file, grid, rotation)
+    pixels, rotates = np.unique(nearest), file.frame not in (None, frame)
+    if rotates:
+        log.warning(
+            "%s is rotated in harmonic space, which correlates its noise on the scale of a pixel. "
+            "It is safer to set `convert.frame` to the frame of the maps.",
+            file.path,
+        )
+        pixels = np.union1d(pixels, file.sphere.neighbours(pixels).clip(0))  # those stepped over
+    values = file.take(columns, pixels)
+    known = np.isfinite(values.sum(axis=0))
+    places = grid.locate(file.sphere.vectors(pixels) @ rotation.T)
+    used = known & (places >= 0) & trusted[places]
+    if not used.any():
+        return np.full((len(columns), grid.size), np.nan)
+    source, values = Grid(file.sphere, pixels[used]), np.ascontiguousarray(values[:, used])
+    smooth: RealMap | float = 0.0
+    if len(columns) == 1:  # a large monopole or dipole would ring at the edge
+        fit = remove_lowest(source, values[0], dipole=True)
+        smooth = fit[0] + grid.vectors() @ rotation @ fit[1:]
+    result = resample(source, values, grid, rotation if rotates else None) + smooth
+    return np.where(known[np.searchsorted(pixels, nearest)].all(axis=1), result, np.nan)

@@ -76,7 +76,8 @@ class HealpixFile:
     `ordering` overrides the file's card, or with `card_first` only stands in for a missing one.
     """
 
-    path: Source
+    path: Source | str
+    further_names: Sequence[str] = ()  # of the columns in later tables, which are not read
     default_unit: str | None = None
 
     def __init__(
@@ -95,6 +96,8 @@ class HealpixFile:
             self.columns = self._columns(first)
             if self.columns and "SIGNAL" in (plain(column.name) for column in self.columns):
                 self._add_polarisation_tables(hdus, first)
+            later = (hdu.header for hdu in hdus[hdus.index(first) + 1 :])
+            self.further_names = [str(name) for h in later for name in h["TTYPE*"].values()]
         pixel_type = str(self.cards.get("PIXTYPE", "HEALPIX")).strip().upper()
         if not self.columns or pixel_type != "HEALPIX":
             raise InputError(f"{self.label} is not a HEALPix table of numbers. Check the path.")

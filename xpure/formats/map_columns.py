@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 
 from xpure.errors import InputError
 from xpure.formats.fits_file import find_column, plain
@@ -23,11 +24,20 @@ STOKES = {
     "U": _spellings("U"),
 }
 HITS = {"HITS", "HIT", "NHITS", "NHIT", "NOBS"}
+COVARIANCE_NAMES = {
+    name: {
+        form.format(spelling)
+        for pair in (name, name[::-1])
+        for spelling in (pair, pair.replace("T", "I"))
+        for form in ("{}", "{}COV", "COV{}")
+    }
+    for name in COMPONENTS
+}
 COVARIANCE_LAYOUTS = {6: COMPONENTS, 3: ("QQ", "QU", "UU"), 1: ("TT",)}
 
 
 def by_name(file: HealpixFile, wanted: Sequence[str], key: str) -> list[Column]:
-    indices = [find_column(file.names, name, file.path, key) for name in wanted]
+    indices = [find_column(file.names, name, Path(str(file.path)), key) for name in wanted]
     if len(set(indices)) < len(indices):
         raise InputError(f"`{key}` names one column twice. Name each once.")
     return [file.columns[index] for index in indices]
@@ -52,7 +62,7 @@ def stokes_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[str,
         return dict(zip(letters, by_name(file, wanted, f"{file.key}.columns")))
     found = _matching(file, STOKES)
     if not found and len(file.columns) == 1:
-        return {"T": file.columns[0]}
+        found = {"T": file.columns}
     # A Q or U under an unknown name must not pass for a temperature-only map.
     understood = HITS | {"SERROR", "IICOV", "II", "MASK", "TMASK", "PMASK"} | STOKES["T"]
     strangers = [name for name in file.names if plain(name) not in understood]
@@ -63,6 +73,15 @@ def stokes_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[str,
         or (layout == "T" and len(strangers) >= 2)
     ):
         raise unclear(file, "T, Q and U", "columns")
+    taken = [columns[0].name for columns in found.values()]
+    passed_over = [name for name in strangers if name not in taken]
+    passed_over += [n for n in file.further_names if any(plain(n) in s for s in STOKES.values())]
+    if layout != "TQU" and passed_over:
+        log.warning(
+            "%s is read as %s alone, without its %s. If that is a Stokes parameter, name it in "
+            "`%s.columns`, or if it is in a later table, save it as a file of its own.",
+            file.label, layout, ", ".join(passed_over), file.key,
+        )  # fmt: skip
     return {letter: columns[0] for letter, columns in found.items()}
 
 
@@ -74,18 +93,27 @@ def covariance_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[
             )
         columns = by_name(file, wanted, f"{file.key}.columns")
         return dict(zip(COVARIANCE_LAYOUTS[len(wanted)], columns))
-    spellings = {
-        name: {
-            form.format(n)
-            for n in (name, name.replace("T", "I"))
-            for form in ("{}", "{}COV", "COV{}")
-        }
-        for name in COMPONENTS
-    }
-    found = _matching(file, spellings)
-    if not found:
+    found = _matching(file, COVARIANCE_NAMES)
+    known = HITS.union(*STOKES.values(), *COVARIANCE_NAMES.values())
+    strangers = [name for name in file.names if plain(name) not in known]
+    if not found or any(len(columns) > 1 for columns in found.values()):
         raise unclear(file, "the covariances II IQ IU QQ QU UU", "columns")
+    if strangers and len(found) < len(COMPONENTS):
+        log.warning(
+            "%s: %s is not understood, and absent correlations are 0. If it is one, set "
+            "`%s.columns`.",
+            file.label, ", ".join(strangers), file.key,
+        )  # fmt: skip
     return {name: columns[0] for name, columns in found.items()}
+
+
+def footprint_columns(file: HealpixFile, wanted: str | None) -> list[Column]:
+    """Hits, or else variances: whatever is above 0 only where the sky was seen."""
+    if wanted is None and not any(plain(name) in HITS for name in file.names):
+        variances = _matching(file, {name: COVARIANCE_NAMES[name] for name in ("TT", "QQ", "UU")})
+        if variances:
+            return [columns[0] for columns in variances.values()]
+    return [hits_column(file, wanted)]
 
 
 def hits_column(file: HealpixFile, wanted: str | None) -> Column:

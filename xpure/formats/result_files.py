@@ -19,6 +19,7 @@ COMMENTS = {
     "RUN_ID": "hash of config and inputs",
     "LSIGNAL": "lmax_signal",
     "WEIGHT": "band powers are means of D_l or C_l",
+    "DATA": "whether maps are observed or mock",
     "NSIMS": "realisations",
     "ERRORS": "the covariance behind errors and tests",
 }

@@ -3,15 +3,16 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 
 from xpure.arrays import Flags, Map
-from xpure.config.schema import Config, FilesWindow, MaskSettings
+from xpure.config.schema import Config, FilesWindow, MaskSettings, OptimalWindow
 from xpure.errors import InputError
 from xpure.estimator.design import WindowSet
 from xpure.inputs.map_reader import MapReader
+from xpure.inputs.maps import MapShape
 from xpure.inputs.masks import build_mask, read_scalar
 from xpure.names import part_of_role, roles_of
 from xpure.records.survey import Support
@@ -33,19 +34,24 @@ class GivenWindows:
     order: list[SetFiles]
 
 
+def support_of(masks: Mapping[str, Mask], grid: Grid) -> Support:
+    support: dict[str, Flags] = {}
+    for role, mask in masks.items():
+        inside = support.setdefault(part_of_role(role), np.zeros(grid.size, bool))
+        inside[grid.places(mask.grid.pixels)] = True
+    return support
+
+
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """Of one map, by role. The mask of a window from files is where that is not 0."""
+    """Of one map, by role. The mask of a window from files is where that is not 0.
+
+    `cores` are the masks above their thresholds: the pixels that count where weights cannot.
+    """
 
     masks: Mapping[str, Mask]
+    cores: Mapping[str, Mask]
     given: Mapping[str, GivenWindows]
-
-    def support(self, grid: Grid) -> Support:
-        support: dict[str, Flags] = {}
-        for role, mask in self.masks.items():
-            inside = support.setdefault(part_of_role(role), np.zeros(grid.size, bool))
-            inside[grid.places(mask.grid.pixels)] = True
-        return support
 
     def without(
         self, bad: list[tuple[str, Flags]], grid: Grid, config: Config, name: str
@@ -94,42 +100,72 @@ def _read_set(
     return terms
 
 
+def _core(mask: Mask, threshold: float, key: str) -> Mask:
+    core = mask.above(threshold)
+    if mask.weights is not None:
+        log.info(
+            "  %s: optimised windows, fits and conversions leave out the %d pixels under %g of its "
+            "peak (`%s.threshold`)",
+            key, mask.grid.size - core.grid.size, threshold, key,
+        )  # fmt: skip
+    return core
+
+
+def _inner(mask: Mask) -> Mask:
+    """An optimised window is sharp at its edge, where a conversion is not exact."""
+    inner = mask.inner()
+    if not inner.grid.size:
+        raise InputError(
+            "the mask is too narrow to optimise windows for a converted map. Raise `nside`."
+        )
+    log.info(
+        "  optimised windows of converted maps leave out %d pixels on the edge",
+        mask.grid.size - inner.grid.size,
+    )
+    return inner
+
+
 def read_footprints(
-    config: Config, reader: MapReader, fields: Mapping[str, str]
+    config: Config, reader: MapReader, shapes: Mapping[str, MapShape]
 ) -> tuple[Grid, dict[str, Footprint]]:
     """The run's grid, which holds all masks. What several maps or roles name is read once."""
-    masks: dict[MaskSettings | FilesWindow, Mask] = {}
+    built: dict[MaskSettings | FilesWindow, tuple[Mask, Mask]] = {}
     read: dict[FilesWindow, dict[SetFiles, list[tuple[Grid, Map]]]] = {}
-    chosen: dict[str, dict[str, MaskSettings | FilesWindow]] = {name: {} for name in config.maps}
-    for name, by_role in chosen.items():
-        for role in roles_of(config.formalisms, fields[name]):
-            key, window = config.window(name, role)
-            if not isinstance(window, FilesWindow):
-                key, settings = config.mask_of(name, role)
-                by_role[role] = settings
-                if settings not in masks:
-                    masks[settings] = build_mask(reader, settings, key)
-                continue
-            by_role[role] = window
-            if window not in masks:
-                distinct = dict.fromkeys(_set_files(window))
-                read[window] = {files: _read_set(reader, files, window, key) for files in distinct}
-                masks[window] = Mask(
-                    Grid.union(g for terms in read[window].values() for g, _ in terms)
-                )
-    grid = Grid.union(mask.grid for mask in masks.values())
+    masks: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
+    cores: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
+    inner = cache(_inner)
+    for name, shape in shapes.items():
+        for role in roles_of(config.formalisms, shape.fields):
+            (key, window), (mask_key, settings) = (
+                config.window(name, role),
+                config.mask_of(name, role),
+            )
+            source = window if isinstance(window, FilesWindow) else settings
+            if source not in built and isinstance(source, FilesWindow):
+                read[source] = {
+                    f: _read_set(reader, f, source, key) for f in dict.fromkeys(_set_files(source))
+                }
+                mask = Mask(Grid.union(g for terms in read[source].values() for g, _ in terms))
+                built[source] = mask, mask
+            elif source not in built:
+                mask = build_mask(reader, settings, mask_key)
+                built[source] = mask, _core(mask, settings.threshold, mask_key)
+            masks[name][role], core = built[source]
+            cores[name][role] = core
+            if isinstance(window, OptimalWindow):
+                masks[name][role] = inner(core) if shape.is_converted else core
+    grid = Grid.union(m.grid for own in (*masks.values(), *cores.values()) for m in own.values())
 
-    given: dict[MaskSettings | FilesWindow, GivenWindows] = {}
-    for window, by_files in read.items():
+    given: dict[object, GivenWindows] = {}
+    for files_window, by_files in read.items():
         sets = {
             f: WindowSet.of(grid.embed(g.pixels, w) for g, w in terms)
             for f, terms in by_files.items()
         }
-        given[window] = GivenWindows(sets, _set_files(window))
-    return grid, {
-        name: Footprint(
-            {role: masks[source] for role, source in by_role.items()},
-            {role: given[source] for role, source in by_role.items() if source in given},
-        )
-        for name, by_role in chosen.items()
-    }
+        given[files_window] = GivenWindows(sets, _set_files(files_window))
+    footprints = {}
+    for name in shapes:
+        windows = {role: config.window(name, role)[1] for role in masks[name]}
+        own = {role: given[window] for role, window in windows.items() if window in given}
+        footprints[name] = Footprint(masks[name], cores[name], own)
+    return grid, footprints

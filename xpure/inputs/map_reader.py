@@ -9,10 +9,11 @@ import numpy as np
 from xpure.arrays import RealMap
 from xpure.config.schema import Config, Convert, FilesWindow
 from xpure.errors import InputError
-from xpure.formats.healpix_array import HealpixArray
+from xpure.formats.healpix_array import HealpixArray, is_npy
 from xpure.formats.healpix_conversion import Content, check_conversion, converted
 from xpure.formats.healpix_file import Column, HealpixFile
-from xpure.sources import InMemory, Source
+from xpure.formats.healpix_parts import HealpixParts
+from xpure.sources import InMemory, StokesSource
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
 
@@ -20,9 +21,18 @@ log = logging.getLogger(__name__)
 
 
 def _open(
-    source: Source, key: str, ordering: str | None, content: Content, *, card_first: bool = False
+    source: StokesSource,
+    key: str,
+    ordering: str | None,
+    content: Content,
+    *,
+    card_first: bool = False,
 ) -> HealpixFile:
-    if isinstance(source, InMemory):
+    if isinstance(source, tuple):
+        return HealpixParts(
+            [_open(s, key, ordering, content, card_first=card_first) for s in source]
+        )
+    if isinstance(source, InMemory) or is_npy(source, key):
         return HealpixArray(source, key, ordering, content)
     return HealpixFile(source, key, ordering, card_first=card_first)
 
@@ -50,7 +60,7 @@ class MapReader:
 
     def open(
         self,
-        source: Source,
+        source: StokesSource,
         key: str,
         ordering: str | None,
         content: Content,
@@ -70,12 +80,14 @@ class MapReader:
             )
         return file
 
-    def _is_native(self, file: HealpixFile) -> bool:
+    def is_native(self, file: HealpixFile) -> bool:
         return file.sphere == self.sphere and file.frame in (None, self.frame)
 
     def describe(self, file: HealpixFile, columns: Sequence[Column], *notes: str) -> None:
+        used = [column.name for column in columns]
+        unused = [name for name in file.names if name not in used]
         facts = [
-            f"columns {', '.join(column.name for column in columns)}",
+            f"columns {', '.join(used)}" + f" (not {', '.join(unused)})" * bool(unused),
             f"{file.sphere}" + f" converted to {self.sphere}" * (file.sphere != self.sphere),
             ("NESTED" if file.nested else "RING") + (", partial sky" if file.partial else ""),
             (file.frame or "frame not stated, taken to be that of the other inputs")
@@ -87,20 +99,20 @@ class MapReader:
         self, file: HealpixFile, columns: Sequence[Column], grid: Grid, content: Content
     ) -> RealMap:
         """(columns, grid pixels), with NaN where a value is missing."""
-        if self._is_native(file):
+        if self.is_native(file):
             return file.take(columns, grid.pixels)
-        return converted(file, columns, content, self.sphere, grid.pixels, self.frame)
+        return converted(file, columns, content, grid, self.frame)
 
     def nonzero(self, file: HealpixFile, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
         """Where a mask or window is not 0, and its values there."""
-        if self._is_native(file):
+        if self.is_native(file):
             return file.nonzero(columns)
         values = np.nan_to_num(self.take(file, columns, Grid.full_sky(self.sphere), "mask"))
         pixels = np.flatnonzero(values.any(axis=0))
         return Grid(self.sphere, pixels), values[:, pixels]
 
 
-def reader_for(config: Config, samples: Mapping[str, Source | None]) -> MapReader:
+def reader_for(config: Config, samples: Mapping[str, StokesSource | None]) -> MapReader:
     """`nside` or the first file settles the pixels. `samples` has a file of each map, if any."""
     if config.nside is not None:
         return MapReader(config.convert, Healpix(config.nside), "`nside`", config.convert.frame)

@@ -8,14 +8,16 @@ import numpy as np
 from xpure.arrays import Flags, Reals
 from xpure.config.schema import MapSettings
 from xpure.errors import InputError
+from xpure.formats.healpix_conversion import converted_map
 from xpure.formats.healpix_file import Column, HealpixFile
 from xpure.formats.map_columns import is_iau, stokes_columns, unit_scales
 from xpure.formats.units import parse_unit
 from xpure.inputs.map_reader import MapReader
 from xpure.instrument.monopole import remove_lowest
 from xpure.records.survey import Support
-from xpure.sources import Source
+from xpure.sources import StokesSource
 from xpure.sphere.grid import Grid
+from xpure.sphere.pixelisation import Pixelisation
 from xpure.sphere.stokes import Stokes, complex_map
 
 log = logging.getLogger(__name__)
@@ -23,38 +25,61 @@ log = logging.getLogger(__name__)
 FIELDS_OF_STOKES = {"TQU": "TEB", "T": "T", "QU": "EB"}
 
 
-def fields_of(reader: MapReader, sample: Source | None, name: str, settings: MapSettings) -> str:
-    """Which of T, E and B a map has. `sample` is its file, or else its first simulation."""
+@dataclass(frozen=True)
+class MapShape:
+    """Which of T, E and B a map has, and the pixels of its file."""
+
+    fields: str
+    sphere: Pixelisation
+    is_converted: bool = False
+
+
+def shape_of(
+    reader: MapReader, sample: StokesSource | None, name: str, settings: MapSettings
+) -> MapShape:
+    """`sample` is the map's file, or else its first simulation."""
     if sample is None:
-        return FIELDS_OF_STOKES[settings.fields or "TQU"]
+        return MapShape(FIELDS_OF_STOKES[settings.fields or "TQU"], reader.sphere)
     file = reader.open(sample, f"maps.{name}", settings.ordering, "map", card_first=True)
     held = "".join(stokes_columns(file, settings.columns))
     if (settings.fields or held) not in held:
         raise InputError(
-            f"`maps.{name}.fields` is {settings.fields}, but {sample} holds only {held}. Remove "
+            f"`maps.{name}.fields` is {settings.fields}, but {file.path} holds only {held}. Remove "
             "the key."
         )
-    return FIELDS_OF_STOKES[settings.fields or held]
+    return MapShape(
+        FIELDS_OF_STOKES[settings.fields or held], file.sphere, not reader.is_native(file)
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class MapInput:
-    """One map of the config, and how to read it and its simulations onto the grid."""
+    """One map of the config, and how to read it and its simulations onto the grid.
+
+    `core` is where its masks are above their thresholds.
+    """
 
     reader: MapReader
     grid: Grid
     name: str
     settings: MapSettings
-    fields: str
+    shape: MapShape
+    core: Support
 
-    def open(self, source: Source, *, describe: bool = False) -> tuple[HealpixFile, list[Column]]:
+    def open(
+        self, source: StokesSource, *, describe: bool = False
+    ) -> tuple[HealpixFile, list[Column]]:
         """The columns of T, Q and U that are used, scaled to uK and the COSMO convention.
 
         A simulation's own header comes first; the map's keys fill in what it does not state.
         """
         settings, is_simulation = self.settings, source != self.settings.file
-        key, wanted = f"maps.{self.name}", self.fields.replace("EB", "QU")
+        key, wanted = f"maps.{self.name}", self.shape.fields.replace("EB", "QU")
         file = self.reader.open(source, key, settings.ordering, "map", card_first=is_simulation)
+        if file.sphere != self.shape.sphere:
+            log.warning(
+                "the simulations of `%s` differ from it in Nside, and so in pixel window.", key
+            )
         held = stokes_columns(file, settings.columns)
         if not held.keys() >= set(wanted):
             raise InputError(
@@ -91,11 +116,19 @@ class MapInput:
                 self.name,
             )
 
-    def read(self, source: Source, *, describe: bool = False) -> Stokes:
+    def read(self, source: StokesSource, *, describe: bool = False) -> Stokes:
         """With NaN where a value is missing."""
-        values = self.reader.take(*self.open(source, describe=describe), self.grid, "map")
-        p = complex_map(*values[-2:]) if "E" in self.fields else None
-        return Stokes(values[0].copy() if "T" in self.fields else None, p)
+        (file, columns), reader, grid = self.open(source, describe=describe), self.reader, self.grid
+        if reader.is_native(file):
+            values = file.take(columns, grid.pixels)
+        else:
+            parts = {"T": columns[:1], "P": columns[-2:]}
+            used = [(parts[part], self.core[part]) for part in "TP" if part in self.core]
+            values = np.vstack(
+                [converted_map(file, own, grid, core, reader.frame) for own, core in used]
+            )
+        p = complex_map(*values[-2:]) if "P" in self.core else None
+        return Stokes(values[0].copy() if "T" in self.core else None, p)
 
     def clean(self, maps: Stokes, support: Support, label: str, *, maskable: bool) -> Reals | None:
         """In place: 0 outside the support, and the monopole or dipole removed and returned."""
@@ -107,9 +140,8 @@ class MapInput:
             values[~support[part]] = 0
         if self.settings.remove is None or maps.t is None:
             return None
-        return remove_lowest(
-            self.grid, maps.t, support["T"], dipole=self.settings.remove == "dipole"
-        )
+        dipole, fitted = self.settings.remove == "dipole", support["T"] & self.core["T"]
+        return remove_lowest(self.grid, maps.t, dipole=dipole, observed=support["T"], fitted=fitted)
 
 
 def refuse_bad_pixels(bad: Flags, what: str, name: str | None) -> None:

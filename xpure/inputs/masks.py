@@ -5,11 +5,11 @@ import logging
 import numpy as np
 
 from xpure.arrays import RealMap, Reals
-from xpure.config.schema import Holes, MaskSettings
+from xpure.config.schema import Footprint, Holes, MaskSettings
 from xpure.errors import InputError
 from xpure.formats.catalogue import read_catalogue
 from xpure.formats.healpix_conversion import frame_rotation
-from xpure.formats.map_columns import mask_columns, unclear
+from xpure.formats.map_columns import footprint_columns, mask_columns, unclear
 from xpure.inputs.map_reader import MapReader
 from xpure.parallel.resources import require_memory
 from xpure.sources import Source
@@ -48,6 +48,14 @@ def _mask_from_file(reader: MapReader, path: Source, key: str, settings: MaskSet
     return Mask(grid, weights).restricted(values > 0)
 
 
+def _within(reader: MapReader, mask: Mask, footprint: Footprint, key: str) -> Mask:
+    file = reader.open(footprint.file, key, footprint.ordering, "footprint")
+    columns = footprint_columns(file, footprint.column)
+    reader.describe(file, columns, "observed where above 0")
+    seen = reader.take(file, columns, mask.grid, "mask") > 0
+    return mask.restricted(seen.sum(axis=0) == max(np.count_nonzero(seen.any(axis=1)), 1))
+
+
 def _punch(reader: MapReader, mask: Mask, holes: Holes, key: str) -> Mask:
     radius: Reals | float | None = holes.radius_arcmin
     if holes.file is None:
@@ -80,6 +88,8 @@ def build_mask(reader: MapReader, settings: MaskSettings, key: str) -> Mask:
             mask = masks.square(sphere, **square.model_dump())
         else:
             mask = Mask(Grid.full_sky(sphere))
+    if settings.footprint is not None and mask.grid.size:
+        mask = _within(reader, mask, settings.footprint, f"{key}.footprint")
     if settings.holes is not None and mask.grid.size:
         mask = _punch(reader, mask, settings.holes, f"{key}.holes")
     if not mask.grid.size:

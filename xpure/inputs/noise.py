@@ -8,8 +8,8 @@ import numpy as np
 from xpure.arrays import Flags, RealMap
 from xpure.config.schema import CovarianceFile, Hits, MapSettings, NoiseSettings
 from xpure.errors import InputError
+from xpure.formats.healpix_conversion import Content
 from xpure.formats.map_columns import covariance_columns, hits_column, is_iau, unit_scales
-from xpure.inputs.map_reader import MapReader
 from xpure.inputs.maps import MapInput, refuse_bad_pixels
 from xpure.instrument.noise import Noise, WhiteNoise
 from xpure.records.survey import Support
@@ -33,6 +33,11 @@ class NoiseReading:
     def unknown(self, part: str) -> Flags:
         names = [name for name in self.covariance if (name == "TT") == (part == "T")]
         return np.isnan(sum(self.covariance[name] for name in names))
+
+    def unobserved(self, part: str) -> Flags:
+        """Map-makers also leave a variance of 0 where they saw nothing."""
+        variance = np.asarray(self.covariance.get("TT" if part == "T" else "QQ", 0.0))
+        return self.unknown(part) | ((variance == 0) & np.any(variance > 0))
 
     def finish(self, grid: Grid, support: Support, name: str) -> Noise:
         for part, used in support.items():
@@ -62,7 +67,8 @@ class NoiseReading:
         return WhiteNoise(covariance)
 
 
-def _inverse_hits(reader: MapReader, grid: Grid, hits: Hits, key: str) -> RealMap:
+def _inverse_hits(entry: MapInput, hits: Hits, key: str) -> RealMap:
+    reader, grid = entry.reader, entry.grid
     if hits.balloon is not None:
         counts = balloon.hits(grid, **hits.balloon.model_dump())
     else:
@@ -70,7 +76,8 @@ def _inverse_hits(reader: MapReader, grid: Grid, hits: Hits, key: str) -> RealMa
         file = reader.open(hits.file, key, hits.ordering, "hits")
         column = hits_column(file, hits.column)
         reader.describe(file, [column])
-        counts = reader.take(file, [column], grid, "hits")[0]
+        content: Content = "hits of a converted map" if entry.shape.is_converted else "hits"
+        counts = reader.take(file, [column], grid, content)[0]
     return 1 / np.where(counts > 0, counts, np.nan)
 
 
@@ -80,7 +87,7 @@ def _read_covariance(entry: MapInput, settings: CovarianceFile, key: str) -> dic
     defaults = owner if settings.file == owner.file else MapSettings()
     file = reader.open(settings.file, key, settings.ordering or defaults.ordering, "covariance")
     columns = covariance_columns(file, settings.columns)
-    used = entry.fields.replace("EB", "QU")
+    used = entry.shape.fields.replace("EB", "QU")
     missing = [2 * letter for letter in used if 2 * letter not in columns]
     if missing:
         raise InputError(
@@ -103,7 +110,7 @@ def _read_covariance(entry: MapInput, settings: CovarianceFile, key: str) -> dic
 def read_noise(entry: MapInput, which: str) -> NoiseReading | None:
     """`which` is the key under the map. None if it holds no model of the noise in each pixel."""
     settings: NoiseSettings | None = getattr(entry.settings, which)
-    reader, grid, key = entry.reader, entry.grid, f"maps.{entry.name}.{which}"
+    grid, key = entry.grid, f"maps.{entry.name}.{which}"
     if settings is not None and settings.covariance is not None:
         key = f"{key}.covariance"
         read = _read_covariance(entry, settings.covariance, key)
@@ -113,14 +120,16 @@ def read_noise(entry: MapInput, which: str) -> NoiseReading | None:
         return None
     polarisation = "polarisation_hits" if settings.polarisation_hits else "hits"
     shapes = {
-        name: _inverse_hits(reader, grid, hits, f"{key}.{name}")
+        name: _inverse_hits(entry, hits, f"{key}.{name}")
         for name in ("hits", "polarisation_hits")
         if (hits := getattr(settings, name))
     }
     covariance, mean_variance = {}, dict[str, float]()
     for component, level, name in (("TT", levels.T, "hits"), ("QQ", levels.P, polarisation)):
         if not settings.uK_arcmin:
-            covariance[component] = level**2 * shapes.get(name, 1.0)
+            covariance[component] = level**2 * shapes.get(
+                name, grid.sphere.size / entry.shape.sphere.size
+            )
         elif name not in shapes:
             covariance[component] = level**2 * (ARCMIN**2 / grid.weights())
         else:

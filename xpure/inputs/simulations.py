@@ -5,27 +5,38 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from xpure import limits
 from xpure.config.schema import Config
 from xpure.errors import InputError
 from xpure.inputs.maps import MapInput
 from xpure.records.survey import Sampling, Support
-from xpure.sources import InMemory, Source
+from xpure.sources import InMemory, StokesSource
 from xpure.sphere.stokes import Stokes
 
 log = logging.getLogger(__name__)
 
 # The simulations that each key of the config stands for, by that key.
-Listings = Mapping[str, Sequence[Source]]
+Listings = Mapping[str, Sequence[StokesSource]]
 
 
-def _matching(pattern: Source, key: str) -> Sequence[Source]:
+def _matching(pattern: StokesSource, key: str) -> Sequence[StokesSource]:
     """The files that a pattern with * or ? matches, in the order of the numbers in their names."""
     if isinstance(pattern, InMemory):
         if getattr(pattern.values, "ndim", 3) < 3 and len(pattern.values) <= 3:
             raise InputError(f"`{key}` may be one map, or several of T alone. Give a list of maps.")
         return [InMemory(maps) for maps in pattern.values]
+    if isinstance(pattern, tuple):
+        listed: list[Any] = [_matching(part, key) for part in pattern]
+        if (
+            len({str([_numbers(part, path) for path in own]) for part, own in zip(pattern, listed)})
+            > 1
+        ):
+            raise InputError(
+                f"the patterns of `{key}` match files of different numbers. Complete them."
+            )
+        return list(zip(*listed))
     found = glob.glob(str(pattern).replace("[", "[[]"))  # noqa: PTH207
     if not found:
         raise InputError(f"`{key}`: no file matches {pattern}. Put * where the names differ.")
@@ -36,8 +47,10 @@ def _matching(pattern: Source, key: str) -> Sequence[Source]:
     return [Path(name) for name in sorted(found, key=natural)]
 
 
-def _numbers(pattern: Path, path: Source) -> list[int]:
+def _numbers(pattern: StokesSource, path: StokesSource) -> list[int]:
     """The numbers in the parts of a path that the pattern's wildcards stand for."""
+    if isinstance(pattern, tuple) and isinstance(path, tuple):
+        pattern, path = pattern[0], path[0]
     match = re.fullmatch(re.sub(r"(\\[*?])+", "([^/]*)", re.escape(str(pattern))), str(path))
     return [int(number) for number in re.findall(r"\d+", " ".join(match.groups() if match else ()))]
 
@@ -64,7 +77,7 @@ def _realisation_count(config: Config, listings: Listings) -> int:
     numbered = [
         [(_numbers(pattern, path), path) for path in listings[key][:count]]
         for key, pattern in full.items()
-        if isinstance(pattern, Path)
+        if not isinstance(pattern, InMemory)
     ]
     for files in zip(*numbered):
         odd = next((path for numbers, path in files if numbers != files[0][0]), None)
@@ -104,24 +117,28 @@ def plan_sampling(config: Config, listings: Listings) -> Sampling:
     return Sampling(count, settings.probes, simulations.seed, simulations.mock_data, errors_from)
 
 
+def _stamp(source: StokesSource) -> object:
+    if isinstance(source, Path):
+        return source.name, source.stat().st_size, source.stat().st_mtime_ns
+    return source.values if isinstance(source, InMemory) else list(map(_stamp, source))
+
+
 class OwnMaps:
     """Simulations of a map. All headers are checked now, so that none can fail hours into a run."""
 
     def __init__(
-        self, key: str, sources: Sequence[Source], owner: MapInput, support: Support
+        self, key: str, sources: Sequence[StokesSource], owner: MapInput, support: Support
     ) -> None:
         self.key, self.sources, self.owner, self.support = key, sources, owner, support
-        ends = " to ".join(s.name for s in (sources[0], sources[-1]) if isinstance(s, Path))
-        log.info("  %s: %d %s", key, len(sources), f"files, from {ends}" if ends else "arrays")
-        for source in sources:
-            owner.open(source, describe=source is sources[0])
-        self.stamps = [
-            (s.name, s.stat().st_size, s.stat().st_mtime_ns) if isinstance(s, Path) else s.values
-            for s in sources
+        names = [s.name for s in (sources[0], sources[-1]) if isinstance(s, Path)]
+        log.info("  %s: %d maps%s", key, len(sources), f", from {' to '.join(names)}" * bool(names))
+        self.paths = [
+            owner.open(source, describe=source is sources[0])[0].path for source in sources
         ]
+        self.stamps = list(map(_stamp, sources))
 
     def read(self, index: int) -> Stokes:
         maps = self.owner.read(self.sources[index])
-        label = f"{self.sources[index]} (number {index} of `{self.key}`)"
+        label = f"{self.paths[index]} (number {index} of `{self.key}`)"
         self.owner.clean(maps, self.support, label, maskable=False)
         return maps

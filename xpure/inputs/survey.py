@@ -10,10 +10,11 @@ from xpure.config.schema import Config
 from xpure.estimator.decoupling import check_transfer
 from xpure.inputs.bands import bands_in, resolve_bands
 from xpure.inputs.conflicts import check_overlap, check_settings
-from xpure.inputs.footprint import Footprint, read_footprints
+from xpure.inputs.footprint import Footprint, read_footprints, support_of
 from xpure.inputs.map_reader import reader_for
-from xpure.inputs.maps import MapInput, fields_of
+from xpure.inputs.maps import MapInput, MapShape, shape_of
 from xpure.inputs.noise import read_noise
+from xpure.inputs.plausibility import check_map
 from xpure.inputs.settings import fingerprint
 from xpure.inputs.simulations import Listings, OwnMaps, list_simulations, plan_sampling
 from xpure.inputs.spectra import load_beam, load_theory
@@ -26,11 +27,17 @@ from xpure.sphere.grid import Grid
 
 log = logging.getLogger(__name__)
 
-READING_BYTES_PER_PIXEL = 64  # beside what is kept
+
+def _reading_bytes(grid: Grid, shape: MapShape) -> float:
+    """What reading one map holds beside the result."""
+    if not shape.is_converted:
+        return 40 * grid.size
+    fine = grid.size * shape.sphere.size / grid.sphere.size
+    return 120 * fine + 48 * grid.sphere.band_limit**2
 
 
 def _held_bytes(
-    config: Config, grid: Grid, fields: Mapping[str, str], footprints: Mapping[str, Footprint]
+    config: Config, grid: Grid, shapes: Mapping[str, MapShape], footprints: Mapping[str, Footprint]
 ) -> float:
     total = 8.0 * grid.size
     for mask in {mask for footprint in footprints.values() for mask in footprint.masks.values()}:
@@ -38,7 +45,7 @@ def _held_bytes(
     for name, settings in config.maps.items():
         noise = settings.noise
         noise_maps = 0 if noise is None else 6 if noise.covariance else 2 if noise.hits else 0
-        total += grid.size * (2 + 8 * (noise_maps + len(fields[name]) * bool(settings.file)))
+        total += grid.size * (4 + 8 * (noise_maps + len(shapes[name].fields) * bool(settings.file)))
     return total
 
 
@@ -49,22 +56,25 @@ def _read_map(
     config, bands, grid, settings = planner.config, planner.bands, entry.grid, entry.settings
     key, lmax = f"maps.{entry.name}", int(config.lmax_signal or 0)
 
-    pixels = grid.sphere.window(lmax) if config.pixel_window else 1
+    # A converted map keeps the window of its own pixels, and ends at the grid's band limit.
+    pixels = entry.shape.sphere.window(lmax) if config.pixel_window else np.ones(1)
+    if entry.shape.is_converted:
+        pixels = pixels * (np.arange(lmax + 1) <= grid.sphere.band_limit)
     beam = simulated_beam = load_beam(settings.beam, f"{key}.beam", lmax)
     if settings.simulated_beam is not None:
         simulated_beam = load_beam(settings.simulated_beam, f"{key}.simulated_beam", lmax)
-    used = [FIELDS.index(field) for field in entry.fields]
+    used = [FIELDS.index(field) for field in entry.shape.fields]
     check_transfer((beam * pixels)[used], bands.edges[0], bands.top, f"`{key}`")
 
     observed = entry.read(settings.file, describe=True) if settings.file else None
     readings = [read_noise(entry, which) for which in ("noise", "simulated_noise")]
     if settings.bad_pixels == "mask":
-        unknown = [(part, r.unknown(part)) for r in readings if r for part in "TP"]
+        unknown = [(part, r.unobserved(part)) for r in readings if r for part in "TP"]
         unknown += [(part, np.isnan(v)) for part, v in observed.parts.items()] if observed else []
         footprint = footprint.without(unknown, grid, config, entry.name)
-    support = footprint.support(grid)
-    if observed is not None:
-        fit = entry.clean(observed, support, f"{settings.file} (`{key}`)", maskable=True)
+    support = support_of(footprint.masks, grid)
+    if observed is not None and settings.file:
+        fit = entry.clean(observed, support, entry.open(settings.file)[0].label, maskable=True)
         if fit is not None:
             log.info("  %s: removed from T, in uK (monopole, x, y, z): %s", key, np.round(fit, 3))
     noise, drawn = (r.finish(grid, support, entry.name) if r else None for r in readings)
@@ -73,7 +83,10 @@ def _read_map(
         for listed in (f"{key}.simulations", f"{key}.noise.simulations")
     )
 
-    channel = Channel(entry.name, entry.fields, beam * pixels, noise)
+    channel = Channel(entry.name, entry.shape.fields, beam * pixels, noise)
+    if observed is not None and not settings.premultiplied:
+        inside = {part: flags & entry.core[part] for part, flags in support.items()}
+        check_map(grid, observed, inside, channel, planner.sky, has_noise=not settings.add_noise)
     return SurveyMap(
         channel=channel,
         simulated=replace(channel, transfer=simulated_beam * pixels, noise=drawn or noise),
@@ -98,20 +111,23 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
     bands, lmax, lmax_signal = resolve_bands(config, reader.sphere)
     settled = {"nside": reader.sphere.nside, "lmax": lmax, "lmax_signal": lmax_signal}
     config = config.model_copy(update=settled)
-    fields = {n: fields_of(reader, samples[n], n, m) for n, m in config.maps.items()}
+    shapes = {n: shape_of(reader, samples[n], n, m) for n, m in config.maps.items()}
+    fields = {name: shape.fields for name, shape in shapes.items()}
     sampling = plan_sampling(config, listings)
     check_settings(config, reader.sphere, fields, sampling.count)
     test_bands = bands_in(bands, config.null_tests, "null_tests")
     angle_bands = bands_in(bands, config.rotation, "rotation")
 
-    grid, footprints = read_footprints(config, reader, fields)
-    nbytes = _held_bytes(config, grid, fields, footprints)
+    grid, footprints = read_footprints(config, reader, shapes)
+    nbytes = _held_bytes(config, grid, shapes, footprints)
     remedy = "That is for its inputs alone. Ask for more memory, or lower `nside`."
-    require_memory(nbytes + READING_BYTES_PER_PIXEL * grid.size, 1, remedy)
+    reading = max(_reading_bytes(grid, shape) for shape in shapes.values())
+    require_memory(nbytes + reading, 1, remedy)
     sky = None if config.theory is None else load_theory(config.theory, lmax_signal)
     planner, maps = WindowPlanner(config, grid, bands, sky), {}
     for name, settings in config.maps.items():
-        entry = MapInput(reader, grid, name, settings, fields[name])
+        core = support_of(footprints[name].cores, grid)
+        entry = MapInput(reader, grid, name, settings, shapes[name], core)
         maps[name], footprints[name] = _read_map(entry, footprints[name], planner, listings)
     check_overlap(maps)
 
@@ -136,5 +152,6 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
         sampling=sampling,
         wanted=wanted,
         nbytes=nbytes,
+        reading_bytes=reading,
     )
     return replace(survey, key=fingerprint(config, survey, footprints)), config

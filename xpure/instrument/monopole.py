@@ -6,20 +6,31 @@ from xpure.arrays import Flags, RealMap, Reals
 from xpure.sphere.grid import Grid, pixel_chunks
 
 
-def remove_lowest(grid: Grid, temperature: RealMap, observed: Flags, *, dipole: bool) -> Reals:
-    """Subtract, in place, the least-squares fit over the observed pixels, and return it."""
+def _basis(grid: Grid, part: slice, dipole: bool) -> Reals:
+    ones = np.ones((part.stop - part.start, 1))
+    return np.hstack([ones, grid.vectors(part)]) if dipole else ones
 
-    def basis(part: slice) -> Reals:
-        ones = np.ones((part.stop - part.start, 1))
-        return (np.hstack([ones, grid.vectors(part)]) if dipole else ones) * observed[part, None]
 
+def remove_lowest(
+    grid: Grid,
+    temperature: RealMap,
+    *,
+    dipole: bool,
+    observed: Flags | None = None,
+    fitted: Flags | None = None,
+) -> Reals:
+    """Subtract from the `observed` pixels, in place, the least-squares fit to the `fitted` ones.
+
+    Both are all pixels by default. Returns the monopole and the x, y and z of the dipole.
+    """
     size = 4 if dipole else 1
     normal, projection = np.zeros((size, size)), np.zeros(size)
     for part in pixel_chunks(grid.size):
-        functions = basis(part)
+        functions = _basis(grid, part, dipole) * (1 if fitted is None else fitted[part, None])
         normal += np.einsum("pi,pj->ij", functions, functions)
         projection += np.einsum("pi,p->i", functions, temperature[part])
     fit = np.linalg.lstsq(normal, projection, rcond=1e-14)[0]
     for part in pixel_chunks(grid.size):
-        temperature[part] -= np.einsum("pi,i->p", basis(part), fit)
+        model = np.einsum("pi,i->p", _basis(grid, part, dipole), fit)
+        temperature[part] -= model * (1 if observed is None else observed[part])
     return fit

@@ -1,5 +1,6 @@
 """The output folder, and the guard against losing the results of another config."""
 
+import logging
 import os
 import shutil
 import tempfile
@@ -11,13 +12,15 @@ from pathlib import Path
 from xpure.digest import digest
 from xpure.errors import InputError
 from xpure.formats.atomic import remove_abandoned, write_text
+from xpure.formats.cache_upkeep import CACHE_NAME, size_text
 from xpure.formats.run_record import Record, read_record, write_record
 from xpure.names import FORMALISM_ROLES
 from xpure.outputs.files import product_paths
 from xpure.records.survey import Survey
 
+log = logging.getLogger(__name__)
+
 STAGING = ".xpure-staging-"
-CACHE_NAME = "xpure-cache"
 FIGURE_KINDS = ("spectra", "errors", "windows", "correlation")
 
 
@@ -25,10 +28,31 @@ def _nearest_existing(folder: Path) -> Path:
     return next(path for path in (folder, *folder.parents) if path.exists())
 
 
-def check_writable(folder: Path) -> None:
+def _check_writable(folder: Path) -> None:
     existing = _nearest_existing(folder)
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"cannot write in {existing}. Choose another `output` or `cache`.")
+
+
+def check_disk(output: Path, written: float, cache: Path, cached: float) -> None:
+    """Part of what is `cached` may be there already, so too little room is only a warning."""
+    _check_writable(cache)
+    log.info(
+        "  output: %s, about %s\n  cache: %s, up to %s more",
+        output,
+        size_text(written),
+        cache,
+        size_text(cached),
+    )
+    places = [_nearest_existing(folder) for folder in (output, cache)]
+    together = places[0].stat().st_dev == places[1].stat().st_dev
+    for place, needed in zip(places, [written + cached] if together else [written, cached]):
+        if needed > (free := shutil.disk_usage(place).free):
+            log.warning(
+                "this run may write %s, but %s has %s free. Make room (`xpure cache` can), or "
+                "choose another `output` or `cache`.",
+                size_text(needed), place, size_text(free),
+            )  # fmt: skip
 
 
 def default_cache(output: Path) -> Path:
@@ -74,7 +98,7 @@ class OutputFolder:
 
     def check(self) -> None:
         """Refuse to run if that would lose something."""
-        check_writable(self.path)
+        _check_writable(self.path)
         earlier, own_config = read_record(self.path), self.path / "config.yaml"
         replaced = {path.resolve() for path in self._results()}
         inputs = set(self.inputs)

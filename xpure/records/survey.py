@@ -80,6 +80,7 @@ class Survey:
     """`sky` is the theory before its rotation by `angle`, in radians.
 
     `key` is a hash of the settings and of all that was read, and `nbytes` the size of the latter.
+    Reading one map or simulation takes `reading_bytes` more.
     """
 
     grid: Grid
@@ -98,6 +99,7 @@ class Survey:
     wanted: Wanted = Wanted.USUAL
     key: str = ""
     nbytes: float = 0
+    reading_bytes: float = 0
 
     @cached_property
     def rotated_sky(self) -> Spectra:
@@ -112,6 +114,11 @@ class Survey:
     @property
     def spectrum_count(self) -> int:
         return sum(len(pair.spectra) for pair in self.pairs.values())
+
+    @property
+    def data(self) -> str:
+        """One of "observed", "mock", "observed and mock", or "none"."""
+        return " and ".join(sorted(set(self.origins.values()) - {"simulated"})[::-1]) or "none"
 
     @property
     def origins(self) -> dict[str, str]:

@@ -12,7 +12,8 @@ from xpure.estimator.decoupling import Decoupler
 from xpure.estimator.design import Design
 from xpure.records.estimate import Estimate
 from xpure.records.survey import Survey
-from xpure.stages.context import Context, Memory
+from xpure.stages.context import Context, Needs
+from xpure.stages.leakage import check_leakage
 from xpure.stats.fisher import effective_sky_fractions
 from xpure.stats.trace import decouple_covariance
 
@@ -66,13 +67,15 @@ def estimates(
     survey: Survey, design: Design, decouplers: Mapping[str, Sequence[Decoupler]], samples: Samples
 ) -> dict[str, Estimate]:
     bias = _noise_bias(survey, design, samples.noise_only)
-    observed = 0 * bias if samples.pseudo is None else design.bands.average(samples.pseudo) - bias
+    data = None if samples.pseudo is None else design.bands.average(samples.pseudo)
+    observed = 0 * bias if data is None else data - bias
     simulations: dict[str, list[BandPowers]] = {name: [] for name in decouplers}
     while batch := list(islice(samples.monte_carlo, REALISATIONS_AT_ONCE)):
         for name, parts in simulations.items():
             parts.append(_solved(decouplers[name], np.array(batch) - bias))
     result = {}
     for name, own in decouplers.items():
+        check_leakage(survey, own, bias, data)
         trace, error = _trace(own, samples.probes[name]) if samples.probes else (None, None)
         result[name] = Estimate(
             observed=_solved(own, observed),
@@ -87,8 +90,8 @@ def estimates(
     return result
 
 
-def memory(survey: Survey, design: Design, context: Context) -> Memory:
+def needs(survey: Survey, design: Design, context: Context) -> Needs:
     points, sampling = survey.spectrum_count * survey.bands.reported_count, survey.sampling
     simulations, trace = 8 * points * sampling.count, 8 * points**2 * min(sampling.probes, 2)
     kept = (simulations + trace) * len(design.formalisms)
-    return Memory(root_work=simulations + 2 * trace, kept=kept)
+    return Needs(root_work=simulations + 2 * trace, kept=kept, written=kept)

@@ -1,4 +1,4 @@
-"""What every stage needs to spread its work and keep it, and how it states its memory."""
+"""What every stage needs to spread its work and keep it, and how it states its needs."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -59,14 +59,17 @@ class Context:
 
 
 @dataclass(frozen=True)
-class Memory:
+class Needs:
     """A stage's large arrays, in bytes.
 
     `work` is on any rank while it runs, and `root_work` on the root while the others wait.
-    `shared` stays to the end, once for each node, and `kept` on the root.
+    `shared` stays to the end, once for each node, and `kept` on the root. `cached` and `written`
+    go into the cache and the output folder.
     """
 
     work: float = 0
     root_work: float = 0
     shared: float = 0
     kept: float = 0
+    cached: float = 0
+    written: float = 0

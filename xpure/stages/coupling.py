@@ -13,7 +13,7 @@ from xpure.estimator.coupling import CHUNK_BYTES, CouplingPlan, Kernel, Kernels,
 from xpure.estimator.decoupling import Decoupler, warn_if_ill_conditioned
 from xpure.estimator.design import BandWindows, Design
 from xpure.records.survey import Survey, Wanted
-from xpure.stages.context import Context, Memory
+from xpure.stages.context import Context, Needs
 
 log = logging.getLogger(__name__)
 
@@ -82,12 +82,16 @@ def unbinned_design(design: Design, lmax: int) -> Design:
     return replace(design, bands=Bands.unbinned(lmax), windows=windows)
 
 
-def memory(survey: Survey, design: Design, context: Context) -> Memory:
+def needs(survey: Survey, design: Design, context: Context) -> Needs:
     kernels, bands = kernels_needed(design), design.bands
     spectra, streams = CouplingPlan(design.grid, bands, design.lmax_signal, kernels).spectra_bytes()
-    rows = len(bands) + (survey.lmax + 1) * (Wanted.UNBINNED_COUPLING in survey.wanted)
+    unbinned = (survey.lmax + 1) * (Wanted.UNBINNED_COUPLING in survey.wanted)
+    rows = len(bands) + unbinned
     parts = sum(1 + (k.first.sets[0].has_spins or k.second.sets[0].has_spins) for k in kernels)
     size = 8 * parts * rows * (design.lmax_signal + 1)
     quadrature = size / 2 + min(CHUNK_BYTES, 2 * size)
     inverses = 24 * len(design.formalisms) * survey.spectrum_count * len(bands) ** 2
-    return Memory(work=spectra + max(streams, quadrature), kept=size + inverses)
+    blocks = 2.7 * survey.spectrum_count * len(design.formalisms)  # a spectrum couples to 1, 2 or 4
+    written = 8 * blocks * unbinned * (design.lmax_signal + 1)
+    work = spectra + max(streams, quadrature)
+    return Needs(work=work, kept=size + inverses, cached=size, written=written)

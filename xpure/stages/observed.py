@@ -11,7 +11,7 @@ from xpure.estimator.pseudo import analysis_bytes, data_passes, pseudo_spectra
 from xpure.records.survey import Survey
 from xpure.sphere.grid import AnyMap
 from xpure.sphere.stokes import Stokes
-from xpure.stages.context import Context, Memory
+from xpure.stages.context import Context, Needs
 from xpure.stats.simulation import Stream, simulate, simulation_bytes, with_noise
 
 
@@ -52,7 +52,7 @@ def unweighted(survey: Survey, design: Design, index: int, maps: Stokes) -> Stok
 def observed_maps(survey: Survey, design: Design, context: Context) -> list[Stokes]:
     """The data, with zeros for a map that is only simulated. Collective."""
     mock, result = None, []
-    if "mock" in survey.origins.values():
+    if "mock" in survey.data:
         mock = context.world.on_root(lambda: draw(survey, Stream.MOCK_DATA, 0, context.threads))
     for index, entry in enumerate(survey.maps.values()):
         if entry.observed is None:
@@ -79,12 +79,12 @@ def map_bytes(design: Design) -> float:
     return 8 * design.grid.size * sum(map(len, design.fields))
 
 
-def memory(survey: Survey, design: Design, context: Context) -> Memory:
-    origins = set(survey.origins.values())
-    if origins == {"simulated"}:
-        return Memory()
+def needs(survey: Survey, design: Design, context: Context) -> Needs:
+    if survey.data == "none":
+        return Needs()
     pseudo = 8 * len(design.modes) ** 2 * design.bands.top
     work = analysis_bytes(design) + pseudo
-    if "mock" in origins:
+    if "mock" in survey.data:
         work = map_bytes(design) + max(work, simulation_bytes(design.grid, design.lmax_signal))
-    return Memory(work=work, kept=pseudo)
+    written = 8 * survey.lmax * (survey.spectrum_count + len(survey.pairs)) * len(design.formalisms)
+    return Needs(work=work, kept=pseudo, written=written)

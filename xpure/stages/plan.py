@@ -1,10 +1,10 @@
-"""What a run will do, and its peak memory, added up from what each stage states."""
+"""What a run will do, and its memory and disk, added up from what each stage states."""
 
 import logging
 
 from xpure.parallel.resources import require_memory
 from xpure.records.survey import Survey
-from xpure.stages.context import Context
+from xpure.stages.context import Context, Needs
 from xpure.stages.sequence import STAGES
 from xpure.stages.windows import outline_design
 
@@ -13,16 +13,19 @@ log = logging.getLogger(__name__)
 INTERPRETER = 150e6  # bytes of Python and the libraries
 
 
-def check_plan(survey: Survey, context: Context) -> None:
-    """Log the plan, and refuse a job that cannot fit."""
+def check_plan(survey: Survey, context: Context) -> Needs:
+    """Log the plan, and refuse a job that cannot fit in memory. Returns the disk that it needs."""
     design, ranks = outline_design(survey), context.world.node_size
-    shared, kept, rank_peaks, node_peak = survey.nbytes, 0.0, {}, 0.0
+    needs = {"inputs": Needs(root_work=survey.reading_bytes, shared=survey.nbytes)}
     for stage in STAGES:
-        memory = stage.memory(survey, design, context)
-        shared, kept = shared + memory.shared, kept + memory.kept
-        name = stage.__name__.rpartition(".")[2].replace("_", " ")
-        rank_peaks[name] = shared + kept + INTERPRETER + max(memory.work, memory.root_work)
-        work = max(ranks * memory.work, memory.root_work)
+        needs[stage.__name__.rpartition(".")[2]] = stage.needs(survey, design, context)
+    shared, kept, rank_peaks, node_peak = 0.0, 0.0, {}, 0.0
+    for name, own in needs.items():
+        shared, kept = shared + own.shared, kept + own.kept
+        rank_peaks[name.replace("_", " ")] = (
+            shared + kept + INTERPRETER + max(own.work, own.root_work)
+        )
+        work = max(ranks * own.work, own.root_work)
         node_peak = max(node_peak, shared + kept + ranks * INTERPRETER + work)
 
     sets = design.window_sets
@@ -44,3 +47,6 @@ def check_plan(survey: Survey, context: Context) -> None:
     if ranks > 1:
         remedy += ", or use fewer ranks a node with more threads each"
     require_memory(node_peak, ranks, f"{remedy}.")
+    return Needs(
+        cached=sum(n.cached for n in needs.values()), written=sum(n.written for n in needs.values())
+    )

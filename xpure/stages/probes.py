@@ -7,7 +7,7 @@ from xpure.arrays import Reals
 from xpure.digest import digest
 from xpure.estimator.design import Design
 from xpure.records.survey import Survey
-from xpure.stages.context import Context, Memory
+from xpure.stages.context import Context, Needs
 from xpure.stages.observed import draw, map_bytes
 from xpure.stages.realisations import model_key
 from xpure.stats.simulation import Stream, simulation_bytes
@@ -37,11 +37,13 @@ def trace_probes(survey: Survey, design: Design, context: Context) -> dict[str, 
     return {formalism: stored(formalism) for formalism in design.formalisms}
 
 
-def memory(survey: Survey, design: Design, context: Context) -> Memory:
+def needs(survey: Survey, design: Design, context: Context) -> Needs:
     if not survey.sampling.probes:
-        return Memory()
+        return Needs()
     matrix = 8 * (survey.spectrum_count * len(design.bands)) ** 2
     gradients = max(gradient_bytes(design, formalism) for formalism in design.formalisms)
     drawing = simulation_bytes(design.grid, design.lmax_signal) + map_bytes(design)
     entries = matrix * survey.sampling.probes * len(design.formalisms)
-    return Memory(work=gradients + drawing + 3 * matrix, kept=entries * context.in_memory)
+    return Needs(
+        work=gradients + drawing + 3 * matrix, kept=entries * context.in_memory, cached=entries
+    )

@@ -24,7 +24,7 @@ from xpure.records.products import (
     Table,
 )
 from xpure.records.survey import Survey
-from xpure.stages.context import Context, Memory
+from xpure.stages.context import Context, Needs
 from xpure.stages.statistics import Statistics
 from xpure.stats.measurement import Measurement
 from xpure.stats.null_tests import NullTest
@@ -47,6 +47,7 @@ def run_cards(survey: Survey) -> Cards:
         "NSIMS": survey.sampling.count,
         "NPROBES": survey.sampling.probes,
         "SEED": survey.sampling.seed,
+        "DATA": survey.data,
     }
 
 
@@ -187,9 +188,11 @@ def held(product: Product) -> Product:
     }
 
 
-def memory(survey: Survey, design: Design, context: Context) -> Memory:
+def needs(survey: Survey, design: Design, context: Context) -> Needs:
     squares = [len(pair.spectra) ** 2 for pair in design.pairs]
-    block = 8 * len(design.bands) * (design.lmax_signal + 1)
+    block = 8 * survey.bands.reported_count * (design.lmax_signal + 1)
+    windows = block * (sum(squares) + 36 * len(survey.splits)) * len(design.formalisms)
     if context.in_memory:
-        return Memory(kept=block * sum(squares) * len(design.formalisms))
-    return Memory(root_work=max(1.3 * block * max(squares), FIGURE_BYTES))
+        return Needs(kept=windows)
+    headers = 30e3 * len(squares) * len(design.formalisms)
+    return Needs(root_work=max(1.3 * block * max(squares), FIGURE_BYTES), written=windows + headers)

@@ -16,7 +16,7 @@ from xpure.estimator.design import Design
 from xpure.estimator.pseudo import analysis_bytes
 from xpure.records.survey import MapSeries, Survey
 from xpure.sphere.stokes import Stokes
-from xpure.stages.context import Context, Memory
+from xpure.stages.context import Context, Needs
 from xpure.stages.observed import blank, draw, map_bytes, unweighted
 from xpure.stats.simulation import Stream, simulation_bytes
 
@@ -100,15 +100,17 @@ def noise_only(survey: Survey, design: Design, context: Context) -> Iterator[Ban
     return _binned(design, context, "noise simulations", total, maps_of)
 
 
-def memory(survey: Survey, design: Design, context: Context) -> Memory:
+def needs(survey: Survey, design: Design, context: Context) -> Needs:
     noise_counts = [len(e.noise_maps.stamps) for e in survey.maps.values() if e.noise_maps]
     count = max([survey.sampling.count, *noise_counts])
     if not count:
-        return Memory()
+        return Needs()
     drawing = simulation_bytes(design.grid, design.lmax_signal)
+    if any(entry.simulations or entry.noise_maps for entry in survey.maps.values()):
+        drawing += survey.reading_bytes
     work = map_bytes(design) + max(drawing, analysis_bytes(design))
     size = min(batch.batch_size(design), count)
     if size >= batch.SMALLEST_BATCH:
         work = max(work, size * batch.bytes_per_realisation(design))
     entries = 8 * count * len(design.modes) ** 2 * len(design.bands)
-    return Memory(work=work, kept=entries * context.in_memory)
+    return Needs(work=work, kept=entries * context.in_memory, cached=entries)

@@ -20,7 +20,7 @@ from xpure.stages import (
 from xpure.stages.band_powers import Samples
 from xpure.stages.context import Context
 
-# Each has a function `memory`, from which the plan is made.
+# Each has a function `needs`, from which the plan is made.
 STAGES = (windows, coupling, observed, realisations, probes, band_powers, statistics, products)
 
 
@@ -57,8 +57,8 @@ def compute(survey: Survey, context: Context) -> Results | None:
     if Wanted.BAND_POWERS in wanted:
         with stage("Coupling"):
             decouplers = coupling.decouplers(survey, design, context)
-    if set(survey.origins.values()) != {"simulated"}:
-        with stage("Observed maps"):
+    if survey.data != "none":
+        with stage(f"{survey.data.capitalize()} maps"):
             maps = observed.observed_maps(survey, design, context)
             pseudo = observed.measure(design, maps, survey.lmax, context)
             del maps

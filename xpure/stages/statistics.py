@@ -1,7 +1,7 @@
 """From an Estimate to covariances, null tests, the angle and sums of splits. Runs on the root."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from xpure.names import JOINT, pair_name
 from xpure.records.estimate import Estimate
 from xpure.records.survey import Survey, Wanted
 from xpure.sky.theory import rotated
-from xpure.stages.context import Context, Memory
+from xpure.stages.context import Context, Needs
 from xpure.stats.fisher import fisher_covariance
 from xpure.stats.measurement import Label, Measurement
-from xpure.stats.null_tests import NullTest, null_tests
+from xpure.stats.null_tests import NullTest, many_fail, null_tests
 from xpure.stats.rotation import NODE_ANGLES, AngleFit, angle_estimator, fit_angle
 from xpure.stats.splits import Combination, combination_weights, combinations_of
 
@@ -83,20 +83,61 @@ def _angles(survey: Survey, estimate: Estimate, measurement: Measurement) -> lis
     return fits
 
 
-def statistics(survey: Survey, estimate: Estimate, yardstick: Reals | None) -> Statistics:
-    pairs, bands = _measurement(survey, estimate, yardstick), np.array(survey.test_bands)
+def _tests(
+    survey: Survey, pairs: Measurement, combinations: list[Combination], splits: Measurement | None
+) -> list[NullTest]:
+    bands = np.array(survey.test_bands)
     biased = [name for name, entry in survey.maps.items() if entry.keeps_noise_bias]
     tests = null_tests(pairs, bands, biased={pair_name(name, name) for name in biased})
-    combinations = [c for group in survey.splits.items() for c in combinations_of(*group)]
-    labels, weights = combination_weights(combinations, pairs.labels)
-    splits = pairs.combined(labels, weights) if combinations else None
     if splits is not None:
         nulls = {c.name for c in combinations if c.is_null}
         noisy = {c.name for c in combinations if any((name, name) in c.terms for name in biased)}
         tests += null_tests(splits, bands, nulls, noisy)
-    return Statistics(pairs, combinations, weights, splits, tests, _angles(survey, estimate, pairs))
+    return tests
 
 
-def memory(survey: Survey, design: Design, context: Context) -> Memory:
-    matrices = _uses_theory(survey) + (survey.sampling.count > 1) * len(survey.formalisms)
-    return Memory(kept=8 * matrices * (survey.spectrum_count * survey.bands.reported_count) ** 2)
+def _check_trust(survey: Survey, estimate: Estimate, found: Statistics) -> None:
+    """A rotated sky fails tests too, but passes those against the theory at the fitted angle."""
+    tests, angle = (
+        found.null_tests,
+        next((f.observed for f in found.angles if f.scope == JOINT), None),
+    )
+    if many_fail(tests) and angle is not None and survey.sky is not None:
+        turned = replace(
+            found.pairs, expected=estimate.expected(rotated(survey.sky, np.radians(angle[0])))
+        )
+        splits = found.splits and turned.combined(found.splits.labels, found.split_weights)
+        tests = [
+            t for t in _tests(survey, turned, found.combinations, splits) if t.against == "theory"
+        ]
+    if many_fail(tests):
+        log.warning(
+            "many null tests fail, and no rotation explains that, so the errors and the angle "
+            "cannot be trusted: they take the theory and the noise model as true. The usual causes "
+            "are foregrounds, noise that is not white or not at its stated level, and a wrong "
+            "beam or unit. Mask more, narrow `null_tests` and `rotation`, or give `simulations` "
+            "that hold all that the maps do."
+        )
+
+
+def statistics(survey: Survey, estimate: Estimate, yardstick: Reals | None) -> Statistics:
+    pairs = _measurement(survey, estimate, yardstick)
+    combinations = [c for group in survey.splits.items() for c in combinations_of(*group)]
+    labels, weights = combination_weights(combinations, pairs.labels)
+    splits = pairs.combined(labels, weights) if combinations else None
+    tests, angles = _tests(survey, pairs, combinations, splits), _angles(survey, estimate, pairs)
+    found = Statistics(pairs, combinations, weights, splits, tests, angles)
+    _check_trust(survey, estimate, found)
+    return found
+
+
+def needs(survey: Survey, design: Design, context: Context) -> Needs:
+    fisher, sampled, count = _uses_theory(survey), survey.sampling.count > 1, len(survey.formalisms)
+    members = [len(splits) for splits in survey.splits.values()]
+    combined = sum(6 + n * (n - 1) / 2 * (6 + 9 * (n > 2)) for n in members)
+    pairs, splits = (
+        8 * (n * survey.bands.reported_count) ** 2 for n in (survey.spectrum_count, combined)
+    )
+    splits *= count * (fisher + sampled + bool(survey.sampling.probes))
+    kept, written = pairs * (fisher + sampled * count), pairs * (fisher + sampled) * count
+    return Needs(kept=kept + splits, written=written + splits)

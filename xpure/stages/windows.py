@@ -11,9 +11,9 @@ from xpure.digest import digest
 from xpure.estimator.design import BandWindows, Design, WindowSet
 from xpure.formats.cache import Arrays
 from xpure.names import PURE_ROLES
-from xpure.records.survey import Survey
+from xpure.records.survey import Survey, Wanted
 from xpure.sphere.grid import Grid
-from xpure.stages.context import Context, Memory
+from xpure.stages.context import Context, Needs
 from xpure.windows.optimal import describe_history
 from xpure.windows.recipes import Recipe
 from xpure.windows.tapers import derivative_bytes, derivatives
@@ -134,10 +134,12 @@ def outline_design(survey: Survey) -> Design:
     )
 
 
-def memory(survey: Survey, design: Design, context: Context) -> Memory:
+def needs(survey: Survey, design: Design, context: Context) -> Needs:
     sizes = {key: w.nbytes for s in design.window_sets for key, w in zip(s.keys, s.terms.values())}
     planned = _planned(survey)
     work = [item.work_bytes() for _, item in planned if isinstance(item, Recipe)]
     if any(role in PURE_ROLES and not item.has_spins for role, item in planned):
         work.append(derivative_bytes(survey.grid))
-    return Memory(work=max(work, default=0), shared=sum(sizes.values()))
+    size, saved = sum(sizes.values()), Wanted.WINDOW_MAPS in survey.wanted
+    written = saved * (size + 8 * survey.grid.size * len(sizes))
+    return Needs(work=max(work, default=0), shared=size, cached=size, written=written)

@@ -1,7 +1,7 @@
 """Chi-square tests of band powers against zero and against the theory."""
 
 import logging
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +38,12 @@ def probability(distance: float, dof: int, realisations: int | None) -> tuple[fl
     n = realisations
     ratio = distance * (n - dof) / (dof * (n - 1))
     return distance * (n - dof - 2) / (n - 1), float(fdtrc(dof, n - dof, ratio))
+
+
+def many_fail(tests: Sequence[NullTest]) -> bool:
+    """Beyond chance, even for tests that share one sky and so fail together."""
+    clear = sum(test.pte < LOW_PROBABILITY / 10 for test in tests)
+    return clear >= max(min(2, len(tests)), len(tests) / 4, 1)
 
 
 def _hypotheses(

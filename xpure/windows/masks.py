@@ -7,7 +7,7 @@ import numpy as np
 
 from xpure.arrays import Flags, Pixels, RealMap, Reals, Vectors
 from xpure.digest import digest
-from xpure.sphere.distance import direction, tangent_frame
+from xpure.sphere.distance import border_pixels, direction, tangent_frame
 from xpure.sphere.grid import Grid, pixel_chunks, positions
 from xpure.sphere.pixelisation import Pixelisation
 
@@ -27,6 +27,19 @@ class Mask:
     def values(self) -> RealMap:
         """The weights, as a new array."""
         return np.ones(self.grid.size) if self.weights is None else self.weights.copy()
+
+    def above(self, threshold: float) -> "Mask":
+        """Where the weight exceeds this share of its peak."""
+        keep = None if self.weights is None else self.weights > threshold * self.weights.max()
+        return self if keep is None or keep.all() else self.restricted(keep)
+
+    def inner(self) -> "Mask":
+        """Without the pixels that touch an unobserved one."""
+        if self.grid.is_full:
+            return self
+        return self.restricted(
+            ~np.isin(self.grid.pixels, self.grid.sphere.neighbours(border_pixels(self.grid)))
+        )
 
     def restricted(self, keep: Flags) -> "Mask":
         weights = None if self.weights is None else self.weights[keep]

@@ -1,0 +1,43 @@
+"""T, Q and U in a HEALPix file each, seen as one file."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xpure.arrays import Pixels, RealMap
+from xpure.errors import InputError
+from xpure.formats.fits_file import plain
+from xpure.formats.healpix_file import Column, HealpixFile
+from xpure.formats.map_columns import STOKES
+
+
+def _column_of(file: HealpixFile, letter: str) -> Column:
+    """The one of that name, or else the first. Writers call a lone column T, whatever it holds."""
+    named = {x: [c for c in file.columns if plain(c.name) in STOKES[x]] for x in STOKES}
+    others = [c.name for x in "QU" if x != letter for c in named[x]]
+    if not named[letter] and (others or (len(file.columns) > 1 and len(named["T"]) != 1)):
+        raise InputError(
+            f"{file.label} stands for {letter}, but its columns are {', '.join(file.names)}. List "
+            "the files in the order T, Q, U, each with one of the three."
+        )
+    return replace((named[letter] or named["T"] or file.columns)[0], name=letter)
+
+
+class HealpixParts(HealpixFile):
+    def __init__(self, files: Sequence[HealpixFile]) -> None:
+        self._files, last = dict(zip("TQU"[-len(files) :], files)), files[-1]
+        self.path, self.key = " + ".join(str(file.path) for file in files), last.key
+        self.label = f"{self.path} (`{self.key}`)"
+        frames = {file.frame for file in files} - {None}
+        conventions = {
+            file.convention_card(): file.cards for file in files if file.convention_card()
+        }
+        if len({file.nside for file in files}) > 1 or len(frames) > 1 or len(conventions) > 1:
+            raise InputError(f"{self.label} differ in Nside, COORDSYS or POLCCONV. Check the list.")
+        self.nside, self.nested, self.frame = last.nside, last.nested, next(iter(frames), None)
+        self.cards = next(iter(conventions.values()), {})
+        self.columns = [_column_of(file, letter) for letter, file in self._files.items()]
+
+    def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
+        return np.vstack([self._files[column.name].take([column], pixels) for column in columns])

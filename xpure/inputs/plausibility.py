@@ -1,0 +1,131 @@
+"""Checks of a map against what the config says of it. They warn, and change nothing."""
+
+import logging
+
+import numpy as np
+from scipy.special import chdtri, j0
+
+from xpure.arrays import Flags, Indices, Map, Spectra
+from xpure.instrument.channel import Channel
+from xpure.instrument.monopole import remove_lowest
+from xpure.sphere.grid import Grid
+from xpure.sphere.stokes import PixelCovariance, Stokes
+
+log = logging.getLogger(__name__)
+
+SAMPLE = 100_000  # pixels
+FEWEST_PIXELS = 50
+DOMINANT = 3  # the rms of a monopole and dipole over that of the rest
+RUN = 6  # this many equal pixels in a row are no accident, even in a map of whole numbers
+LARGE_SHARE = 0.005
+# The variance between neighbours over the model's. Beams and foregrounds move it by less.
+LEAST_VARIANCE, MOST_VARIANCE = 0.25, 16
+NAMES = {"T": "T", "P": "Q and U"}
+
+
+def _check_lowest(key: str, grid: Grid, temperature: Map, sample: Indices) -> None:
+    rest = temperature[sample].real
+    fit = remove_lowest(Grid(grid.sphere, grid.pixels[sample]), rest, dipole=True)
+    lowest = np.sqrt(np.mean((temperature[sample].real - rest) ** 2))
+    if lowest > DOMINANT * rest.std():
+        kind = "dipole" if np.std(grid.vectors(sample) @ fit[1:]) > rest.std() else "monopole"
+        log.warning(
+            "T of `%s` is dominated by a %s of %.3g uK rms, beside %.3g uK for all else, which "
+            "leaks into every band. Set `%s.remove: %s`.",
+            key, kind, lowest, rest.std(), key, kind,
+        )  # fmt: skip
+
+
+def _is_blank(key: str, part: str, values: Map, sample: Indices) -> bool:
+    following = np.minimum(sample[:, None] + np.arange(RUN), len(values) - 1)
+    share = np.mean((values[following] == values[sample, None]).all(axis=1))
+    if share > LARGE_SHARE:
+        remedy = "Take unobserved pixels out of `mask`, as `mask.footprint` does from hits"
+        log.warning(
+            "`%s` is exactly 0, or constant, in %s over %.1f%% of the mask, which biases its "
+            "spectra low. %s.",
+            key, NAMES[part], 100 * share,
+            remedy if share < 0.99 else f"Check the file, or set `{key}.fields`",
+        )  # fmt: skip
+    return share > LARGE_SHARE
+
+
+def _check_variance(key: str, part: str, noise: PixelCovariance, sample: Indices) -> None:
+    silent = noise.part(sample).variance(part) == 0
+    if LARGE_SHARE < silent.mean() < 1:
+        log.warning(
+            "`%s.noise` has no variance in %s over %.1f%% of the mask, as where nothing was "
+            "observed. Set `%s.bad_pixels: mask`, or `mask.footprint`, to leave those pixels out.",
+            key, NAMES[part], 100 * silent.mean(), key,
+        )  # fmt: skip
+
+
+def _sky_between(power: Spectra, angles: Spectra) -> Spectra:
+    """The variance of the difference between two points, for a field with this C_l."""
+    ell, nodes = np.arange(len(power)), np.linspace(0, angles.max(), 16)
+    at_nodes = (1 - j0(np.outer(nodes, ell + 0.5))) @ (power * (2 * ell + 1) / (2 * np.pi))
+    return np.interp(angles, nodes, at_nodes)
+
+
+def _check_level(
+    key: str,
+    part: str,
+    grid: Grid,
+    values: Map,
+    pairs: Indices,
+    channel: Channel,
+    sky: Spectra | None,
+) -> None:
+    """Neighbours differ by their noise, and by little of the sky. Medians ignore bright spots."""
+    assert channel.noise is not None
+    angles = np.linalg.norm(grid.vectors(pairs) - grid.vectors(pairs + 1), axis=1)
+    near = angles < 2.5 * grid.sphere.resolution
+    pairs, angles, noise = pairs[near], angles[near], channel.noise.covariance
+    model = sum(noise.part(pairs + step).variance(part) for step in (0, 1))
+    if len(pairs) < FEWEST_PIXELS or not np.all(model > 0):
+        return
+    components = 1 if part == "T" else 2
+    squares = np.abs(values[pairs] - values[pairs + 1]) ** 2 / chdtri(components, 0.5)
+    if (ratio := np.median(squares / model)) < LEAST_VARIANCE:
+        log.warning(
+            "`%s.noise` is too high for this map: neighbouring pixels of %s differ by %.2g times "
+            "what that noise alone would give. Check `%s.noise` and `%s.unit`. If the map is "
+            "smoothed, its noise is not white: use splits or `noise.simulations`.",
+            key, NAMES[part], np.sqrt(ratio), key, key,
+        )  # fmt: skip
+    elif sky is not None:
+        power = np.mean(
+            [sky[x, x] * channel.transfer[x] ** 2 for x in ((0,), (1, 2))[components - 1]], 0
+        )
+        if (ratio := np.median(squares / (model + _sky_between(power, angles)))) > MOST_VARIANCE:
+            log.warning(
+                "neighbouring pixels of %s in `%s` differ by %.2g times what its noise and the "
+                "theory give, so its errors will be too small. Check `%s.noise` and `%s.unit`.",
+                NAMES[part], key, np.sqrt(ratio), key, key,
+            )  # fmt: skip
+
+
+def check_map(
+    grid: Grid,
+    maps: Stokes,
+    inside: dict[str, Flags],
+    channel: Channel,
+    sky: Spectra | None,
+    *,
+    has_noise: bool,
+) -> None:
+    """`has_noise` says that the maps should hold the channel's noise, as they are."""
+    key = f"maps.{channel.name}"
+    for part, values in maps.parts.items():
+        sample = np.flatnonzero(inside[part][:-1] & inside[part][1:])
+        sample = sample[:: len(sample) // SAMPLE + 1]
+        if len(sample) < FEWEST_PIXELS:
+            continue
+        if channel.noise is not None:
+            _check_variance(key, part, channel.noise.covariance, sample)
+        if _is_blank(key, part, values, sample):
+            continue
+        if part == "T":
+            _check_lowest(key, grid, values, sample)
+        if has_noise and channel.noise is not None:
+            _check_level(key, part, grid, values, sample, channel, sky)
