@@ -1,5 +1,8 @@
 """The YAML and its limits."""
 
+import re
+from pathlib import Path
+
 import pytest
 import yaml
 from hypothesis import given
@@ -62,6 +65,9 @@ BAD_TEXTS = {
     "the limit is 64": "bins: {width: 9}\nmaps: {" + ", ".join(f"m{i}: " for i in range(65)) + "}",
     "nests deeper": "a: " + "[" * 5000,
     "expands to more than": ALIAS_BOMB,
+    "no key takes": "bins: {edges: [" + "12, " * 100_000 + "]}",
+    "more than 200000 values": "a: [" + f"[{'1,' * 10_000}]," * 21 + "]",
+    "line 2: not valid YAML": "#" * 30_000 + "\na: b: c",
     "over the limit": TEXT + "#" * (1 << 20),
     "cannot be a name": TEXT.replace("no:", '"../$x^":'),
     "more than case": TEXT.replace("090", "NO"),
@@ -77,6 +83,21 @@ def test_bad_yaml(tmp_path, phrase):
     with pytest.raises(InputError) as caught:
         load_config(tmp_path / "bad.yaml")
     assert phrase in str(caught.value) and "\n" not in str(caught.value)
+
+
+def test_a_long_config_reads_as_a_short_one(tmp_path):
+    (tmp_path / "a.yaml").write_text(TEXT, encoding="utf-8")
+    short = load_config(tmp_path / "a.yaml")
+    (tmp_path / "a.yaml").write_text(TEXT + "#" * 30_000, encoding="utf-8")
+    assert load_config(tmp_path / "a.yaml") == short
+
+
+@pytest.mark.parametrize("value", [Path, [Path("a")], {"file": [Path("a")]}, {"file": 3}])
+def test_no_message_shows_python_types(value):
+    for key in Config.model_fields.keys() - {"maps"}:
+        with pytest.raises(InputError) as caught:
+            load_config(small_config(**{key: value}))
+        assert not re.search(r"<class|pathlib|Path\(", str(caught.value))
 
 
 WORDS = st.sampled_from([*Config.model_fields, "file", "kind", "analytic", "A", "count", "edges"])

@@ -14,20 +14,20 @@ from xpure.config.values import suggest
 from xpure.errors import InputError
 
 WINDOW_KINDS = ("mask", "analytic", "optimal", "optimal_harmonic", "files")
+# libyaml is twenty times faster, but PyYAML's own parser explains mistakes better.
+FAST_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+LONG_TEXT = 20_000
+ENTRIES = 4 * limits.BANDS  # of one list or section; no key takes nearly so many
 
 
 def parse_yaml(text: str, label: str) -> Any:
     """Nested dicts and lists of text. Duplicate keys and oversized documents are refused."""
     # Text copied from web pages has no-break spaces in its indents and after its colons.
     text = re.sub(r"(?m)^[ \xa0]+|:\xa0", lambda found: found[0].replace("\xa0", " "), text)
+    loader = FAST_LOADER if len(text) > LONG_TEXT else yaml.SafeLoader
     try:
-        depth = 0
-        for event in yaml.parse(text, yaml.SafeLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent)
-            depth -= isinstance(event, yaml.CollectionEndEvent)
-            if depth > limits.CONFIG_DEPTH:
-                raise _too_deep(label)
-        root = yaml.compose(text, yaml.SafeLoader)
+        _check_size(yaml.parse(text, loader), label)
+        root = yaml.compose(text, loader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
@@ -37,6 +37,35 @@ def parse_yaml(text: str, label: str) -> Any:
         )
         raise InputError(f"{label}{where}: not valid YAML: {problem}. {remedy}") from None
     return None if root is None else _Builder(label).build(root, 0)
+
+
+def _check_size(events: Iterable[yaml.Event], label: str) -> None:
+    """Stops at the first value too many, before any is built."""
+    values, entries = 0, [0]  # so far, in each list or section that is open
+    for event in events:
+        if isinstance(event, yaml.NodeEvent):
+            values += 1
+            entries[-1] += 1
+        if entries[-1] > ENTRIES:
+            raise InputError(
+                f"{label} has a list or section of more than {ENTRIES} values, which no key "
+                "takes. Shorten it, and put tables in files."
+            )
+        if isinstance(event, yaml.CollectionStartEvent):
+            entries.append(0)
+        elif isinstance(event, yaml.CollectionEndEvent):
+            entries.pop()
+        if len(entries) - 1 > limits.CONFIG_DEPTH:
+            raise _too_deep(label)
+        if values > limits.CONFIG_VALUES:
+            raise _too_many(label)
+
+
+def _too_many(label: str) -> InputError:
+    return InputError(
+        f"{label} expands to more than {limits.CONFIG_VALUES} values. "
+        "Use fewer aliases, and put long lists in files."
+    )
 
 
 def _too_deep(label: str) -> InputError:
@@ -52,10 +81,7 @@ class _Builder:
         if depth > limits.CONFIG_DEPTH:
             raise _too_deep(self.label)
         if self.values > limits.CONFIG_VALUES:
-            raise InputError(
-                f"{self.label} expands to more than {limits.CONFIG_VALUES} values. "
-                "Use fewer aliases, and put long lists in files."
-            )
+            raise _too_many(self.label)
         if isinstance(node, yaml.ScalarNode):
             return None if node.tag.endswith(":null") else node.value
         if isinstance(node, yaml.SequenceNode):
@@ -126,6 +152,9 @@ def _explain(error: Any) -> str:
         message = (
             f"{error['msg'].removeprefix('Input ').replace('tuple', 'list')}, not {given!r:.60}."
         )
+    # Python's own spellings mean nothing to the writer of a config.
+    message = re.sub(r"\w*Path\(('[^']*')\)", r"\1", message)
+    message = re.sub(r"<class '(?:[\w.]+\.)?(\w+)'>", r"the type \1", message)
     return f"`{key}`: {message}" if key else message
 
 
