@@ -6,7 +6,15 @@ import re
 from xpure.errors import InputError
 
 CMB_TEMPERATURE_UK = 2.7255e6
-PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
+PREFIXES = {
+    "": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3,
+}  # fmt: skip
+KELVIN = r"(?:(?:milli|micro|nano|mu|[munµμ])[ -]?)?(?:K|(?i:kelvins?))(?:[_ ]?\{?(?i:CMB)\}?)?"
+SQUARE = r"[\])}$]*(?:(?:\^|\*\*)?\{?[2²]|[ _-]?(?i:squared|sq\b))"
+UNIT_IN_PROSE = re.compile(
+    rf"(?<![A-Za-z])(?:(?P<square>{KELVIN}{SQUARE}|(?i:square[d]?)[ -]{KELVIN}\b)"
+    rf"|(?i:in|units?(?: of| are)?)[:= ]+(?P<plain>{KELVIN})(?![\w^*]|{SQUARE}))"
+)
 AS_IS = "as_is"  # take the numbers as they are, whatever unit the file states
 UNSTATED = ("", "unknown", "none", "n/a")
 FRAMES = {
@@ -23,12 +31,23 @@ def is_stated(text: str | None) -> bool:
 
 def parse_unit(text: str) -> tuple[float, int] | None:
     """(uK per unit of temperature, power) of a thermodynamic unit such as `(K_CMB)^2`."""
-    plain = re.sub(r"thermodynamic|thermo|cmb|[\s_,()\[\]{}$\\-]", "", text.lower())
-    plain = plain.replace("µ", "u").replace("μ", "u").replace("kelvin", "k").replace("²", "2")
+    noise = r"thermodynamic|thermo|cmb|\\(?:math|text)?rm|\\text|[\s_,()\[\]{}$\\-]"
+    plain = re.sub(noise, "", text.lower()).replace("µ", "u").replace("μ", "u").replace("²", "2")
+    plain = re.sub(r"^(?:squared?|sq\.?)(.+)|^(.+?)(?:squared?|sq\.?)$", r"\1\2^2", plain)
+    plain = re.sub(r"(?:deg(?:rees?)?|°)?(?:kelvins?|k)", "k", plain)
+    plain = re.sub(r"^([a-z]*k)[*.·×x]?\1$", r"\1^2", plain)
     match = re.fullmatch(r"([a-z]*)k(?:(?:\^|\*\*)?(2))?", plain)
     if match is None or match[1] not in PREFIXES:
         return None
     return PREFIXES[match[1]], 2 if match[2] else 1
+
+
+def units_in(prose: str) -> list[tuple[float, int]]:
+    """The units that comments name, as in "in mK" or "[Kelvin squared]", parsed."""
+    prose = re.sub(r"\\(?:math|text)?rm\s*\{?|\\,|(?<=\\mu)\$", "", prose)
+    prose = re.sub(r"Micro|Milli|Nano", lambda prefix: prefix[0].lower(), prose)
+    found = (parse_unit(m["square"] or m["plain"]) for m in UNIT_IN_PROSE.finditer(prose))
+    return [unit for unit in found if unit is not None]
 
 
 def given_scale(text: str, key: str) -> float:
