@@ -18,9 +18,10 @@ from running import (
 )
 
 from xpure import InputError
+from xpure.formats.beam_file import read_beam
+from xpure.formats.bins_file import read_edges
 from xpure.formats.catalogue import read_catalogue
-from xpure.formats.tables import read_beam, read_edges
-from xpure.formats.text import read_table
+from xpure.formats.tables import read_table
 from xpure.formats.theory_file import read_theory
 
 ELL = np.arange(60.0)
@@ -37,6 +38,10 @@ DL |= dict.fromkeys(("PP", "TP", "EP"), ELL + 7)
 CL = {
     k: np.where(ELL > 1, v * 2 * np.pi / np.maximum(ELL * (ELL + 1), 1), 0) for k, v in DL.items()
 }
+
+
+def numbers(path):
+    return np.array([c.cells for c in read_table(path, "key", str.isalpha).numeric()]).T
 
 
 @given(
@@ -56,14 +61,14 @@ def test_tables_read_back_however_they_are_saved(
         separator.join(f"{value:.17e}".replace("e", exponent) for value in row) for row in rows
     ]
     (tmp_path / "t.txt").write_bytes(newline.join([title, *lines, "", ""]).encode(encoding))
-    assert read_table(tmp_path / "t.txt", "key").values.tolist() == rows
+    assert numbers(tmp_path / "t.txt").tolist() == rows
 
 
 @given(st.binary(max_size=60) | st.text("0123456789.,;-+eD# \t\nx", max_size=40).map(str.encode))
 def test_any_bytes_give_a_table_or_a_clear_error(tmp_path, content):
     (tmp_path / "t.txt").write_bytes(content)
     try:
-        assert np.isfinite(read_table(tmp_path / "t.txt", "key").values).all()
+        assert np.isfinite(numbers(tmp_path / "t.txt")).all()
     except InputError as error:
         assert "t.txt" in str(error)
 
@@ -79,7 +84,7 @@ def test_any_bytes_give_a_table_or_a_clear_error(tmp_path, content):
 )
 def test_spellings_of_numbers(tmp_path, text, values):
     (tmp_path / "t.txt").write_text(text, encoding="utf-8")
-    assert read_table(tmp_path / "t.txt", "key").values.tolist() == [values]
+    assert numbers(tmp_path / "t.txt").tolist() == [values]
 
 
 @pytest.mark.parametrize(
@@ -89,7 +94,7 @@ def test_spellings_of_numbers(tmp_path, text, values):
 def test_a_damaged_row_is_named(tmp_path, text):
     (tmp_path / "t.txt").write_text(text)
     with pytest.raises(InputError, match="line 2"):
-        read_table(tmp_path / "t.txt", "key")
+        numbers(tmp_path / "t.txt")
 
 
 def save(path, names, header, first=2, scale=1, source=DL):

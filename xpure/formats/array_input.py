@@ -45,11 +45,3 @@ def array_columns(source: InMemory, key: str, *, along: int | None) -> list[tupl
         )
     units = [str(getattr(part, "unit", None) or "") for part in parts]
     return list(zip(titles or [""] * len(parts), units, parts))
-
-
-def array_table(source: InMemory, key: str, *, along: int | None) -> list[tuple[str, str, Reals]]:
-    """The same for a small table, which must be complete."""
-    columns = [(t, unit, as_floats(v)) for t, unit, v in array_columns(source, key, along=along)]
-    if not all(np.isfinite(values).all() for _, _, values in columns):
-        raise InputError(f"{source} ({key}) holds NaN, infinity or masked values. Correct them.")
-    return columns

@@ -64,11 +64,22 @@ def table_columns(hdu: Any) -> list[tuple[str, str, Reals]]:
     ]
 
 
-def first_table(hdus: Any, path: Path, key: str) -> list[tuple[str, str, Reals]]:
-    """The columns of the first table, or a one-dimensional image as a single column."""
+def hdu_columns(hdu: Any) -> list[tuple[str, str, Reals]]:
+    """The columns of a table, or a one-dimensional image as a single column."""
+    if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
+        return table_columns(hdu)
+    if hdu.is_image and hdu.data is not None and hdu.data.squeeze().ndim == 1:
+        return [("IMAGE", hdu.header.get("BUNIT", ""), np.array(hdu.data, float).ravel())]
+    return []
+
+
+def first_hdu(hdus: Any, path: Path, key: str) -> Any:
+    """The first extension that has columns of numbers."""
     for hdu in hdus:
-        if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and (columns := table_columns(hdu)):
-            return columns
-        if hdu.is_image and hdu.data is not None and hdu.data.squeeze().ndim == 1:
-            return [("IMAGE", hdu.header.get("BUNIT", ""), np.array(hdu.data, float).ravel())]
+        if any(len(values) for _, _, values in hdu_columns(hdu)):
+            return hdu
     raise InputError(f"{path} ({key}) holds no table of numbers. Check the path.")
+
+
+def first_table(hdus: Any, path: Path, key: str) -> list[tuple[str, str, Reals]]:
+    return hdu_columns(first_hdu(hdus, path, key))

@@ -8,10 +8,28 @@ from xpure import limits
 from xpure.config.schema import Config, MultipoleRange
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
-from xpure.formats.tables import read_edges
+from xpure.formats.bins_file import read_edges
 from xpure.sphere.pixelisation import Pixelisation
 
 log = logging.getLogger(__name__)
+
+
+def _cut(edges: list[int], top: int, reason: str) -> list[int]:
+    """The bands of a file that end by l = `top`, from l = 2. One file serves many resolutions."""
+    kept = sorted({max(edge, 2) for edge in edges if edge <= top + 1})
+    if len(kept) < 2:
+        raise InputError(
+            f"no band of `bins.file` fits between l = 2 and {top}, {reason}. Narrow the bands, or "
+            "raise that limit."
+        )
+    if edges[0] < 2:
+        log.info("  bins: the file starts at l = %d, and is cut to start at 2", edges[0])
+    if edges[-1] > kept[-1]:
+        log.info(
+            "  bins: the file reaches l = %d, and is cut to the bands that end by %d, %s",
+            edges[-1] - 1, top, reason,
+        )  # fmt: skip
+    return kept
 
 
 def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
@@ -27,11 +45,16 @@ def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
         return edges
     key = "`bins.file`" if bins.file else "`bins.edges`"
     edges = read_edges(bins.file, key) if bins.file else list(bins.edges or ())
-    if len(edges) < 2 or edges[0] < 2 or np.any(np.diff(edges) <= 0):
+    if len(edges) < 2 or edges[0] < 0 or np.any(np.diff(edges) <= 0):
         raise InputError(
-            f"{key} must give two or more increasing edges, from l = 2 or above, but gives "
+            f"{key} must give two or more increasing edges, none negative, but gives "
             f"{str(edges[:8])[:-1]}{', ...' * (len(edges) > 8)}]. Correct them."
         )
+    if bins.file and config.lmax:
+        return _cut(edges, config.lmax, "which is `lmax`")
+    if bins.file:
+        reason = "which is `lmax_signal`" if lmax_signal < resolved else "the most for this `nside`"
+        return _cut(edges, min(resolved, lmax_signal), reason)
     if config.lmax is not None and edges[-1] - 1 > config.lmax:
         raise InputError(
             f"{key} reaches l = {edges[-1] - 1}, above `lmax` = {config.lmax}. Drop the last "

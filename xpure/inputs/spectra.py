@@ -7,7 +7,7 @@ import numpy as np
 from xpure.arrays import Spectra
 from xpure.config.schema import Beam, Theory
 from xpure.errors import InputError
-from xpure.formats.tables import read_beam
+from xpure.formats.beam_file import read_beam
 from xpure.formats.theory_file import read_theory
 from xpure.instrument.beams import gaussian_beam
 from xpure.sky import theory

@@ -10,7 +10,7 @@ from xpure import limits
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import WindowSet
-from xpure.formats.tables import read_edges
+from xpure.formats.bins_file import read_edges
 from xpure.formats.text import read_bytes
 from xpure.instrument.beams import gaussian_beam
 from xpure.journal import progress
