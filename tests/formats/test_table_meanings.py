@@ -168,6 +168,7 @@ def test_a_bad_first_row_is_named(text, cell):
         (edges, "2 9\n10 19\n25 29\n30 39", "line 3"),
         (edges, "centre\n10\n20\n30", "does not name edges"),
         (holes, "lon,lat\n\n1,2\n3,99", "line 4"),
+        (holes, "name,lon,lat\nA,1,2\nB,3,4\nTotal,4,6", "line 4 sums up"),
         (holes, "theta phi\n1 2", "cannot tell"),
         (holes, "# lat and lon of sources\n1 2", "cannot tell"),
         (holes, "name lon lat\n3C 84 50 13", "cannot tell"),
@@ -278,6 +279,16 @@ def test_bins_by_their_titles(tmp_path, warned, suffix, table):
 
 def test_one_titled_band_holds_its_last_l(text):
     assert edges(text("lmax,lmin\n11,4")) == [4, 12]
+
+
+def test_a_comment_is_no_title(text):
+    assert edges(text("# band edges\n4 11\n12 19")) == [4, 12, 20]
+    assert edges(text("#,lmin,lmax\n4,\t11,\n12,\t19,\n,\t,")) == [4, 12, 20]
+    assert edges(text("# min and max\n4 11 7.5\n12 19 15.5")) == [4, 12, 20]
+    assert edges(text("bins of width 8\n4\n12\n20")) == [4, 12, 20]
+    for titles in ("# the pol beam", "l b e"):
+        assert beam(text(f"{titles}\n0 1 0.01\n1 0.9 0.02")) == [[1, 0.9]] * 3
+    assert holes(text("# the latest list, longer\n1 2")) == [[1, 2]]
 
 
 def test_numpy_files(tmp_path):

@@ -17,7 +17,7 @@ from xpure.sources import InMemory, Source
 log = logging.getLogger(__name__)
 
 FIELD_TITLES = {
-    "T": "TT?|I|TEMP(?:ERATURE)?|INTENSITY",
+    "T": "TT?|I|TEMP(?:ERATURE)?|INT(?:ENSITY)?",
     "P": "PP?|QU|POL(?:AR(?:I[SZ](?:ED|ATION))?)?",
     "E": "EE?|EMODES?|GRAD(?:IENT)?",
     "B": "BB?|BMODES?|CURL",
@@ -72,10 +72,11 @@ def _quickpol(path: Source, section: str, is_confirmed: bool) -> list[Reals] | N
 
 
 def _multipoles(table: Table) -> Column | None:
-    titled = next((column for column in table.columns if is_multipole(column.title)), None)
-    if titled is not None or len(table.columns) == 1:
-        return titled
     first = table.columns[0]
+    if len(table.columns) == 1:
+        return first if is_multipole(first.title) and first.is_index else None
+    if titled := [column for column in table.columns if is_multipole(column.title)]:
+        return titled[0]
     counts_up = len(first.cells) > 1 and np.all(np.diff(first.cells) >= 1)
     is_beam = _field(first.title) or (first.title and re.fullmatch(BEAM, first.name))
     return first if counts_up or (table.kind == "text" and not is_beam) else None
@@ -94,13 +95,18 @@ def _titled_array(table: Table, columns: list[Column]) -> list[Column]:
 def _choose(table: Table, ell: Column | None, section: str) -> list[Column]:
     """The columns for T, E and B."""
     columns = [column for column in table.columns if column is not ell]
-    if table.is_titled:
+    is_prose = table.kind == "text" and ell and ell.title and not is_multipole(ell.title)
+    if is_prose and not all(_field(column.title) for column in columns):
+        columns = [replace(column, title="") for column in columns]  # as in "the pol beam"
+    elif table.is_titled:
         columns = [c for c in columns if c.title or not (c.is_empty or c.is_index)]
     elif table.kind == "array":
         columns = _titled_array(table, columns)
     if not columns:
         raise InputError(f"{table.where} holds l alone. Add a column of b_l.")
     fields = {_field(column.title): column for column in reversed(columns)}
+    if "T" not in fields and "E" in fields and fields["E"].cells.max() < 0.5:
+        del fields["E"]  # it stands for "error"
     if "E" not in fields:
         fields.pop("B", None)  # alone, it stands for "beam"
     named = [fields[field] for field in "PEB" if field in fields]
@@ -127,7 +133,7 @@ def _quantity(table: Table, chosen: list[Column], section: str) -> str:
     if all(re.fullmatch(r"(..)_2_\1", column.title) for column in chosen):
         return "power"
     remedy = f"Set `{section}.quantity` to power or amplitude."
-    for column in chosen:
+    for column in (table.columns[column.position - 1] for column in chosen):
         if POWER_TITLE.search(column.title):
             raise InputError(
                 f"{table.where}: `{column.title}` may be the square of the beam. {remedy}"

@@ -68,14 +68,20 @@ def _edges(table: Table) -> Reals:
     roles = {_role(column.title): column for column in reversed(table.columns)}
     columns = table.numeric()
     if "lower" in roles and "upper" in roles:
-        return _from_bands(table, roles["lower"], roles["upper"])
+        pair = roles["lower"], roles["upper"]
+        # A comment such as "min and max" may only look like titles.
+        if not (
+            table.header.startswith("#") and len(columns) > 2 and _breaks(_steps(table, *pair))
+        ):
+            return _from_bands(table, *pair)
     if table.is_titled:
         columns = [c for c in columns if c.title or not c.is_index]
     if len(columns) > 1 and all(len(column.cells) == 1 for column in columns):
         columns = [Column(1, "", "", np.concatenate(table.aligned(columns)))]
-    if len(columns) < 2 or "edges" in roles:
+    # Over equally long columns, "band edges" is a comment on them all.
+    if len(columns) < 2 or ("edges" in roles and len({len(c.cells) for c in columns}) > 1):
         edges = (columns or table.columns)[0] if len(columns) < 2 else roles["edges"]
-        if re.search("CENT|MID|MEAN|EFF|WIDTH", edges.name) and "#" not in table.header:
+        if re.fullmatch(f"(?:{FILLER})*(CENT(ER|RE)?|MID|MEAN|EFF|WIDTH)S?", edges.name):
             raise InputError(
                 f"{table.where}: `{edges.title}` does not name edges. Give a column of edges, or "
                 "two with the first and last l of each band."

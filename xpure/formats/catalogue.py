@@ -34,6 +34,9 @@ TITLE = re.compile(
 UNIT_IN_PROSE = re.compile(
     r"(?<![A-Z])(?<!\d )(DEG|ARC ?MIN|ARC ?SEC|RAD|HOUR)(?:REE|UTE|OND|IAN)?S?\b"
 )
+COORDINATE_IN_PROSE = re.compile(
+    r"\b[GE]?(LON|LAT|RA|RIGHT ASC|DEC(?! \d)|THETA|COLAT)(?:G?ITUDES?|LINATION|ENSION)?(?![A-Z])"
+)
 FRAME_IN_PROSE = re.compile(
     r"\b(galactic|equatorial|ecliptic|celestial)(?= +(?:coord|lon|frame|system)| *[,;)\]]| *$)"
     r"|(?:frame|coordsys|system) *[:=] *(\w+)",
@@ -139,12 +142,12 @@ def _by_position(table: Table) -> list[Column]:
     # The number in a name such as "M 87" would pass for a longitude.
     is_shifted = table.is_spaced and len(columns) == 3 and len(span) > 3
     has_gap = columns and len(span) - columns[0].position >= len(columns)
-    order = re.findall(r"\b[GE]?(LON|LAT|RA\b|DEC\b|DECL|THETA|COLAT)", table.header.upper())
+    order = COORDINATE_IN_PROSE.findall(table.header.upper())
     if (
         len(columns) not in (2, 3)
         or is_shifted
         or has_gap
-        or order[:1] not in ([], ["LON"], ["RA"])
+        or order[:1] not in ([], ["LON"], ["RA"], ["RIGHT ASC"])
         or any(_angle(c.title) or (c.unit and table.kind != "text") for c in table.columns)
     ):
         raise InputError(

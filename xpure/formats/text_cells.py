@@ -62,13 +62,16 @@ def is_word(cell: str) -> bool:
 
 def _unquote(quoted: re.Match[str]) -> str:
     text = quoted[1].strip()
-    if quoted[0] != quoted.string.strip() and not all(map(stands_for_number, text.split())):
+    words = text.split()
+    is_name = any(map(is_word, words)) or (len(words) > 1 and not stands_for_number(words[0]))
+    if is_name and quoted[0] != quoted.string.strip():
         return re.sub(r"[\s,;|#]", "_", text)
     return text.replace(",", ".")  # a comma inside quotes is a decimal comma
 
 
 def _split(text: str) -> tuple[str, list[str]]:
     """By the separator that yields most numbers, as remarks may hold the others."""
+    text = re.sub(r"(?<![^\W\d]), *\t", ", ", text)  # a tab after a comma is only space
     words = [word.strip("'") for word in text.split()]
     options = [
         (separator, [cell.strip().strip("'") for cell in text.split(separator)])

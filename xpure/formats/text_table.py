@@ -136,6 +136,8 @@ def read_text_table(path: Path, key: str, known: Known) -> Table:
     header = [line for line in lines[: rows[0].line - 1] if line.strip(' \t,;"')]
     if start:
         _check_last_title(found[start - 1], rows[0], where)
+    if rows[-1].cells[0].lower().rstrip(":") in ("total", "totals", "sum", "mean", "average"):
+        raise InputError(f"{where}, line {rows[-1].line} sums up the table. Remove that row.")
 
     numeric = {index for row in rows for index in row.numeric}
     end = max(numeric, default=0) + 1

@@ -45,8 +45,8 @@ def _fit(line: str, filled: list[int], needed: int, width: int) -> dict[int, Hea
         if needed <= len(headings) <= len(filled):
             options.append(dict(zip(filled, headings)))
     if len(delimited) == width > 1 and any(title for title, _ in delimited):
-        # Tabs in a comment may only line the titles up.
-        is_loose = "\t" in line and line.lstrip().startswith(("#", "%", "!"))
+        # In a comment, an empty cell may be only the gap after the #.
+        is_loose = line.lstrip().startswith(("#", "%", "!"))
         options.insert(len(options) if is_loose else 0, dict(enumerate(delimited)))
     return options[0] if options else None
 
@@ -59,7 +59,7 @@ def find_titles(
     scores = [sum(known(title) for title, _ in found.values()) for found in fitting]
     if not any(scores):
         _warn_of_misfit(header, len(filled), known, where)
-        return fitting[-1] if fitting else {}
+        return {i: heading for i, heading in fitting[-1].items() if i in filled} if fitting else {}
     index = max(i for i, score in enumerate(scores) if score)
     headings = fitting[index]
     for below in fitting[index + 1 :]:
