@@ -13,10 +13,11 @@ fi
 export XPURE_PARTS=$1
 shift
 script=$(dirname "${BASH_SOURCE[0]}")/run.sbatch
-read -ra options <<< "${XPURE_SBATCH:-}"
+# Before bash 4.4, `set -u` takes an empty array for an unset one, so this is never empty.
+read -ra options <<< "--parsable --nodes=1 --kill-on-invalid-dep=yes ${XPURE_SBATCH:-}"
 
 submit() {
-    sbatch --parsable --nodes=1 --kill-on-invalid-dep=yes "${options[@]}" "$@" | cut -d';' -f1
+    sbatch "${options[@]}" "$@" | cut -d';' -f1
 }
 
 setup=$(submit "$script" "$@" --setup-only)
