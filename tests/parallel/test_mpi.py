@@ -133,6 +133,37 @@ with job() as (world, _):
         assert (done.returncode, done.stdout.count("42.0")) == (0, 2)
 
 
+def test_more_arrays_are_shared_than_mpich_has_windows():
+    code = """
+import numpy as np
+from xpure.pipeline import job
+with job() as (world, _):
+    lengths = [8200 + i for i in range(2100)] + [10**7, 9000]
+    shared = [world.share(np.full(n, n), owner=i % 2) for i, n in enumerate(lengths)]
+    assert all(np.array_equal(a, np.full(n, n)) for a, n in zip(shared, lengths))
+    assert all(a.ctypes.data % 64 == 0 for a in shared)
+"""
+    done = python_on_ranks(2, code)
+    assert done.returncode == 0, done.stderr
+    assert "its own copy" not in done.stderr
+
+
+def test_ranks_hold_copies_where_there_are_no_shared_windows():
+    if "Open MPI" not in subprocess.check_output([launcher(1)[0], "--version"], text=True):
+        pytest.skip("only Open MPI can be made to refuse shared windows")
+    code = """
+import numpy as np
+from xpure.pipeline import job
+with job() as (world, _):
+    for owner in (1, 0):
+        copy = world.share(np.arange(1e5) + world.rank, owner)
+        assert np.array_equal(copy, np.arange(1e5) + owner) and not copy.flags.writeable
+"""
+    done = python_on_ranks(2, code, OMPI_MCA_osc="rdma")
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("cannot make shared windows") == 1
+
+
 def test_a_launcher_without_usable_mpi_stops(tmp_path):
     config = write_config(tmp_path, small_config())
     done = cli("run", config, ranks=2, status=2, env={"MPI4PY_LIBMPI": "/no/such/libmpi.so"})

@@ -6,7 +6,7 @@ import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -15,7 +15,12 @@ from numpy.typing import NDArray
 
 from xpure.arrays import Numbers
 from xpure.errors import InputError, describe_failure
-from xpure.parallel.launcher import launched_size
+from xpure.parallel.launcher import (
+    launched_size,
+    launcher_rank,
+    start_deadline,
+    without_stale_variables,
+)
 
 T = TypeVar("T")
 Bytes = NDArray[np.uint8]
@@ -23,27 +28,42 @@ Bytes = NDArray[np.uint8]
 SHARED_FROM_BYTES = 1 << 16
 MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit
 ALIGNMENT = 64
+LEAST_WINDOW_BYTES = 4 << 20
+SHM = Path("/dev/shm")
+SHM_RESERVE_BYTES = 32 << 20  # for MPI's own messages
+
+log = logging.getLogger("xpure")
 
 
 def connect() -> "World":
     """All ranks under mpirun or srun; otherwise this process alone, without touching MPI."""
-    expected = launched_size()
+    expected, rank = launched_size(), launcher_rank()
     if expected == 1 and "mpi4py.MPI" not in sys.modules:
         return World()
+    with start_deadline():
+        mpi = _start_mpi()
+        if mpi.COMM_WORLD.size > 1:
+            return World(mpi)
+    if rank > 0 or (expected or 1) > 1:
+        raise InputError(
+            f"the launcher started {expected or 'several'} processes, but MPI sees each alone: "
+            f"the launcher does not match the MPI library ({mpi.get_vendor()[0]}), or a wrapper "
+            "between them closes its connection. Start xpure itself with that library's mpirun, "
+            "or srun with --mpi=pmi2 or --mpi=pmix."
+        )
+    return World()
+
+
+def _start_mpi() -> Any:
     try:
-        from mpi4py import MPI
+        with without_stale_variables():
+            from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         raise InputError(
             f"started by an MPI launcher, but no MPI library loads ({str(error).splitlines()[0]}). "
             "Load your site's MPI module, install the `mpich` extra, or run without the launcher."
         ) from None
-    if expected and expected > 1 and MPI.COMM_WORLD.size == 1:
-        raise InputError(
-            f"the launcher started {expected} processes, but MPI sees each alone: the launcher "
-            f"does not match the MPI library ({MPI.get_vendor()[0]}). Use that library's mpirun, "
-            "or srun with --mpi=pmi2 or --mpi=pmix."
-        )
-    return World(MPI if MPI.COMM_WORLD.size > 1 else None)
+    return MPI
 
 
 class World:
@@ -53,6 +73,9 @@ class World:
         self._mpi = mpi
         self.rank, self.size, self.node_size = 0, 1, 1
         self._windows: list[Any] = []
+        self._unused: Bytes = np.empty(0, np.uint8)  # the rest of the last window
+        self._pooled = 0
+        self._has_windows = True
         self._agreed: BaseException | None = None
         if mpi is not None:
             self._all = mpi.COMM_WORLD
@@ -148,18 +171,34 @@ class World:
         return pickle.loads(skeleton, buffers=[view.data.toreadonly() for view in views])
 
     def _allocate(self, size: int) -> tuple[Bytes, bool]:
+        """Memory, and whether the node shares it. MPICH has only some 2,000 windows to give."""
         # Containers often have a tiny /dev/shm, and overrunning it kills a process without a word.
-        room = not Path("/dev/shm").is_dir() or shutil.disk_usage("/dev/shm").free > size + (
-            32 << 20
-        )
-        if not self._all.allreduce(room, self._mpi.LAND):
-            return np.empty(size, np.uint8), False
+        free = shutil.disk_usage(SHM).free if SHM.is_dir() else sys.maxsize
+        room = self._all.allreduce(free, self._mpi.MIN) - SHM_RESERVE_BYTES
+        if size > room:
+            return _copy(size, f"{SHM} is too small", "Enlarge it"), False
+        if size > len(self._unused) and self._has_windows:
+            # Windows that grow with the pool stay few, and pages cost nothing until written.
+            self._add_window(min(max(size, self._pooled // 4, LEAST_WINDOW_BYTES), room))
+        if not self._has_windows:
+            remedy = "With Open MPI, add sm to OMPI_MCA_osc"
+            return _copy(size, "this MPI cannot make shared windows", remedy), False
+        memory, self._unused = self._unused[:size], self._unused[size:]
+        return memory, True
+
+    def _add_window(self, size: int) -> None:
         own = size + ALIGNMENT if self._node.rank == 0 else 0
-        window = self._mpi.Win.Allocate_shared(own, 1, comm=self._node)
-        self._windows.append(window)
-        memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)
-        start = self._node.bcast(-memory.ctypes.data % ALIGNMENT)
-        return memory[start : start + size], True
+        window, memory = None, np.empty(0, np.uint8)
+        with suppress(self._mpi.Exception):
+            window = self._mpi.Win.Allocate_shared(own, 1, comm=self._node)
+            memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)
+        if self._node.allreduce(window is not None, self._mpi.LAND):  # freeing takes them all
+            self._windows.append(window)
+        self._has_windows = self._all.allreduce(len(memory) > size, self._mpi.LAND)
+        if self._has_windows:
+            start = self._node.bcast(-memory.ctypes.data % ALIGNMENT)
+            self._unused = memory[start : start + size]
+            self._pooled += size
 
     def _spread(self, memory: Bytes, owner: int, is_shared: bool) -> None:
         """Copy the owner's bytes to the other nodes, or to all ranks if memory is not shared."""
@@ -184,13 +223,24 @@ class World:
                 # Ranks often fail together. The first to speak ends the others before they do.
                 time.sleep(min(0.5 * self.rank, 1.5 + 0.01 * self.rank))
                 message, status = describe_failure(error)
-                logging.getLogger("xpure").error("rank %d: %s", self.rank, message)
+                log.error("rank %d: %s", self.rank, message)
                 sys.stderr.flush()
                 time.sleep(0.1)  # lets the launcher pass the message on
                 self._all.Abort(status)
             raise
+        self._unused, self._pooled = np.empty(0, np.uint8), 0
         while self._windows:
             self._windows.pop().Free()
+
+
+def _copy(size: int, cause: str, remedy: str) -> Bytes:
+    log.warning(
+        "%s, so each rank holds its own copy of maps and windows, and the job needs more memory "
+        "than planned. %s, or use fewer ranks with more threads each.",
+        cause,
+        remedy,
+    )
+    return np.empty(size, np.uint8)
 
 
 def _messages(array: Numbers | Bytes) -> list[Numbers | Bytes]:
