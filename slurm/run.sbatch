@@ -18,6 +18,11 @@
 
 set -uo pipefail
 
+if [[ $# -lt 1 ]]; then
+    echo "usage: sbatch [sbatch options] run.sbatch CONFIG [xpure run options]" >&2
+    exit 2
+fi
+
 requeue() {
     # The bound stops a job whose time limit is too short to finish any piece of work.
     if (( ${SLURM_RESTART_COUNT:-0} < ${XPURE_MAX_RESTARTS:-20} )); then
@@ -33,8 +38,19 @@ trap requeue USR1
 if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then
     set -- "$@" --part "$SLURM_ARRAY_TASK_ID/${XPURE_PARTS:-$SLURM_ARRAY_TASK_COUNT}"
 fi
-# Some versions of srun do not inherit --cpus-per-task.
-export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+# A job submitted from inside a step, such as an `srun --pty` shell, inherits that step's
+# variables. Its CPU binding would make srun fail here, and its PMI would mislead MPI.
+if [[ -n ${SLURM_STEP_ID:-} ]]; then
+    unset "${!SLURM_STEP@}" "${!SLURM_PTY_@}" "${!SLURM_CPU_BIND@}" PMI_{FD,JOBID,RANK,SIZE}
+fi
+read -ra launcher <<< "${XPURE_LAUNCHER:-srun}"
+if [[ ${launcher[*]} == *srun* ]]; then
+    # Some versions of srun do not inherit --cpus-per-task.
+    export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
+else
+    # mpirun starts one daemon a node with srun, and all its ranks would get that one task's share.
+    unset SRUN_CPUS_PER_TASK
+fi
 # If a rank dies while MPI starts, the others would wait for it until the time limit.
 export SLURM_KILL_BAD_EXIT=1
 
@@ -45,7 +61,6 @@ for _ in $(seq "${SLURM_RESTART_COUNT:-0}"); do
 done
 
 # The shell runs a trap only while it waits, so the job goes into the background.
-read -ra launcher <<< "${XPURE_LAUNCHER:-srun}"
 "${launcher[@]}" xpure run "$@" &
 pid=$!
 while true; do

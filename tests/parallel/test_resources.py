@@ -1,5 +1,7 @@
 """Cores, threads and memory limits."""
 
+import os
+
 import pytest
 from running import (
     cli,
@@ -39,6 +41,29 @@ def test_cgroup_limits(tmp_path, membership, files):
         (tmp_path / name).write_text(text + "\n")
     assert resources.cgroup_memory(tmp_path, tmp_path / "self") == 5000
     assert resources.cgroup_cores(tmp_path, tmp_path / "self") == 1.5
+
+
+@pytest.mark.parametrize(
+    ("variables", "cores", "megabytes"),
+    [
+        ({}, 1, 100),  # an srun step keeps to its own share
+        ({"MPI_LOCALNRANKS": "8"}, 8, 800),
+        ({"OMPI_COMM_WORLD_SIZE": "40", "SLURM_CPUS_ON_NODE": "16"}, 16, 1600),
+        ({"SLURM_MEM_PER_NODE": "50"}, 1, 100),
+        ({"SLURM_MEM_PER_NODE": "500"}, 1, 500),
+    ],
+)
+def test_slurm_limits(monkeypatch, variables, cores, megabytes):
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        monkeypatch.delenv(name)
+    job = {
+        "SLURM_CPUS_ON_NODE": "1",
+        "SLURM_JOB_CPUS_PER_NODE": "16(x2),8",
+        "SLURM_MEM_PER_CPU": "100",
+    }
+    for name, value in (job | variables).items():
+        monkeypatch.setenv(name, value)
+    assert (resources.slurm_cores(), resources.slurm_memory()) == (cores, megabytes * 2**20)
 
 
 def test_threads_asked_for_override_omp_num_threads():

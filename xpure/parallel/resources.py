@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import resource
 import sys
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from xpure.errors import InputError
+from xpure.parallel.launcher import under_mpirun
 from xpure.parallel.world import World
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -63,17 +65,30 @@ def _setting(name: str) -> float:
     return int(value) if value.isdigit() and int(value) > 0 else math.inf
 
 
+def slurm_cores() -> float:
+    """The CPUs that Slurm gives the ranks on this node."""
+    step = _setting("SLURM_CPUS_ON_NODE")
+    if not under_mpirun():
+        return step
+    # That step may be sized for mpirun's one daemon, while the ranks fill the job's share.
+    # The list reads as in "16(x2),8", and nothing here says which entry is this node's.
+    job = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_JOB_CPUS_PER_NODE", ""))
+    return max(step, min(map(int, job), default=0))
+
+
+def slurm_memory() -> float:
+    # A job sets one of the two, and may inherit the other. Refuse only what fits neither.
+    limits = (_setting("SLURM_MEM_PER_NODE"), _setting("SLURM_MEM_PER_CPU") * slurm_cores())
+    return max(filter(math.isfinite, limits), default=math.inf) * 2**20
+
+
 def memory_limit(ranks_on_node: int) -> tuple[float, str]:
     """The bytes that this node's ranks may use together, and what sets that limit."""
     in_use = psutil.Process().memory_info().rss * ranks_on_node
-    slurm = min(
-        _setting("SLURM_MEM_PER_NODE"),
-        _setting("SLURM_MEM_PER_CPU") * _setting("SLURM_CPUS_ON_NODE"),
-    )
     return min(
         (psutil.virtual_memory().available + in_use, "the free memory"),
         (cgroup_memory(), "the cgroup limit"),
-        (slurm * 2**20, "the Slurm allocation"),
+        (slurm_memory(), "the Slurm allocation"),
     )
 
 
@@ -82,7 +97,7 @@ def cores_per_rank(world: World) -> float:
     affinity = getattr(os, "sched_getaffinity", None)
     own = affinity(0) if affinity else set(range(os.cpu_count() or 1))
     together = set().union(*world.node_values(own))
-    node = min(len(together), cgroup_cores(), _setting("SLURM_CPUS_ON_NODE"))
+    node = min(len(together), cgroup_cores(), slurm_cores())
     return min(len(own), node / world.node_size)
 
 
