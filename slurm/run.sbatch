@@ -43,6 +43,10 @@ fi
 if [[ -n ${SLURM_STEP_ID:-} ]]; then
     unset "${!SLURM_STEP@}" "${!SLURM_PTY_@}" "${!SLURM_CPU_BIND@}" PMI_{FD,JOBID,RANK,SIZE}
 fi
+# One of these is inherited from a submitting job, and srun refuses to start with both.
+if [[ -n ${SLURM_MEM_PER_NODE:-} && -n ${SLURM_MEM_PER_CPU:-} ]]; then
+    unset SLURM_MEM_PER_NODE SLURM_MEM_PER_CPU
+fi
 read -ra launcher <<< "${XPURE_LAUNCHER:-srun}"
 if [[ ${launcher[*]} == *srun* ]]; then
     # Some versions of srun do not inherit --cpus-per-task.
