@@ -7,10 +7,12 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from xpure.config.schema import Config
 from xpure.formats.cache import DiskCache
 from xpure.formats.cache_upkeep import lease
-from xpure.formats.sacc_file import write_sacc
+from xpure.formats.sacc_file import sacc_bytes, write_sacc
 from xpure.inputs.settings import ConfigSource, config_text, input_paths, load_config
 from xpure.inputs.survey import read_survey
 from xpure.journal import Journal, listening, stage
@@ -64,9 +66,12 @@ def prepare(
     config: Config, context: Context, wanted: Wanted | None = None
 ) -> tuple[Survey, Config, Needs]:
     """Every check comes here, before heavy work. `wanted` replaces what the config asks for."""
-    survey, config = read_survey(config)
+    # Threads change BLAS's rounding, and with it the hashes of the run and of its cached work.
+    with threadpool_limits(1):
+        survey, config = read_survey(config)
     survey = survey if wanted is None else replace(survey, wanted=wanted)
-    return survey, config, check_plan(survey, context)
+    sacc = Needs(**sacc_bytes(survey)) if config.sacc and not context.in_memory else Needs()
+    return survey, config, check_plan(survey, context, sacc)
 
 
 def _details(journal: Journal) -> list[str]:

@@ -1,9 +1,10 @@
 """Memory and scaling of whole runs from FITS files, one thread a rank.
 
-Usage: scale.py [CASE ...], of start, ranks, maps, memory, model, wide2048 and patch4096.
+Usage: scale.py [CASE ...], of start, ranks, maps, many, memory, model, wide2048 and patch4096.
 The default is all.
 """
 
+import re
 import subprocess
 import sys
 import tempfile
@@ -92,6 +93,27 @@ def maps(folder: Path) -> None:
     report_memory("10 maps, Nside 512, 1%", ten)
 
 
+def many(folder: Path) -> None:
+    """Runs whose memory and disk go mostly into covariances and band-power windows."""
+    base = survey(folder, 64, "wide", plots=False, simulations={"count": 4})
+    entry, names = base["maps"]["A"], [f"M{i}" for i in range(20)]
+    runs = {
+        "20 maps": {"maps": dict.fromkeys(names, entry), "bins": {"width": 20}},
+        "6 splits, two formalisms, SACC": {
+            "maps": dict.fromkeys(names[:6], entry),
+            "bins": {"width": 4},
+            "splits": {"sky": names[:6]},
+            "formalisms": ["standard", "hybrid"],
+            "sacc": True,
+        },
+    }
+    for index, (title, changes) in enumerate(runs.items()):
+        log = run_xpure(folder / str(index), base | changes)
+        report_memory(f"{title}, Nside 64, 60%", log)
+        size = sum(path.stat().st_size for path in (folder / str(index) / "out").rglob("*"))
+        print(f"  output {size / 1e9:.2f} GB, plan {re.findall(r'output: .*, about (.*)', log)[0]}")
+
+
 def memory(folder: Path) -> None:
     for count in (4, 100):
         config = survey(folder, 256, "wide", simulations={"count": count})
@@ -142,7 +164,7 @@ def model(folder: Path) -> None:
     print(f"prediction, 1000 realisations at Nside 2048 on 256 ranks: {total:.0f} s")
 
 
-CASES = {f.__name__: f for f in (start, ranks, maps, memory, model, wide2048, patch4096)}
+CASES = {f.__name__: f for f in (start, ranks, maps, many, memory, model, wide2048, patch4096)}
 
 if __name__ == "__main__":
     for case in sys.argv[1:] or CASES:

@@ -77,7 +77,12 @@ def test_arrays_equal_the_command_line_on_files(tmp_path, monkeypatch, capfd):
         return {
             "formalisms": FORMALISMS,
             "bins": given["bins"],
-            "windows": {"standard": {"kind": "analytic", "length_arcmin": 600}, "save": True},
+            "windows": {
+                "standard": {"kind": "analytic", "length_arcmin": 600},
+                # Few steps: many would magnify a last bit, which varies with addresses in memory.
+                "pure": {"kind": "optimal", "tolerance": 0.05},
+                "save": True,
+            },
             "maps": {
                 "A": {
                     "file": given["a"],
@@ -275,8 +280,8 @@ def test_warnings_name_the_caller_and_progress_prints_the_log(capfd):
     config = small_config(windows={"pure": {"kind": "analytic", "length_arcmin": 300}})
     with pytest.warns(UserWarning, match="under two pixels") as caught:
         results = xpure.analyse(config, threads=1, progress=True)
-    assert [os.fspath(w.filename) for w in caught] == [__file__]
-    assert results.warnings == (str(caught[0].message),)
+    assert {os.fspath(w.filename) for w in caught} == {__file__}
+    assert results.warnings == tuple(str(w.message) for w in caught)
     printed = capfd.readouterr()
     assert "Coupling" in printed.out and not printed.err
     with warnings.catch_warnings(), pytest.raises(UserWarning):

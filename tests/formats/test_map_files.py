@@ -21,6 +21,7 @@ from running import (
     write_table,
 )
 
+import xpure
 from xpure.formats import healpix_file
 
 NPIX = 3072
@@ -156,6 +157,44 @@ def test_every_form_of_a_map_gives_the_same_result(tmp_path, monkeypatch, clean,
     monkeypatch.setattr(healpix_file, "CHUNK_BYTES", 5000)
     SAME_MAP[form](tmp_path / "é map.fits")
     assert_same_spectra(observed(run(tmp_path, config_for(tmp_path / "é map.fits"))), clean.spectra)
+
+
+def test_stokes_parameters_in_separate_files(tmp_path, clean):
+    files = {
+        "T": write_table(tmp_path / "t.fits", {"TEMPERATURE": T / 1e6, "HITS": ONES}, ["K", ""]),
+        "Q": write_table(tmp_path / "q.fits", {"T": nested(Q)}, "uK", ORDERING="NESTED"),
+        "U": write_table(tmp_path / "u.fits", {"U_STOKES": -U}, "uK", POLCCONV="IAU"),
+    }
+    for file in (list(files.values()), dict(reversed(files.items()))):
+        assert_same_spectra(observed(run(tmp_path, config_for(file))), clean.spectra)
+    refusal(tmp_path, config_for([files[x] for x in "TUQ"]), "stands for Q", "order T, Q, U")
+    coarse = write_table(tmp_path / "coarse.fits", {"T": T[:768]}, "uK")
+    refusal(tmp_path, config_for([coarse, files["Q"], files["U"]]), "differ in Nside")
+
+
+def test_maps_in_numpy_files(tmp_path, clean):
+    file = tmp_path / "map.npy"
+    np.save(file, MAPS.T / 1e3)
+    refusal(tmp_path, config_for(file), "maps.A.unit")
+    out = run(tmp_path, config_for(file, unit="mK"))
+    assert_same_spectra(observed(out), clean.spectra)
+    assert "maps.A.ordering" in xpure.load(out).warnings[0]
+    np.save(file, nested(MAPS))
+    out = run(tmp_path, config_for(file, unit="uK", ordering="nested"))
+    assert_same_spectra(observed(out), clean.spectra)
+    file.write_bytes(file.read_bytes()[:-100])
+    refusal(tmp_path, config_for(file, unit="uK"), "cut short")
+    np.save(file, np.array([{"T": T}]), allow_pickle=True)
+    refusal(tmp_path, config_for(file, unit="uK"), "more than numbers")
+
+
+def test_columns_that_may_matter_are_not_dropped_in_silence(tmp_path, clean):
+    file = write_table(tmp_path / "map.fits", {"TEMPERATURE": T, "POL": Q}, "uK")
+    assert "without its POL" in xpure.load(run(tmp_path, config_for(file))).warnings[0]
+    columns = {"II": ONES, "QQ": ONES, "UU": ONES, "CROSS": ONES / 2}
+    noise = {"covariance": write_table(tmp_path / "cov.fits", columns, "uK^2")}
+    warnings = xpure.load(run(tmp_path, config_for(clean.file, noise=noise))).warnings
+    assert "CROSS is not understood" in warnings[0]
 
 
 SETTLED_BY_A_KEY = {
@@ -312,25 +351,7 @@ def test_monopole_and_dipole_removal_equals_healpy(tmp_path):
         )
 
 
-def test_other_nside_is_refused_unless_converted(tmp_path, clean):
-    fine = hp.ud_grade(MAPS, 32)
-    mask = hp.ud_grade(MASK, 64)
-    mask[np.flatnonzero(mask == 0)[::17]] = 1  # pixels that are only partly observed must not count
-    covariance = write_table(
-        tmp_path / "cov.fits", {k: 4 * hp.ud_grade(v, 32) for k, v in COVARIANCE.items()}, "uK^2"
-    )
-    config = config_for(
-        write_stokes(tmp_path / "map.fits", fine),
-        write_table(tmp_path / "mask.fits", {"MASK": mask}),
-        noise={"covariance": covariance},
-    )
-    refusal(tmp_path, config, "Nside 64", "convert.nside")
-    out = run(tmp_path, config | {"nside": 16, "convert": {"nside": True}})
-    assert_same_spectra(observed(out), clean.debiased)
-    refusal(tmp_path, config | {"nside": 64, "convert": {"nside": True}}, "`nside: 32`")
-
-
-def test_other_frame_is_refused_unless_converted(tmp_path):
+def test_map_or_mask_can_move_to_the_other_frame(tmp_path):
     to_celestial = hp.Rotator(coord="GC")
     cls = np.zeros((3, 3, 17))
     cls[..., 2:] = np.array([[9, 2, 1], [2, 2, 0.5], [1, 0.5, 1]])[..., None]
@@ -341,7 +362,6 @@ def test_other_frame_is_refused_unless_converted(tmp_path):
         file, write_table(tmp_path / "mask.fits", {"MASK": celestial}, COORDSYS="C")
     )
     bins = {"bins": {"edges": [2, 9, 17], "guard": False}, "lmax_signal": 20}
-    refusal(tmp_path, config, "galactic", "equatorial", "convert.frame")
     expected = observed(run(tmp_path, config_for(file) | bins))
     for frame in ("galactic", "equatorial"):
         # The two masks differ along their edge by up to a pixel, an eighth of the taper.

@@ -53,7 +53,8 @@ def mock():
         bins={"edges": [2, 8, 14, 20, 28, 38]},
         simulations={"count": 30, "mock_data": True},
     )
-    return xpure.analyse(config, threads=1)
+    with pytest.warns(UserWarning, match="E leaks"):
+        return xpure.analyse(config, threads=1)
 
 
 def test_the_verdict_of_mock_data(mock, tmp_path):

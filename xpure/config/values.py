@@ -80,7 +80,8 @@ def _whole_number(value: Any) -> Any:
 
 def _path(value: Any, info: ValidationInfo) -> Path:
     if not isinstance(value, str | os.PathLike):
-        raise ValueError(f"should be a path, not {value!r:.60}.")
+        is_plain = isinstance(value, int | float | list | dict) and "<" not in repr(value)
+        raise ValueError(f"should be a path{f', not {value!r:.60}' * is_plain}.")
     if "\0" in str(value):
         raise ValueError("a path cannot hold a NUL character.")
     folder = (info.context or {}).get("folder", Path.cwd())

@@ -7,10 +7,19 @@ import numpy as np
 
 from xpure.formats.atomic import atomic_path
 from xpure.formats.result_files import FORMAT_VERSION
+from xpure.names import pair_name
 from xpure.records.results import Results
-from xpure.records.survey import SurveyMap
+from xpure.records.survey import Survey, SurveyMap
 
 LETTERS = {"T": "0", "E": "e", "B": "b"}
+COPIES = 5  # of a file's contents, which the sacc package holds while it writes
+
+
+def sacc_bytes(survey: Survey) -> dict[str, float]:
+    """The memory for writing one formalism's file, and the size of all."""
+    points = survey.spectrum_count * survey.bands.reported_count
+    size = 8 * points * (survey.lmax_signal + 1 + points * bool(survey.sampling.errors_from))
+    return {"root_work": COPIES * size, "written": size * len(survey.formalisms)}
 
 
 def _tracer_name(name: str, field: str) -> str:
@@ -40,7 +49,8 @@ def write_sacc(path: Path, results: Results, formalism: str, maps: Mapping[str, 
             kind = "Map" if entry.frequency_ghz is None else "NuMap"
             data.add_tracer(kind, _tracer_name(name, field), quantity=quantity, **properties)
     for a, b in results.pairs:
-        table, windows = results.spectra(formalism, a, b), results.windows(formalism, a, b)
+        table = results.spectra(formalism, a, b)
+        windows = results.product(formalism, "bandpower_windows")[pair_name(a, b)].values
         for i, spectrum in enumerate(results.spectrum_names(a, b)):
             ends = [(a, spectrum[0]), (b, spectrum[1])]
             if spectrum in ("ET", "BT"):  # likelihood codes expect the temperature first
@@ -50,7 +60,9 @@ def write_sacc(path: Path, results: Results, formalism: str, maps: Mapping[str, 
                 *(_tracer_name(*end) for end in ends),
                 np.array(table["ELL"]),
                 np.array(table[spectrum]),
-                window=sacc.BandpowerWindow(np.arange(windows.shape[3]), windows[i, :, i].T.copy()),
+                window=sacc.BandpowerWindow(
+                    np.arange(windows.shape[3]), windows[i, :, i].T.astype(float)
+                ),
             )
     if results.errors_from is not None:
         data.add_covariance(results.covariance(formalism).matrix)

@@ -1,6 +1,7 @@
 """The ranks of a job. This is the only module that imports mpi4py, and only under a launcher."""
 
 import logging
+import os
 import pickle
 import shutil
 import sys
@@ -227,6 +228,7 @@ class World:
                 sys.stderr.flush()
                 time.sleep(0.1)  # lets the launcher pass the message on
                 self._all.Abort(status)
+                os._exit(status)  # MPICH may return before its launcher has ended this rank
             raise
         self._unused, self._pooled = np.empty(0, np.uint8), 0
         while self._windows:

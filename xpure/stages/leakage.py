@@ -58,8 +58,8 @@ def check_leakage(
             worst, count = rise.argmax(), np.sum(rise > TOLERATED_RISE)
             log.warning(
                 "E leaks through the pure window of `maps.%s`. It raises the BB error by over "
-                "%.0f%% in %d band(s), and at least %.3g times at l = %d to %d. Band powers stay "
-                "unbiased. Set `windows.pure: {kind: optimal}`, or `profile: C2` and a longer "
+                "%.0f%% in %d band(s), and at least %.3g times at l = %d to %d. That biases "
+                "nothing. Set `windows.pure: {kind: optimal}`, or `profile: C2` and a longer "
                 "taper.",
                 name, 100 * TOLERATED_RISE, count, min(1 + rise[worst], 999),
                 bands.ell_min[worst], bands.ell_max[worst],

@@ -13,12 +13,13 @@ log = logging.getLogger(__name__)
 INTERPRETER = 150e6  # bytes of Python and the libraries
 
 
-def check_plan(survey: Survey, context: Context) -> Needs:
+def check_plan(survey: Survey, context: Context, export: Needs) -> Needs:
     """Log the plan, and refuse a job that cannot fit in memory. Returns the disk that it needs."""
     design, ranks = outline_design(survey), context.world.node_size
     needs = {"inputs": Needs(root_work=survey.reading_bytes, shared=survey.nbytes)}
     for stage in STAGES:
         needs[stage.__name__.rpartition(".")[2]] = stage.needs(survey, design, context)
+    needs["export"] = export
     shared, kept, rank_peaks, node_peak = 0.0, 0.0, {}, 0.0
     for name, own in needs.items():
         shared, kept = shared + own.shared, kept + own.kept

@@ -112,11 +112,11 @@ def _check_trust(survey: Survey, estimate: Estimate, found: Statistics) -> None:
         ]
     if many_fail(tests):
         log.warning(
-            "many null tests fail, and no rotation explains that, so the errors and the angle "
-            "cannot be trusted: they take the theory and the noise model as true. The usual causes "
-            "are foregrounds, noise that is not white or not at its stated level, and a wrong "
-            "beam or unit. Mask more, narrow `null_tests` and `rotation`, or give `simulations` "
-            "that hold all that the maps do."
+            "many null tests fail, even at the fitted angle, so the errors and the angle cannot be "
+            "trusted: they take the theory and the noise model as true. The usual causes are "
+            "foregrounds, noise that is not white or not at its stated level, a wrong beam or "
+            "unit, and a large angle that `theory.rotation_deg` lacks. Mask more, narrow "
+            "`null_tests` and `rotation`, or give `simulations` that hold all that the maps do."
         )
 
 
