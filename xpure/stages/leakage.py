@@ -43,6 +43,7 @@ def check_leakage(
     design, formalism = decouplers[0].design, decouplers[0].formalism
     role, bands = FORMALISM_ROLES[formalism]["B"], design.bands
     own = (decoupler for decoupler in decouplers if decoupler.pair.auto and role in PURE_ROLES)
+    rises = {}
     for decoupler, (name, entry) in zip(own, survey.maps.items()):
         if role not in entry.windows or isinstance(entry.windows[role][0], Optimised):
             continue
@@ -53,14 +54,15 @@ def check_leakage(
             others = np.maximum(
                 data[mode, mode] - blocks["EE"] @ sky[1, 1] - blocks["BB"] @ sky[2, 2], 0
             )
-        rise = error_rise(decoupler, sky, others)
-        if rise.max() > TOLERATED_RISE:
-            worst, count = rise.argmax(), np.sum(rise > TOLERATED_RISE)
-            log.warning(
-                "E leaks through the pure window of `maps.%s`. It raises the BB error by over "
-                "%.0f%% in %d band(s), and at least %.3g times at l = %d to %d. That biases "
-                "nothing. Set `windows.pure: {kind: optimal}`, or `profile: C2` and a longer "
-                "taper.",
-                name, 100 * TOLERATED_RISE, count, min(1 + rise[worst], 999),
-                bands.ell_min[worst], bands.ell_max[worst],
-            )  # fmt: skip
+        rises[name] = error_rise(decoupler, sky, others)
+    if leaky := [name for name, rise in rises.items() if rise.max() > TOLERATED_RISE]:
+        name = max(leaky, key=lambda name: rises[name].max())
+        rise, worst = rises[name], rises[name].argmax()
+        log.warning(
+            "E leaks through the pure window of `maps.%s`%s. It raises the BB error by over %.0f%% "
+            "in %d band(s), and at least %.3g times at l = %d to %d. That biases nothing. Set "
+            "`windows.pure: {kind: optimal}`, or `profile: C2` and a longer taper.",
+            name, f", and less so of {len(leaky) - 1} more" * (len(leaky) > 1),
+            100 * TOLERATED_RISE, np.sum(rise > TOLERATED_RISE), min(1 + rise[worst], 999),
+            bands.ell_min[worst], bands.ell_max[worst],
+        )  # fmt: skip
