@@ -140,4 +140,6 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     )
     splits *= count * (fisher + sampled + bool(survey.sampling.probes))
     kept, written = pairs * (fisher + sampled * count), pairs * (fisher + sampled) * count
-    return Needs(kept=kept + splits, written=written + splits)
+    # The joint angle inverts the block of TB and EB, a fifth of the matrix, in some seven copies.
+    work = 1.4 * pairs * (fisher and survey.sampling.errors_from is not None)
+    return Needs(root_work=work, kept=kept + splits, written=written + splits)
