@@ -123,3 +123,11 @@ def test_nothing_is_converted_unasked(tmp_path):
     refusal(tmp_path, config | {"nside": 64, "convert": {"nside": True}}, "`nside: 32`")
     mask = write_table(tmp_path / "mask.fits", {"MASK": cap_mask(32)}, COORDSYS="C")
     refusal(tmp_path, config | {"nside": 32, "mask": mask}, "galactic", "convert.frame")
+
+
+def test_pixels_under_the_threshold_leave_a_converted_map(multipoles):
+    """They are not fitted, so a window that weighed them would bias the spectra low."""
+    mask = hp.pix2vec(32, np.arange(12 * 32**2))[0].clip(0)
+    truth = analysed(on_pixels(multipoles, 32), mask * (mask > 0.5 * mask.max()))
+    ours = analysed(on_pixels(multipoles, 64), {"file": mask, "threshold": 0.5}, **CONVERT)
+    assert offset_in_sigma(ours, truth) < 0.2

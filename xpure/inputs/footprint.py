@@ -154,6 +154,8 @@ def read_footprints(
             cores[name][role] = core
             if isinstance(window, OptimalWindow):
                 masks[name][role] = inner(core) if shape.is_converted else core
+            elif shape.is_converted:  # the map is known only where it was fitted
+                masks[name][role] = core
     grid = Grid.union(m.grid for own in (*masks.values(), *cores.values()) for m in own.values())
 
     given: dict[object, GivenWindows] = {}
