@@ -131,3 +131,13 @@ def test_pixels_under_the_threshold_leave_a_converted_map(multipoles):
     truth = analysed(on_pixels(multipoles, 32), mask * (mask > 0.5 * mask.max()))
     ours = analysed(on_pixels(multipoles, 64), {"file": mask, "threshold": 0.5}, **CONVERT)
     assert offset_in_sigma(ours, truth) < 0.2
+
+
+def test_a_coarse_pixel_with_any_zero_variance_is_unobserved(multipoles):
+    seen = cap_mask(64, 45)
+    own = {"noise": {"covariance": np.outer([1, 0, 0, 1, 0, 1], 1e-4 * seen)}}
+    fine, sky = on_pixels(multipoles, 64) * seen, np.ones(len(seen))
+    truth = analysed(fine, seen, own=own, **CONVERT)
+    ours = analysed(fine, sky, own=own | {"bad_pixels": "mask"}, **CONVERT)
+    assert np.array_equal(*(r.summary("hybrid", "A")["TT_FISHER"] for r in (ours, truth)))
+    assert offset_in_sigma(ours, truth) < 0.2

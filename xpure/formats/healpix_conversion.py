@@ -66,9 +66,11 @@ def converted(
     ratio = file.sphere.size / grid.sphere.size
     if content == "mask":  # a coarse pixel is observed only if all of it is
         return np.where(values.all(axis=2), values.mean(axis=2), 0)
+    if content == "covariance":  # likewise, as a variance of 0 stands for no data
+        return np.where(values.all(axis=2), 1 / ratio, 0) * values.mean(axis=2)
     if content == "hits of a converted map":  # whose pixels count alike, however noisy
         return ratio / np.mean(1 / np.where(values > 0, values, np.nan), axis=2)
-    return values.mean(axis=2) * (ratio if content == "hits" else 1 / ratio)
+    return values.mean(axis=2) * ratio
 
 
 def converted_map(
