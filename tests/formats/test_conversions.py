@@ -141,3 +141,9 @@ def test_a_coarse_pixel_with_any_zero_variance_is_unobserved(multipoles):
     ours = analysed(fine, sky, own=own | {"bad_pixels": "mask"}, **CONVERT)
     assert np.array_equal(*(r.summary("hybrid", "A")["TT_FISHER"] for r in (ours, truth)))
     assert offset_in_sigma(ours, truth) < 0.2
+
+
+def test_the_zeros_of_a_converted_map_are_noticed(multipoles):
+    fine = on_pixels(multipoles, 64) * cap_mask(64, 30)
+    warnings = analysed(fine, cap_mask(32, 45), **CONVERT).warnings
+    assert sum("exactly 0" in text for text in warnings) == 2

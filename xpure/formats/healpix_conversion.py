@@ -89,6 +89,7 @@ def converted_map(
         pixels = np.union1d(pixels, file.sphere.neighbours(pixels).clip(0))  # those stepped over
     values = file.take(columns, pixels)
     known = np.isfinite(values.sum(axis=0))
+    covering, filled = np.searchsorted(pixels, nearest), np.abs(values).sum(axis=0) != 0
     places = grid.locate(file.sphere.vectors(pixels) @ rotation.T)
     used = known & (places >= 0) & trusted[places]
     if not used.any():
@@ -99,4 +100,5 @@ def converted_map(
         fit = remove_lowest(source, values[0], dipole=True)
         smooth = fit[0] + grid.vectors() @ rotation @ fit[1:]
     result = resample(source, values, grid, rotation if rotates else None) + smooth
-    return np.where(known[np.searchsorted(pixels, nearest)].all(axis=1), result, np.nan)
+    result[:, ~filled[covering].any(axis=1)] = 0  # ringing would hide them from the checks
+    return np.where(known[covering].all(axis=1), result, np.nan)
