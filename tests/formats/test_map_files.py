@@ -383,3 +383,11 @@ def test_a_map_that_is_already_multiplied_by_its_window(tmp_path, clean):
         for c in (config, config_for(clean.file))
     )
     assert_same_spectra(actual, expected)
+
+
+def test_separate_files_cannot_stand_twice_or_for_t(tmp_path):
+    t, q = (write_table(tmp_path / f"{x}.fits", {"T": v}, "uK") for x, v in zip("tq", MAPS))
+    both = write_table(tmp_path / "qu.fits", {"Q": Q, "U": U}, "uK")
+    refusal(tmp_path, config_for([t, both]), "t.fits", "stands for Q", "qu.fits")
+    refusal(tmp_path, config_for([t, q, q]), "same column")
+    run(tmp_path, config_for([t, both, both]))

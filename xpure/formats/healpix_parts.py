@@ -24,6 +24,10 @@ def _column_of(file: HealpixFile, letter: str) -> Column:
     return replace((named[letter] or named["T"] or file.columns)[0], name=letter)
 
 
+def _has_q(file: HealpixFile) -> bool:
+    return any(plain(name) in STOKES["Q"] for name in file.names)
+
+
 class HealpixParts(HealpixFile):
     def __init__(self, files: Sequence[HealpixFile]) -> None:
         self._files, last = dict(zip("TQU"[-len(files) :], files)), files[-1]
@@ -38,6 +42,15 @@ class HealpixParts(HealpixFile):
         self.nside, self.nested, self.frame = last.nside, last.nested, next(iter(frames), None)
         self.cards = next(iter(conventions.values()), {})
         self.columns = [_column_of(file, letter) for letter, file in self._files.items()]
+        q, u = files[-2:]
+        if _has_q(u) and not _has_q(q):
+            raise InputError(
+                f"{q.label} stands for Q, but {u.path} has the column of that name. List a file "
+                "for each of T, Q and U: one that holds both Q and U comes twice."
+            )
+        read = {(f.path, replace(c, name="")) for f, c in zip(files, self.columns)}
+        if len(read) < len(files):
+            raise InputError(f"{self.label} give the same column twice. Check the list.")
 
     def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
         return np.vstack([self._files[column.name].take([column], pixels) for column in columns])
