@@ -391,3 +391,11 @@ def test_separate_files_cannot_stand_twice_or_for_t(tmp_path):
     refusal(tmp_path, config_for([t, both]), "t.fits", "stands for Q", "qu.fits")
     refusal(tmp_path, config_for([t, q, q]), "same column")
     run(tmp_path, config_for([t, both, both]))
+
+
+def test_a_borrowed_unit_of_separate_files_gives_a_warning(tmp_path):
+    files = [
+        write_table(tmp_path / f"{x}.fits", {x: values}, unit)
+        for x, values, unit in zip("TQU", MAPS, ("uK", "uK", ""))
+    ]
+    assert "no unit for U" in xpure.load(run(tmp_path, config_for(files))).warnings[0]

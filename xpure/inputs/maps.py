@@ -11,7 +11,7 @@ from xpure.errors import InputError
 from xpure.formats.healpix_conversion import converted_map
 from xpure.formats.healpix_file import Column, HealpixFile
 from xpure.formats.map_columns import is_iau, stokes_columns, unit_scales
-from xpure.formats.units import parse_unit
+from xpure.formats.units import is_stated, parse_unit
 from xpure.inputs.map_reader import MapReader
 from xpure.instrument.monopole import remove_lowest
 from xpure.records.survey import Support
@@ -91,6 +91,13 @@ class MapInput:
             convention = None if file.convention_card() in ("cosmo", "iau") else convention
             self.check_unit(file, unit)
         scales = dict(zip(held, unit_scales(file, list(held.values()), unit, 1)))
+        bare = [letter for letter in wanted if not is_stated(held[letter].unit)]
+        if bare and unit is None and isinstance(source, tuple):
+            log.warning(
+                "the files of `%s` state no unit for %s, which takes that of the others. If that "
+                "is right, set `%s.unit` to it.",
+                key, " and ".join(bare), key,
+            )  # fmt: skip
         iau = "U" in wanted and is_iau(file, convention)
         if describe:
             units = " / ".join(dict.fromkeys(f"{scales[letter]:g}" for letter in wanted))
