@@ -54,3 +54,17 @@ def test_the_key_in_the_warning_ends_it(case):
     maps, keys, phrase, remedy = CASES[case]
     assert any(phrase in text for text in warnings_of(maps, **keys))
     assert warnings_of(maps, **keys | remedy) == ()
+
+
+def test_the_sky_across_a_small_patch_is_no_dipole():
+    x = hp.pix2vec(64, np.arange(12 * 64**2))[0]
+    config = {
+        "bins": {"edges": [20, 70, 120]},
+        "formalisms": ["standard"],
+        "theory": "planck2018",
+        "mask": {"cap": {"lon_deg": 0, "lat_deg": 0, "radius_deg": 6}},
+    }
+    for offset, warns in ((50, False), (500, True)):
+        t = offset * x + np.random.default_rng(1).normal(0, 8, x.size)
+        results = xpure.analyse(config | {"maps": {"A": {"file": t}}}, threads=1)
+        assert any("dominated" in text for text in results.warnings) == warns

@@ -23,11 +23,15 @@ LEAST_VARIANCE, MOST_VARIANCE = 0.25, 16
 NAMES = {"T": "T", "P": "Q and U"}
 
 
-def _check_lowest(key: str, grid: Grid, temperature: Map, sample: Indices) -> None:
+def _check_lowest(
+    key: str, grid: Grid, temperature: Map, sample: Indices, power: Spectra | None
+) -> None:
+    """Across a small patch, the sky itself, whose C_l is `power`, looks like a dipole."""
+    sky = 0 if power is None else np.sqrt(power @ (2 * np.arange(len(power)) + 1) / (4 * np.pi))
     rest = temperature[sample].real
     fit = remove_lowest(Grid(grid.sphere, grid.pixels[sample]), rest, dipole=True)
     lowest = np.sqrt(np.mean((temperature[sample].real - rest) ** 2))
-    if lowest > DOMINANT * rest.std():
+    if lowest > DOMINANT * max(rest.std(), sky):
         kind = "dipole" if np.std(grid.vectors(sample) @ fit[1:]) > rest.std() else "monopole"
         log.warning(
             "T of `%s` is dominated by a %s of %.3g uK rms, beside %.3g uK for all else, which "
@@ -126,6 +130,7 @@ def check_map(
         if _is_blank(key, part, values, sample):
             continue
         if part == "T":
-            _check_lowest(key, grid, values, sample)
+            power = None if sky is None else sky[0, 0] * channel.transfer[0] ** 2
+            _check_lowest(key, grid, values, sample, power)
         if has_noise and channel.noise is not None:
             _check_level(key, part, grid, values, sample, channel, sky)
