@@ -30,6 +30,8 @@ from xpure.version import __version__
 
 log = logging.getLogger(__name__)
 
+REPORT_BYTES = 4e6  # with its figures, typically
+
 
 @dataclass(frozen=True)
 class Options:
@@ -111,7 +113,8 @@ def into_folder(source: ConfigSource, options: Options) -> Path:
                 output, record, text, path, input_paths(config), options.overwrite
             )
             folder.check()
-            check_disk(output, disk.written, cache.folder, disk.cached)
+            written = disk.written + REPORT_BYTES * config.plots
+            check_disk(output, written, cache.folder, disk.cached)
             if not (options.dry_run or options.setup_only or options.part):
                 folder.claim()
                 journal.keep_in(output / "run.log")

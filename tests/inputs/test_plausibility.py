@@ -28,6 +28,12 @@ CASES = {
     "monopole": (MAPS + 2.7e6 * ONLY_T, {}, "remove: monopole", {"remove": "monopole"}),
     "dipole": (MAPS + DIPOLE, {}, "`maps.A.remove: dipole`", {"remove": "dipole"}),
     "zeros": (MAPS * SEEN, {}, "mask.footprint", {"mask": {"footprint": SEEN}}),
+    "zeros under a removed dipole": (
+        MAPS * SEEN,
+        {"remove": "dipole", "fields": "T"},
+        "mask.footprint",
+        {"mask": {"footprint": SEEN}},
+    ),
     "no polarisation": (MAPS * ONLY_T, {}, "maps.A.fields", {"fields": "T"}),
     "no variance": (
         MAPS,

@@ -19,7 +19,7 @@ from xpure.sources import Source
 @contextmanager
 def open_fits(path: Path, key: str, *, memmap: bool = False) -> Iterator[Any]:
     if not is_fits(path, key):
-        raise InputError(f"{path} ({key}) is not a FITS file. Check the path.")
+        raise InputError(f"{path} ({key}) is not a FITS file. Check the path and format.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # real headers break many small rules

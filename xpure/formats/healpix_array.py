@@ -48,6 +48,7 @@ class HealpixArray(HealpixFile):
 
     def __init__(self, source: Source, key: str, ordering: str | None, content: str) -> None:
         self.path, self.key, self.label = source, key, f"{source} (`{key}`)"
+        where = f"`{key}`" + f", {source}" * isinstance(source, Path)
         if isinstance(source, Path):
             source = _load(source, self.label)
             if ordering is None:
@@ -59,7 +60,7 @@ class HealpixArray(HealpixFile):
                 )
         else:
             self.default_unit = "uK"
-        titles, units, self._arrays = zip(*array_columns(source, f"`{key}`", along=None))
+        titles, units, self._arrays = zip(*array_columns(source, where, along=None))
         size = len(self._arrays[0])
         self.nside, self.cards, self.frame = isqrt(size // 12), {}, None
         if size != 12 * self.nside**2 or self.nside > limits.NSIDE:

@@ -5,9 +5,10 @@ import logging
 import numpy as np
 from scipy.special import chdtri, j0
 
-from xpure.arrays import Flags, Indices, Map, Spectra
+from xpure.arrays import Indices, Map, Spectra
 from xpure.instrument.channel import Channel
 from xpure.instrument.monopole import remove_lowest
+from xpure.records.survey import Support
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import PixelCovariance, Stokes
 
@@ -104,15 +105,28 @@ def _check_level(
         if (ratio := np.median(squares / (model + _sky_between(power, angles)))) > MOST_VARIANCE:
             log.warning(
                 "neighbouring pixels of %s in `%s` differ by %.2g times what its noise and the "
-                "theory give, so its errors will be too small. Check `%s.noise` and `%s.unit`.",
+                "theory give, so its errors will be too small. Check `%s.noise` and `%s.unit`, "
+                "and that `lmax_signal` covers the sky in the map.",
                 NAMES[part], key, np.sqrt(ratio), key, key,
             )  # fmt: skip
+
+
+def _samples(inside: Support) -> dict[str, Indices]:
+    """For T and P, some pixels whose next one is also inside, if there are enough."""
+    found = {part: np.flatnonzero(flags[:-1] & flags[1:]) for part, flags in inside.items()}
+    return {k: v[:: len(v) // SAMPLE + 1] for k, v in found.items() if len(v) >= FEWEST_PIXELS}
+
+
+def check_filled(name: str, maps: Stokes, inside: Support) -> bool:
+    """Whether there are data all over the mask. Removing a dipole would hide that there are not."""
+    samples = _samples(inside).items()
+    return not sum(_is_blank(f"maps.{name}", k, maps.parts[k], sample) for k, sample in samples)
 
 
 def check_map(
     grid: Grid,
     maps: Stokes,
-    inside: dict[str, Flags],
+    inside: Support,
     channel: Channel,
     sky: Spectra | None,
     *,
@@ -120,17 +134,11 @@ def check_map(
 ) -> None:
     """`has_noise` says that the maps should hold the channel's noise, as they are."""
     key = f"maps.{channel.name}"
-    for part, values in maps.parts.items():
-        sample = np.flatnonzero(inside[part][:-1] & inside[part][1:])
-        sample = sample[:: len(sample) // SAMPLE + 1]
-        if len(sample) < FEWEST_PIXELS:
-            continue
+    for part, sample in _samples(inside).items():
         if channel.noise is not None:
             _check_variance(key, part, channel.noise.covariance, sample)
-        if _is_blank(key, part, values, sample):
-            continue
         if part == "T":
             power = None if sky is None else sky[0, 0] * channel.transfer[0] ** 2
-            _check_lowest(key, grid, values, sample, power)
+            _check_lowest(key, grid, maps.parts[part], sample, power)
         if has_noise and channel.noise is not None:
-            _check_level(key, part, grid, values, sample, channel, sky)
+            _check_level(key, part, grid, maps.parts[part], sample, channel, sky)

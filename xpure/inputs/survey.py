@@ -14,7 +14,7 @@ from xpure.inputs.footprint import Footprint, read_footprints, support_of
 from xpure.inputs.map_reader import reader_for
 from xpure.inputs.maps import MapInput, MapShape, shape_of
 from xpure.inputs.noise import read_noise
-from xpure.inputs.plausibility import check_map
+from xpure.inputs.plausibility import check_filled, check_map
 from xpure.inputs.settings import fingerprint
 from xpure.inputs.simulations import Listings, OwnMaps, list_simulations, plan_sampling
 from xpure.inputs.spectra import load_beam, load_theory
@@ -73,7 +73,9 @@ def _read_map(
         unknown += [(part, np.isnan(v)) for part, v in observed.parts.items()] if observed else []
         footprint = footprint.without(unknown, grid, config, entry.name)
     support = support_of(footprint.masks, grid)
+    inside, is_checked = {part: flags & entry.core[part] for part, flags in support.items()}, False
     if observed is not None and settings.file:
+        is_checked = not settings.premultiplied and check_filled(entry.name, observed, inside)
         fit = entry.clean(observed, support, entry.open(settings.file)[0].label, maskable=True)
         if fit is not None:
             log.info("  %s: removed from T, in uK (monopole, x, y, z): %s", key, np.round(fit, 3))
@@ -84,8 +86,7 @@ def _read_map(
     )
 
     channel = Channel(entry.name, entry.shape.fields, beam * pixels, noise)
-    if observed is not None and not settings.premultiplied:
-        inside = {part: flags & entry.core[part] for part, flags in support.items()}
+    if observed is not None and is_checked:
         check_map(grid, observed, inside, channel, planner.sky, has_noise=not settings.add_noise)
     return SurveyMap(
         channel=channel,

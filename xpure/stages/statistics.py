@@ -73,13 +73,19 @@ def _angles(survey: Survey, estimate: Estimate, measurement: Measurement) -> lis
     seen = [name for name in measurement.names if measurement.has_data(name)]
     scopes = {name: [pair_name(name, name)] for name in survey.maps}
     scopes[JOINT] = seen or measurement.names
-    bands, fits = np.array(survey.angle_bands), []
+    bands, fits, failed = np.array(survey.angle_bands), [], []
     for scope, names in scopes.items():
         estimator = angle_estimator(measurement, names, bands, models, survey.angle)
         if estimator is not None:
             fits.append(fit_angle(scope, estimator, measurement))
             if fits[-1].observed is None and names[0] in seen:
-                log.warning("the maps of %s are too noisy to give a rotation angle.", scope)
+                failed.append("all maps together" if scope == JOINT else scope)
+    if failed:
+        log.warning(
+            "no rotation angle is found for %s: the maps are too noisy, or the angle is far from "
+            "`theory.rotation_deg`.",
+            ", ".join(failed[:6]) + ", ..." * (len(failed) > 6),
+        )
     return fits
 
 
@@ -112,7 +118,7 @@ def _check_trust(survey: Survey, estimate: Estimate, found: Statistics) -> None:
         ]
     if many_fail(tests):
         log.warning(
-            "many null tests fail, even at the fitted angle, so the errors and the angle cannot be "
+            "many null tests fail, so the errors, and any rotation angle, cannot be "
             "trusted: they take the theory and the noise model as true. The usual causes are "
             "foregrounds, noise that is not white or not at its stated level, a wrong beam or "
             "unit, and a large angle that `theory.rotation_deg` lacks. Mask more, narrow "
