@@ -20,6 +20,7 @@ from xpure.estimator.pseudo import pseudo_spectra
 from xpure.instrument.beams import gaussian_beam
 from xpure.instrument.channel import Channel
 from xpure.names import AUTO_SPECTRA, FORMALISM_ROLES, PURE_ROLES, roles_of
+from xpure.sky.model import Sky
 from xpure.sky.theory import built_in
 from xpure.sphere.healpix import Healpix
 from xpure.sphere.projection import flat_view
@@ -89,7 +90,9 @@ def kernel_figure() -> Figure:
     sky[..., COLUMN] = 1
     channel = Channel("sky", "TEB", np.ones((3, COLUMN + 1)), None)
     skies = (
-        simulate(grid, sky, [channel], seed=1, stream=Stream.MONTE_CARLO, index=i, threads=1)
+        simulate(
+            grid, Sky.of(sky), [channel], seed=1, stream=Stream.MONTE_CARLO, index=i, threads=1
+        )
         for i in range(COLUMN_SKIES)
     )
     pseudo = sum(pseudo_spectra(design, maps, threads=1) for maps in skies) / COLUMN_SKIES

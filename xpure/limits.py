@@ -2,7 +2,8 @@
 
 NSIDE = 8192
 MULTIPOLE = 4 * NSIDE
-MAPS = 64
+MAPS = 256
+TRACERS = 64  # maps or groups, of which every pair is estimated
 BANDS = 4096
 REALISATIONS = 100_000
 PROBES = 10_000

@@ -1,5 +1,8 @@
 """Names and order of fields, spectra and formalisms."""
 
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
 FIELDS = "TEB"
 AUTO_SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
 CROSS_SPECTRA = (*AUTO_SPECTRA, "ET", "BT", "BE")
@@ -13,6 +16,13 @@ FORMALISM_ROLES = {
 }
 PURE_ROLES = ("pure", "pure_e")
 JOINT = "(joint)"  # stands for all maps together; none can have this name
+
+
+class Label(NamedTuple):
+    """A spectrum of a pair of maps, or of a combination of pairs."""
+
+    name: str
+    spectrum: str
 
 
 def spectra_of(first_fields: str, second_fields: str, *, auto: bool) -> tuple[str, ...]:
@@ -36,6 +46,14 @@ def part_of_role(role: str) -> str:
 
 def pair_name(first: str, second: str) -> str:
     return f"{first}_x_{second}"
+
+
+def tracers_of(
+    maps: Iterable[str], groups: Mapping[str, Sequence[str]]
+) -> dict[str, Sequence[str]]:
+    """What spectra are named after: these groups, and then each map that is in none of them."""
+    grouped = {name for members in groups.values() for name in members}
+    return {**groups, **{name: (name,) for name in maps if name not in grouped}}
 
 
 def roles_of(formalisms: tuple[str, ...], fields: str) -> list[str]:

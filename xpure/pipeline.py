@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,13 +12,13 @@ from threadpoolctl import threadpool_limits
 from xpure.config.schema import Config
 from xpure.formats.cache import DiskCache
 from xpure.formats.cache_upkeep import lease
-from xpure.formats.sacc_file import sacc_bytes, write_sacc
 from xpure.inputs.settings import ConfigSource, config_text, input_paths, load_config
 from xpure.inputs.survey import read_survey
 from xpure.journal import Journal, listening, stage
 from xpure.outputs.closing import log_results
 from xpure.outputs.files import read_results, write_results
 from xpure.outputs.folder import OutputFolder, check_disk, default_cache, new_record
+from xpure.outputs.sacc_exports import sacc_bytes, write_sacc
 from xpure.parallel.resources import cores_per_rank, default_threads, peak_memory, thread_limit
 from xpure.parallel.world import World, connect
 from xpure.records.results import Results
@@ -72,7 +72,7 @@ def prepare(
     with threadpool_limits(1):
         survey, config = read_survey(config)
     survey = survey if wanted is None else replace(survey, wanted=wanted)
-    sacc = Needs(**sacc_bytes(survey)) if config.sacc and not context.in_memory else Needs()
+    sacc = Needs() if context.in_memory else Needs(**sacc_bytes(survey, config.sacc_files))
     return survey, config, check_plan(survey, context, sacc)
 
 
@@ -132,7 +132,7 @@ def into_folder(source: ConfigSource, options: Options) -> Path:
                     log.info("This work is in the cache. Run without the option for the results.")
                     return output
                 results = compute(survey, context)
-            world.root_only(lambda: _write(results, survey, folder, journal, config.sacc))
+            world.root_only(lambda: _write(results, survey, folder, journal, config.sacc_files))
             world.root_only(lambda: config.plots and draw(output))
         seconds, peak = (
             time.monotonic() - started,
@@ -145,16 +145,18 @@ def into_folder(source: ConfigSource, options: Options) -> Path:
 
 
 def _write(
-    results: Results | None, survey: Survey, folder: OutputFolder, journal: Journal, sacc: bool
+    results: Results | None,
+    survey: Survey,
+    folder: OutputFolder,
+    journal: Journal,
+    sacc: Sequence[str],
 ) -> None:
     assert results is not None
     log_results(results)
     with folder.replacing_results() as staging:
         write_results(results, staging, folder.path)
-        if sacc:
-            written = read_results(staging)  # so that no band-power window is made again
-            for name in survey.formalisms:
-                write_sacc(staging / name / "sacc.fits", written, name, survey.maps)
+        if sacc:  # from the files, so that no band-power window is made again
+            write_sacc(staging, read_results(staging), survey, sacc)
         folder.record.warnings = list(journal.warnings)
 
 

@@ -22,6 +22,7 @@ from xpure.estimator.coupling import Integral, integrate, terms_of
 from xpure.instrument.beams import gaussian_beam
 from xpure.instrument.channel import Channel
 from xpure.parallel.resources import peak_memory
+from xpure.sky.model import Sky
 from xpure.sky.theory import built_in
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
@@ -57,7 +58,9 @@ def write_inputs(folder: Path, nside: int, shape: str) -> float:
     # not. So the codes leak different modes into B.
     if (nside, shape) in BRIGHT_B:
         sky[2, 2] = sky[1, 1]
-    (maps,) = simulate(grid, sky, [channel], seed=1, stream=Stream.MOCK_DATA, index=0, threads=1)
+    (maps,) = simulate(
+        grid, Sky.of(sky), [channel], seed=1, stream=Stream.MOCK_DATA, index=0, threads=1
+    )
     noise = np.random.default_rng(1).normal(size=(3, grid.size))
     np.save(folder / "maps.npy", noise + np.array([maps.t, maps.p.real, maps.p.imag]))
     return float(mask.mean())

@@ -22,6 +22,7 @@ from xpure.estimator.noise_bias import pixel_noise_bias
 from xpure.estimator.pseudo import pseudo_spectra
 from xpure.instrument.channel import Channel
 from xpure.instrument.noise import WhiteNoise
+from xpure.sky.model import Sky
 from xpure.sphere.stokes import Stokes
 from xpure.stats.trace import probe_covariance
 
@@ -200,5 +201,5 @@ def test_trace_probe(formalism, sphere):
                 row[place[pair.second]] += (b.conj().T @ (a @ d[pair.first])).real / (2 * len(a))
             q_times_d.extend(binning(design.bands) @ by_ell)
     expected = 2 * np.array(q_times_d) @ covariance @ np.array(q_times_d).T
-    actual = probe_covariance(design, formalism, sky, channels, probe, threads=1)
+    actual = probe_covariance(design, formalism, Sky.of(sky), channels, probe, threads=1)
     assert_close(actual, expected, TOLERANCE)

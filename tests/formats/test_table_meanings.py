@@ -27,7 +27,9 @@ def beam(path, column=None, quantity=None):
 
 
 def theory(path, columns=None, quantity=None, unit=None):
-    return {name: cl[2] for name, cl in read_theory(path, columns, quantity, unit).items()}
+    return {
+        name: cl[2] for name, cl in read_theory(path, "theory", columns, quantity, unit).items()
+    }
 
 
 def edges(path):
@@ -371,7 +373,12 @@ CELLS = st.sampled_from(
 @given(rows=st.lists(st.lists(CELLS, max_size=4), max_size=4), separator=st.sampled_from(" ,;\t"))
 def test_any_cells_give_numbers_or_a_clear_error(text, rows, separator):
     path = text("\n".join(separator.join(row) for row in rows))
-    for reader in (beam, edges, holes, lambda p: [*read_theory(p, None, None, None).values()]):
+    for reader in (
+        beam,
+        edges,
+        holes,
+        lambda p: [*read_theory(p, "theory", None, None, None).values()],
+    ):
         try:
             assert np.isfinite(reader(path)).all()
         except InputError as error:

@@ -122,7 +122,7 @@ THEORY_FORMS = {
 def test_text_theories(tmp_path, form):
     names, header, options = THEORY_FORMS[form]
     save(tmp_path / "cl.txt", names, header, **options)
-    spectra = read_theory(tmp_path / "cl.txt", None, None, None)
+    spectra = read_theory(tmp_path / "cl.txt", "theory", None, None, None)
     assert spectra.keys() == set(names.split()) - {"L", "PP", "TP", "EP"}
     assert all(
         np.allclose(values, CL[name], rtol=1e-12, atol=0) for name, values in spectra.items()
@@ -144,8 +144,8 @@ def test_healpix_theories_put_tb_before_eb(tmp_path, kind):
         [fits.Column(t, form, array=CL[s] / 1e12) for s, t in titles.items()]
     ).writeto(tmp_path / "cl.fits")
     with pytest.raises(InputError, match=r"theory\.unit"):
-        read_theory(tmp_path / "cl.fits", None, None, None)
-    spectra = read_theory(tmp_path / "cl.fits", None, None, "K^2")
+        read_theory(tmp_path / "cl.fits", "theory", None, None, None)
+    spectra = read_theory(tmp_path / "cl.fits", "theory", None, None, "K^2")
     assert all(np.allclose(spectra[name], CL[name], rtol=1e-12, atol=0) for name in titles)
 
 

@@ -18,8 +18,9 @@ from running import (
 )
 from scipy import stats
 
+from xpure.names import Label
 from xpure.sky.theory import built_in, rotated
-from xpure.stats.measurement import Label, Measurement
+from xpure.stats.measurement import Measurement
 from xpure.stats.null_tests import null_tests
 from xpure.stats.rotation import NODE_ANGLES, angle_estimator
 

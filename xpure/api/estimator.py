@@ -1,7 +1,6 @@
 """One window and one beam, for any number of maps: the coupling is computed once."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -115,8 +114,8 @@ class Estimator:
         self._context = Context(threads, quiet=True)
         with thread_limit(threads):
             both = windows.build_design(survey, self._context)
-            self._cross = coupling.decouplers(survey, both, self._context)[formalism][1]
-            one = replace(both, fields=both.fields[:1], windows=both.windows[:1])
+            self._cross = coupling.decouplers(survey, both, self._context)[formalism][both.pairs[1]]
+            one = both.only(0)
             self._auto = Decoupler(
                 one, self._cross.kernels, [channel.transfer], formalism, one.pairs[0]
             )
@@ -171,7 +170,7 @@ class Estimator:
                     "`noise_variance` is negative or not finite inside the window. Correct it."
                 )
             noise = WhiteNoise(PixelCovariance(dict(zip(("TT", "QQ", "UU"), variance))))
-            binned -= noise.bias(design, 0)
+            binned -= noise.bias(design, self._context.threads)
         return dict(zip(decoupler.pair.spectra, decoupler.band_powers(binned)))
 
     def bandpower_windows(self, *, cross: bool = False) -> Spectra:

@@ -1,22 +1,37 @@
 """The config, as typed records. docs/config.md describes every key."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from contextlib import suppress
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from xpure import limits
+from xpure.config.groups import check_groups, expand_groups
+from xpure.config.noise import Noise
+from xpure.config.sky import Fit, Foregrounds, Formalism, NameOrSection, Theory
 from xpure.config.values import (
     AnyCase,
+    Columns,
+    Convention,
     File,
     FileOrSection,
     Files,
     Folder,
     Multipole,
+    MultipoleRange,
     Name,
     NonNegative,
-    Number,
     OneOrMore,
+    Ordering,
+    Place,
     Positive,
+    ScalarMap,
     Section,
     Seed,
     StokesFile,
@@ -24,10 +39,7 @@ from xpure.config.values import (
     Whole,
     suggest,
 )
-
-Ordering = Annotated[Literal["ring", "nested"], AnyCase]
-Convention = Annotated[Literal["cosmo", "iau"], AnyCase]
-Columns = Annotated[tuple[Text, ...], OneOrMore]
+from xpure.names import tracers_of
 
 
 class Bins(Section):
@@ -47,11 +59,6 @@ class Bins(Section):
         if self.lmin is not None and self.width is None:
             raise ValueError("`lmin` goes with `width`. With `edges` or `file`, remove it.")
         return self
-
-
-class Place(Section):
-    lon_deg: Annotated[Number, Field(ge=-360, le=360)] = 0
-    lat_deg: Annotated[Number, Field(ge=-90, le=90)] = 0
 
 
 class Cap(Place):
@@ -75,19 +82,6 @@ class Holes(Section):
         if self.count is not None and self.radius_arcmin is None:
             raise ValueError("`count` needs `radius_arcmin`. Add it.")
         return self
-
-
-class ScalarMap(Section):
-    """One column of a HEALPix file, or the built-in balloon scan."""
-
-    file: File | None = None
-    column: Text | None = None
-    ordering: Ordering | None = None
-    balloon: Place | None = None
-
-
-class Hits(ScalarMap):
-    one_of = "file", "balloon"
 
 
 class Footprint(Section):
@@ -175,43 +169,6 @@ class Beam(Section):
     one_of = "fwhm_arcmin", "file"
 
 
-class Levels(Section):
-    T: NonNegative
-    P: NonNegative
-
-
-NoiseLevel = Annotated[
-    Levels, BeforeValidator(lambda v: {"T": v, "P": v} if isinstance(v, str | int | float) else v)
-]
-
-
-class CovarianceFile(Section):
-    file: File
-    columns: Columns | None = None
-    unit: Text | None = None
-    convention: Convention | None = None
-    ordering: Ordering | None = None
-
-
-class NoiseSettings(Section):
-    uK_arcmin: NoiseLevel | None = None
-    uK_per_hit: NoiseLevel | None = None
-    covariance: Annotated[CovarianceFile, FileOrSection] | None = None
-    hits: Annotated[Hits, FileOrSection] | None = None
-    polarisation_hits: Annotated[Hits, FileOrSection] | None = None
-    simulations: StokesFile | None = None
-
-    exclusive = (("uK_arcmin", "uK_per_hit", "covariance"),)
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if not (self.uK_arcmin or self.uK_per_hit or self.covariance or self.simulations):
-            raise ValueError("needs one of `uK_arcmin`, `uK_per_hit`, `covariance`.")
-        if (self.hits or self.polarisation_hits) and not (self.uK_arcmin or self.uK_per_hit):
-            raise ValueError("hits go with `uK_arcmin` or `uK_per_hit`. Add one, or remove them.")
-        return self
-
-
 class MapSettings(Section):
     file: StokesFile | None = None
     columns: Annotated[Columns, Field(min_length=1, max_length=3)] | None = None
@@ -223,34 +180,15 @@ class MapSettings(Section):
     remove: Literal["monopole", "dipole"] | None = None
     premultiplied: bool = False
     beam: Annotated[Beam, FileOrSection] | None = None
-    noise: NoiseSettings | None = None
+    noise: Noise | None = None
     mask: OwnMask = None
     windows: Windows | None = None
     simulations: StokesFile | None = None
     frequency_ghz: Positive | None = None
+    bandpass: File | None = None
     add_noise: bool = False
     simulated_beam: Annotated[Beam, FileOrSection] | None = None
-    simulated_noise: NoiseSettings | None = None
-
-
-TheoryName = Literal["wmap7", "planck2018"]
-NameOrSection = BeforeValidator(
-    lambda v: {"name": v} if isinstance(v, str) and v in get_args(TheoryName) else v
-)
-
-
-class Theory(Section):
-    name: TheoryName | None = None
-    r: NonNegative | None = None
-    file: File | None = None
-    columns: Columns | None = None
-    quantity: Literal["Dl", "Cl"] | None = None
-    unit: Text | None = None
-    lmax: Multipole | None = None
-    rotation_deg: Annotated[Number, Field(ge=-180, le=180)] = 0
-
-    one_of = "name", "file"
-    exclusive = ("r", "file"), ("name", "columns"), ("name", "quantity"), ("name", "unit")
+    simulated_noise: Noise | None = None
 
 
 class Simulations(Section):
@@ -268,11 +206,6 @@ class Coupling(Section):
     write_unbinned: bool = False
 
 
-class MultipoleRange(Section):
-    lmin: Annotated[Whole, Field(ge=0)] | None = None
-    lmax: Multipole | None = None
-
-
 class Convert(Section):
     nside: bool = False
     frame: Annotated[Literal["galactic", "equatorial", "ecliptic"], AnyCase] | None = None
@@ -282,15 +215,25 @@ def _empty_sections(maps: Any) -> Any:
     return {k: {} if v is None else v for k, v in maps.items()} if isinstance(maps, dict) else maps
 
 
+SACC_FILES = ("plain", "bbpower", "mflike")
+
+
+def _sacc_files(value: Any) -> bool | tuple[str, ...]:
+    with suppress(ValidationError):
+        return TypeAdapter(bool).validate_python(value)
+    words = [str(word).lower() for word in (value if isinstance(value, list | tuple) else [value])]
+    if unknown := [word for word in words if word not in SACC_FILES]:
+        raise ValueError(f"should be true, false or a list. {suggest(unknown[0], SACC_FILES)}")
+    return tuple(dict.fromkeys(words))
+
+
 class Config(Section):
     output: Folder | None = None
     cache: Folder | None = None
     nside: Annotated[Whole, Field(ge=1, le=limits.NSIDE)] | None = None
     lmax: Multipole | None = None
     lmax_signal: Multipole | None = None
-    formalisms: Annotated[
-        tuple[Literal["standard", "pure", "hybrid"], ...], OneOrMore, Field(min_length=1)
-    ] = ("hybrid",)
+    formalisms: Annotated[tuple[Formalism, ...], OneOrMore, Field(min_length=1)] = ("hybrid",)
     pixel_window: bool = True
     bins: Annotated[Bins, FileOrSection]
     mask: OwnMask = None
@@ -300,18 +243,33 @@ class Config(Section):
         BeforeValidator(_empty_sections),
         Field(min_length=1, max_length=limits.MAPS),
     ]
-    splits: dict[Name, Annotated[tuple[Name, ...], Field(min_length=2)]] = Field(
-        default_factory=dict
-    )
+    splits: dict[Name, Annotated[tuple[Name, ...], OneOrMore]] = Field(default_factory=dict)
+    pairs: Literal["all", "coadds"] = "all"
     theory: Annotated[Theory, FileOrSection, NameOrSection] | None = None
+    foregrounds: Foregrounds = Foregrounds()
+    fit: Fit | None = None
     simulations: Simulations = Simulations()
     covariance: Covariance = Covariance()
     coupling: Coupling = Coupling()
     null_tests: MultipoleRange = MultipoleRange()
     rotation: MultipoleRange = MultipoleRange()
     convert: Convert = Convert()
-    sacc: bool = False
+    sacc: Annotated[bool | tuple[str, ...], BeforeValidator(_sacc_files)] = False
     plots: bool = True
+
+    _expand_groups = model_validator(mode="before")(expand_groups)
+
+    @property
+    def sacc_files(self) -> tuple[str, ...]:
+        return self.sacc if isinstance(self.sacc, tuple) else SACC_FILES[: self.sacc]
+
+    @property
+    def coadded(self) -> dict[str, tuple[str, ...]]:
+        """The groups that take the place of their maps."""
+        return self.splits if self.pairs == "coadds" else {}
+
+    def groups_of(self, name: str) -> list[str]:
+        return [group for group, members in self.splits.items() if name in members]
 
     @model_validator(mode="after")
     def _consistent_names(self) -> Self:
@@ -320,17 +278,11 @@ class Config(Section):
         names = [name.upper() for name in (*self.maps, *self.splits)]
         if len(set(names)) < len(names):
             raise ValueError("names under `maps` and `splits` must differ in more than case.")
-        listed = list(self.maps)
+        listed = list(tracers_of(self.maps, self.coadded))
         pairs = [f"{a}_x_{b}".upper() for i, a in enumerate(listed) for b in listed[i:]]
         if len(set(pairs)) < len(pairs):
             raise ValueError("two pairs of `maps` would share a name. Rename the maps with `_x`.")
-        for name, members in self.splits.items():
-            for member in members:
-                if member not in self.maps:
-                    hint = suggest(member, self.maps)
-                    raise ValueError(f"`splits.{name}` lists `{member}`, which is no map. {hint}")
-            if len(set(members)) < len(members):
-                raise ValueError(f"`splits.{name}` lists a map twice. Remove the repeat.")
+        check_groups(self.splits, list(self.maps))
         return self
 
     def window(self, name: str, role: str) -> tuple[str, AnyWindow]:

@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -158,3 +158,25 @@ FileOrSection = BeforeValidator(
     lambda v: {"file": v} if isinstance(v, str | Path) or holds_arrays(v) else v
 )
 AnyCase = BeforeValidator(_lower)
+Ordering = Annotated[Literal["ring", "nested"], AnyCase]
+Convention = Annotated[Literal["cosmo", "iau"], AnyCase]
+Columns = Annotated[tuple[Text, ...], OneOrMore]
+
+
+class Place(Section):
+    lon_deg: Annotated[Number, Field(ge=-360, le=360)] = 0
+    lat_deg: Annotated[Number, Field(ge=-90, le=90)] = 0
+
+
+class ScalarMap(Section):
+    """One column of a HEALPix file, or the built-in balloon scan."""
+
+    file: File | None = None
+    column: Text | None = None
+    ordering: Ordering | None = None
+    balloon: Place | None = None
+
+
+class MultipoleRange(Section):
+    lmin: Annotated[Whole, Field(ge=0)] | None = None
+    lmax: Multipole | None = None

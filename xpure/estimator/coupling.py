@@ -221,6 +221,13 @@ class CouplingPlan:
             pieces[kernel].append(values)
         return {k: parts[0] if len(parts) == 1 else np.vstack(parts) for k, parts in pieces.items()}
 
+    def alone(self, threads: int) -> dict[Kernel, Numbers]:
+        """All the work, in this process."""
+        spectra = self.empty_spectra()
+        for task in self.transforms():
+            self.add_spectra(spectra, task, threads)
+        return self.rows(spectra, np.arange(len(self.bands)))
+
     def _integral(self, kernel: Kernel, run: range, spectra: Spectra) -> Integral:
         first, second = kernel.first.sets[run.start], kernel.second.sets[run.start]
         by_term = {}

@@ -1,7 +1,8 @@
 """From binned pseudo-spectra to band powers: solve (P M Q) x = P (pseudo - noise)."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,20 @@ def check_transfer(transfer: Spectra, lmin: int, lmax: int, label: str) -> None:
         )
 
 
+class Inverse(NamedTuple):
+    """For each group of coupled spectra, its members and (spectrum, band, spectrum x solved)."""
+
+    groups: list[tuple[list[int], Reals]]
+
+    def solve(self, binned: BandPowers) -> BandPowers:
+        """From (..., spectrum, solved band) to (..., spectrum, reported band)."""
+        result = np.empty((*binned.shape[:-1], self.groups[0][1].shape[1]))
+        for members, inverse in self.groups:
+            flat = binned[..., members, :].reshape(*binned.shape[:-2], inverse.shape[2])
+            result[..., members, :] = np.tensordot(flat, inverse, axes=(-1, 2))
+        return result
+
+
 class Decoupler:
     """One pair in one formalism. `transfers[i]` is map i's beam times pixel window, (3, l)."""
 
@@ -60,11 +75,12 @@ class Decoupler:
             x, y = field_indices(name)
             self.smoothing[name] = transfers[pair.first][x] * transfers[pair.second][y]
         self.condition = 1.0
-        self.inverses: list[tuple[list[int], Reals]] = []
+        self.inverse = Inverse([])
         for group in COUPLED_GROUPS:
             names = [name for name in group if name in pair.spectra]
             if names:
-                self.inverses.append(([pair.spectra.index(n) for n in names], self._invert(names)))
+                members = [pair.spectra.index(name) for name in names]
+                self.inverse.groups.append((members, self._invert(names)))
 
     def blocks(self, spectrum: str) -> dict[str, Spectra]:
         """(solved band, l'): from each true spectrum, before any beam, to this pseudo-spectrum."""
@@ -93,17 +109,9 @@ class Decoupler:
         inverse = np.linalg.inv(balanced) / beam[:, None] / scale
         return inverse.reshape(len(names), len(bands), -1)[:, bands.reported]
 
-    def solve(self, binned: BandPowers) -> BandPowers:
-        """From (..., spectrum, solved band) to (..., spectrum, reported band)."""
-        result = np.empty((*binned.shape[:-1], self.design.bands.reported_count))
-        for members, inverse in self.inverses:
-            flat = binned[..., members, :].reshape(*binned.shape[:-2], inverse.shape[2])
-            result[..., members, :] = np.tensordot(flat, inverse, axes=(-1, 2))
-        return result
-
     def band_powers(self, by_mode: BandPowers) -> BandPowers:
         """From noise-free binned pseudo-spectra (..., mode, mode, band)."""
-        return self.solve(self.design.select(self.formalism, self.pair, by_mode))
+        return self.inverse.solve(self.design.select(self.formalism, self.pair, by_mode))
 
     def expected(self, sky: Spectra) -> BandPowers:
         """The mean band powers of skies with C_l (..., 3, 3, l): (..., spectrum, band)."""
@@ -111,14 +119,14 @@ class Decoupler:
             sum(sky[..., *field_indices(name), :] @ block.T for name, block in blocks.items())
             for blocks in map(self.blocks, self.pair.spectra)
         ]
-        return self.solve(np.stack(binned, axis=-2))
+        return self.inverse.solve(np.stack(binned, axis=-2))
 
     def windows(self) -> Spectra:
         """(spectrum, band, spectrum, l'): from sky C_l, before any beam, to mean band powers."""
         spectra, design = self.pair.spectra, self.design
         count = design.bands.reported_count
         result = np.zeros((len(spectra), count, len(spectra), design.lmax_signal + 1))
-        for members, inverse in self.inverses:
+        for members, inverse in self.inverse.groups:
             rows = [self.blocks(spectra[member]) for member in members]
             for column in members:
                 stacked = np.concatenate([row[spectra[column]] for row in rows])
@@ -126,7 +134,7 @@ class Decoupler:
         return result
 
 
-def warn_if_ill_conditioned(decouplers: Sequence[Decoupler]) -> None:
+def warn_if_ill_conditioned(decouplers: Iterable[Decoupler]) -> None:
     worst = max(decouplers, key=lambda decoupler: decoupler.condition)
     if worst.condition > WORRYING_CONDITION:
         log.warning(

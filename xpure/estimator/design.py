@@ -4,7 +4,7 @@ One code path serves the three formalisms. They differ only in which windows E a
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -77,7 +77,7 @@ class Mode:
 
 @dataclass(frozen=True)
 class Pair:
-    """Two maps, first <= second, and the names of their spectra."""
+    """Two maps and the names of their spectra. A map with itself may lack ET, BT and BE."""
 
     first: int
     second: int
@@ -105,7 +105,10 @@ def pairs_of(fields: Sequence[str]) -> list[Pair]:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`fields[i]` is "TEB", "T" or "EB"; `windows[i]` holds map i's windows by role."""
+    """`fields[i]` is "TEB", "T" or "EB"; `windows[i]` holds map i's windows by role.
+
+    `coupled` are the pairs whose coupling is needed: by default, all.
+    """
 
     grid: Grid
     bands: Bands
@@ -113,6 +116,12 @@ class Design:
     formalisms: tuple[str, ...]
     fields: tuple[str, ...]
     windows: tuple[Mapping[str, BandWindows], ...]
+    coupled: tuple[Pair, ...] = ()
+
+    def only(self, map_index: int) -> "Design":
+        """For one map alone. Its modes keep their order."""
+        own = slice(map_index, map_index + 1)
+        return replace(self, fields=self.fields[own], windows=self.windows[own], coupled=())
 
     def mode(self, formalism: str, map_index: int, field: str) -> Mode:
         return Mode(map_index, field, self.windows[map_index][FORMALISM_ROLES[formalism][field]])
@@ -140,7 +149,7 @@ class Design:
 
     @cached_property
     def pairs(self) -> list[Pair]:
-        return pairs_of(self.fields)
+        return list(self.coupled) or pairs_of(self.fields)
 
     def modes_of(self, formalism: str, pair: Pair, spectrum: str) -> tuple[Mode, Mode]:
         return (

@@ -1,9 +1,15 @@
-"""The bias on pseudo-spectra of noise that is independent between pixels."""
+"""The bias on pseudo-spectra of noise that is white, or an isotropic field times a map."""
+
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Spectra
-from xpure.estimator.design import Design, WindowSet, segments, spin_weight
+from xpure.arrays import BandPowers, RealMap, Spectra
+from xpure.estimator.bands import Bands
+from xpure.estimator.coupling import CouplingPlan, kernels_needed, response
+from xpure.estimator.design import BandWindows, Design, WindowSet, segments, spin_weight
+from xpure.names import FIELDS, part_of_role
 from xpure.sphere.grid import Grid, pixel_chunks
 from xpure.sphere.stokes import PixelCovariance
 
@@ -58,4 +64,41 @@ def pixel_noise_bias(design: Design, map_index: int, noise: PixelCovariance) -> 
             sets = first.windows.sets[run.start], second.windows.sets[run.start]
             spectrum = _pseudo_noise(grid, noise, first.field + second.field, *sets, bands.top)
             bias[i, j, run] = bias[j, i, run] = bands.average(spectrum)[run]
+    return bias
+
+
+def _scaled(design: Design, rms: Mapping[str, RealMap], run: range) -> Design:
+    """A run of bands that share their windows, with those multiplied by the rms of the noise."""
+    windows, made = {}, dict[str, object]()
+    for role, own in design.windows[0].items():
+        part, window_set = part_of_role(role), own.sets[run.start]
+        keys = [f"{key} {part}" for key in window_set.keys]
+        for key, window in zip(keys, window_set.terms.values()):
+            if key not in made:
+                made[key] = window * rms[part]
+        windows[role] = BandWindows((WindowSet.of(map(made.get, keys), keys),) * len(run))
+    bands = Bands(design.bands.edges[run.start : run.stop + 1], design.bands.weighting)
+    return replace(design, bands=bands, windows=(windows,))
+
+
+def modulated_noise_bias(
+    design: Design, rms: Mapping[str, RealMap], spectra: Spectra, threads: int
+) -> BandPowers:
+    """(mode, mode, band) for a design of one map, whose noise is `rms` times an isotropic field.
+
+    That is the coupling of the windows times the rms, applied to the field's `spectra` (3, l).
+    """
+    bias = np.zeros((len(design.modes), len(design.modes), len(design.bands)))
+    (pair,) = design.pairs
+    for run in segments((mode.windows for mode in design.modes), len(design.bands)):
+        scaled = _scaled(design, rms, run)
+        plan = CouplingPlan(design.grid, scaled.bands, design.lmax_signal, kernels_needed(scaled))
+        kernels = plan.alone(threads)
+        for formalism in design.formalisms:
+            for name in pair.spectra:
+                i, j = (design.modes[mode] for mode in design.modes_of(formalism, pair, name))
+                blocks = response(kernels, *scaled.modes_of(formalism, pair, name))
+                bias[i, j, run] = bias[j, i, run] = sum(
+                    blocks[2 * x] @ own for x, own in zip(FIELDS, spectra) if 2 * x in blocks
+                )
     return bias

@@ -1,70 +1,103 @@
 """Band powers, windows, beams and covariance in the SACC format."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from xpure.arrays import BandPowers, Indices, Spectra
 from xpure.formats.atomic import atomic_path
 from xpure.formats.result_files import FORMAT_VERSION
+from xpure.instrument.bandpass import Bandpass
 from xpure.names import pair_name
 from xpure.records.results import Results
-from xpure.records.survey import Survey, SurveyMap
 
 LETTERS = {"T": "0", "E": "e", "B": "b"}
-COPIES = 5  # of a file's contents, which the sacc package holds while it writes
+QUANTITIES = {0: "cmb_temperature", 2: "cmb_polarization"}
 
 
-def sacc_bytes(survey: Survey) -> dict[str, float]:
-    """The memory for writing one formalism's file, and the size of all."""
-    points = survey.spectrum_count * survey.bands.reported_count
-    size = 8 * points * (survey.lmax_signal + 1 + points * bool(survey.sampling.errors_from))
-    return {"root_work": COPIES * size, "written": size * len(survey.formalisms)}
+class Tracer(NamedTuple):
+    name: str
+    spin: int
+    beam: Spectra
+    bandpass: Bandpass | None
 
 
-def _tracer_name(name: str, field: str) -> str:
-    return f"{name}_s{0 if field == 'T' else 2}"
+class Spectrum(NamedTuple):
+    """Of the results. `window` (band, l) is its response to itself: SACC has room for no other."""
+
+    values: BandPowers
+    expected: BandPowers | None
+    window: Spectra
+    rows: Indices  # of the covariance
 
 
-def write_sacc(path: Path, results: Results, formalism: str, maps: Mapping[str, SurveyMap]) -> None:
-    """SACC has one window for each data point, so only a spectrum's response to itself is kept."""
+class Entry(NamedTuple):
+    """One spectrum of a file. `window` (band, l) starts at `lmin`, and `tags` go by band."""
+
+    fields: str
+    tracers: tuple[str, str]
+    values: BandPowers
+    window: Spectra | None = None
+    lmin: int = 0
+    rows: Indices | None = None
+    tags: Mapping[str, BandPowers] | None = None
+
+
+def spin_of(field: str) -> int:
+    return 0 if field == "T" else 2
+
+
+def spectra_in(results: Results, formalism: str) -> dict[tuple[str, str, str], Spectrum]:
+    """By (map, map, spectrum), in the covariance's order. Without data, the values are expected."""
+    found: dict[tuple[str, str, str], Spectrum] = {}
+    for a, b in results.pairs:
+        name = pair_name(a, b)
+        summary, data = results.summary(formalism, a, b), results.product(formalism, "spectra")
+        windows = results.product(formalism, "bandpower_windows")[name].values
+        for i, spectrum in enumerate(results.spectrum_names(a, b)):
+            expected = summary.columns.get(f"{spectrum}_EXPECTED")
+            expected = None if expected is None else np.array(expected)
+            values = np.array(data[name].columns[spectrum] if name in data else expected, float)
+            rows = len(found) * len(summary) + np.arange(len(summary))
+            found[a, b, spectrum] = Spectrum(values, expected, windows[i, :, i], rows)
+    return found
+
+
+def write_file(
+    path: Path,
+    results: Results,
+    formalism: str,
+    tracers: Iterable[Tracer],
+    entries: Sequence[Entry],
+    **cards: str | float,
+) -> None:
+    """With a covariance, if there is one and the entries name their rows in it."""
     import sacc  # an optional dependency
 
-    data = sacc.Sacc()
-    cards = {"FORMAT": FORMAT_VERSION, **results.cards, "FORMALSM": formalism}
-    data.metadata.update({f"xpure_{key.lower()}": value for key, value in cards.items()})
-    for name, entry in maps.items():
-        for row, field, quantity in ((0, "T", "cmb_temperature"), (1, "E", "cmb_polarization")):
-            if field not in entry.channel.fields:
-                continue
-            beam = entry.beam[row]
-            properties = {
-                "spin": 2 * row,
-                "ell": np.arange(len(beam)),
-                "beam": beam,
-                "map_unit": "uK_CMB",
-            }
-            if entry.frequency_ghz is not None:
-                properties |= {"nu": np.array([entry.frequency_ghz]), "bandpass": np.ones(1)}
-            kind = "Map" if entry.frequency_ghz is None else "NuMap"
-            data.add_tracer(kind, _tracer_name(name, field), quantity=quantity, **properties)
-    for a, b in results.pairs:
-        table = results.spectra(formalism, a, b)
-        windows = results.product(formalism, "bandpower_windows")[pair_name(a, b)].values
-        for i, spectrum in enumerate(results.spectrum_names(a, b)):
-            ends = [(a, spectrum[0]), (b, spectrum[1])]
-            if spectrum in ("ET", "BT"):  # likelihood codes expect the temperature first
-                ends.reverse()
-            data.add_ell_cl(
-                "cl_" + "".join(LETTERS[field] for _, field in ends),
-                *(_tracer_name(*end) for end in ends),
-                np.array(table["ELL"]),
-                np.array(table[spectrum]),
-                window=sacc.BandpowerWindow(
-                    np.arange(windows.shape[3]), windows[i, :, i].T.astype(float)
-                ),
-            )
-    if results.errors_from is not None:
-        data.add_covariance(results.covariance(formalism).matrix)
+    data, ell = sacc.Sacc(), np.array(results.summary(formalism, *results.pairs[0])["ELL"])
+    stamped = {"FORMAT": FORMAT_VERSION, **results.cards, "FORMALSM": formalism}
+    stamped |= {"DATA": "expected"} if stamped["DATA"] == "none" else {}
+    data.metadata.update({f"xpure_{k.lower()}": value for k, value in (stamped | cards).items()})
+    for name, spin, beam, bandpass in tracers:
+        keys: dict[str, Any] = {"spin": spin, "ell": np.arange(len(beam)), "beam": beam}
+        if bandpass is not None:
+            keys |= {"nu": bandpass.frequency, "bandpass": bandpass.transmission}
+        kind = "Map" if bandpass is None else "NuMap"
+        data.add_tracer(kind, name, quantity=QUANTITIES[spin], map_unit="uK_CMB", **keys)
+    for entry in entries:
+        kind, window = "cl_" + "".join(map(LETTERS.__getitem__, entry.fields)), None
+        if entry.window is not None:
+            multipoles = entry.lmin + np.arange(entry.window.shape[1])
+            window = sacc.BandpowerWindow(multipoles, entry.window.T.astype(float))
+        for band, value in enumerate(entry.values):
+            tags = {name: float(values[band]) for name, values in (entry.tags or {}).items()}
+            tags |= {} if window is None else {"window": window, "window_ind": band}
+            data.add_data_point(kind, entry.tracers, float(value), ell=float(ell[band]), **tags)
+    rows = [entry.rows for entry in entries if entry.rows is not None]
+    if rows and results.errors_from is not None:
+        matrix = results.product(formalism, "covariance")[results.errors_from].values
+        data.add_covariance(matrix[np.ix_(*[np.concatenate(rows)] * 2)].astype(float))
     with atomic_path(path) as temporary:
         data.save_fits(str(temporary), overwrite=True)

@@ -49,7 +49,7 @@ def _is_spectrum(title: str) -> bool:
     return _title(title)[0] in AUTO_SPECTRA
 
 
-def _healpy_titles(table: Table, titles: list[str]) -> list[str]:
+def _healpy_titles(table: Table, titles: list[str], section: str) -> list[str]:
     """healpy's arrays hold EB before TB, but write_cl gives them HEALPix's titles: TB before EB."""
     if titles[4:6] not in (["C-T"], ["C-T", "C-G"]) or "healpy" not in table.creator.lower():
         return titles
@@ -57,19 +57,20 @@ def _healpy_titles(table: Table, titles: list[str]) -> list[str]:
     if np.any(fifth != (sixth[0] if sixth else 0)):
         log.warning(
             "%s was written by healpy, so `C-T` is read as EB and `C-G` as TB: the order of its "
-            "arrays, not of the titles. Set `theory.columns`, as in [TT, EE, BB, TE, EB, TB], to "
+            "arrays, not of the titles. Set `%s.columns`, as in [TT, EE, BB, TE, EB, TB], to "
             "confirm or to correct this.",
             table.where,
+            section,
         )
     return [*titles[:4], "EB", "TB", *titles[6:]][: len(titles)]
 
 
-def _own_titles(table: Table) -> list[str]:
+def _own_titles(table: Table, section: str) -> list[str]:
     titles, count = [column.title for column in table.columns], len(table.columns)
     if any(map(_is_spectrum, titles)):
         if table.kind == "text" and not (any(map(is_multipole, titles)) or _is_spectrum(titles[0])):
             titles[0] = "L"
-        return _healpy_titles(table, titles)
+        return _healpy_titles(table, titles, section)
     if table.kind != "text" and table.is_titled:
         return titles
     named = re.findall(r"\b(?:TT|EE|BB|TE)\b", table.header.upper())
@@ -81,13 +82,13 @@ def _own_titles(table: Table) -> list[str]:
             return list(CAMB_ORDER[:count])
     raise InputError(
         f"{table.where} has {count} columns and no line with one title for each. Name them in "
-        "`theory.columns`, as in [L, TT, EE, BB, TE], or without L for rows from l = 0."
+        f"`{section}.columns`, as in [L, TT, EE, BB, TE], or without L for rows from l = 0."
     )
 
 
-def _default_quantity(table: Table, has_ell: bool) -> str:
+def _default_quantity(table: Table, has_ell: bool, section: str) -> str:
     """For spectra whose titles do not say. A plain array with l is taken for a text file's rows."""
-    remedy, comments = "Set `theory.quantity` to Cl or Dl.", table.comments
+    remedy, comments = f"Set `{section}.quantity` to Cl or Dl.", table.comments
     if table.kind == "array" and (table.is_titled or not has_ell):
         raise InputError(f"{table.where} may hold C_l or D_l. {remedy}")
     says_cl, says_dl = SAYS_CL.search(comments), SAYS_DL.search(comments)
@@ -106,7 +107,7 @@ def _default_quantity(table: Table, has_ell: bool) -> str:
     return quantity
 
 
-def _own_scale(column: Column, table: Table) -> float | None:
+def _own_scale(column: Column, table: Table, section: str) -> float | None:
     """uK for one unit of a column that states its own."""
     in_title = units_in(column.title)
     parsed = parse_unit(column.unit) or (in_title[0] if in_title else None)
@@ -114,21 +115,21 @@ def _own_scale(column: Column, table: Table) -> float | None:
     if parsed is None and is_stated(column.unit) and table.kind != "text":
         raise InputError(
             f"{table.where}: the unit of {column}, {column.unit}, is no temperature. Set "
-            "`theory.unit` to K or uK."
+            f"`{section}.unit` to K or uK."
         )
     return parsed[0] if parsed else None
 
 
-def _scales(table: Table, columns: list[Column]) -> list[float]:
+def column_scales(table: Table, columns: list[Column], section: str) -> list[float]:
     """uK for one unit of each column. One that states none takes that of the others."""
-    own = [_own_scale(column, table) for column in columns]
+    own = [_own_scale(column, table, section) for column in columns]
     mentioned = [scale for scale, _ in units_in(table.comments)]
     if "dimensionless" in table.comments.lower():
         mentioned.append(CMB_TEMPERATURE_UK)
     if any(own):
         default = next(filter(None, own))
     elif table.kind == "fits":
-        raise InputError(f"{table.where} does not state its unit. Set `theory.unit` to K or uK.")
+        raise InputError(f"{table.where} does not state its unit. Set `{section}.unit` to K or uK.")
     elif "dimensionless" in table.header:
         default = CMB_TEMPERATURE_UK
     else:
@@ -137,20 +138,22 @@ def _scales(table: Table, columns: list[Column]) -> list[float]:
     if not all(own) and (other := set(mentioned) - set(scales)):
         log.warning(
             "%s is read in units of (%g uK)^2, but its comments speak of (%g uK)^2. Set "
-            "`theory.unit` to confirm or to correct this.",
-            table.where, default, min(other),
+            "`%s.unit` to confirm or to correct this.",
+            table.where, default, min(other), section,
         )  # fmt: skip
     return scales
 
 
-def _named_columns(table: Table, given: Sequence[str] | None) -> dict[str, tuple[Column, str]]:
+def _named_columns(
+    table: Table, given: Sequence[str] | None, section: str
+) -> dict[str, tuple[Column, str]]:
     """The spectra and l, each with the title that it goes by."""
     if given is not None and len(given) != len(table.columns):
         raise InputError(
-            f"{table.where} has {len(table.columns)} columns, but `theory.columns` names "
+            f"{table.where} has {len(table.columns)} columns, but `{section}.columns` names "
             f"{len(given)}."
         )
-    titles = given or _own_titles(table)
+    titles = given or _own_titles(table, section)
     names = [_title(title)[0] for title in titles]
     named = {
         n: (c, t) for n, c, t in zip(names, table.columns, titles) if n in (*AUTO_SPECTRA, "L")
@@ -158,7 +161,7 @@ def _named_columns(table: Table, given: Sequence[str] | None) -> dict[str, tuple
     if not named.keys() - {"L"} or any(names.count(name) > 1 for name in named.keys() - {"L"}):
         raise InputError(
             f"{table.where}: its columns, {', '.join(titles)}, do not name each spectrum once. "
-            "Name them in `theory.columns`, as in [L, TT, EE, BB, TE]."
+            f"Name them in `{section}.columns`, as in [L, TT, EE, BB, TE]."
         )
     unknown = [
         column
@@ -169,20 +172,24 @@ def _named_columns(table: Table, given: Sequence[str] | None) -> dict[str, tuple
     if unknown or not given:
         table.warn_unused(
             unknown,
-            "Name the first table's columns in `theory.columns`: L, TT, EE, BB, TE, TB, EB, or "
+            f"Name the first table's columns in `{section}.columns`: L, TT, EE, BB, TE, TB, EB, or "
             "`unused`.",
         )
     return named
 
 
 def read_theory(
-    path: Source, columns: Sequence[str] | None, quantity: str | None, unit: str | None
+    path: Source,
+    section: str,
+    columns: Sequence[str] | None,
+    quantity: str | None,
+    unit: str | None,
 ) -> dict[str, Spectra]:
     """C_l in uK^2 from l = 0, by name. The monopole and dipole are dropped."""
-    table = read_table(path, "`theory.file`", _is_spectrum, along=None)
+    table = read_table(path, f"`{section}.file`", _is_spectrum, along=None)
     if table.kind == "text":
         table.numeric()
-    named = _named_columns(table, columns)
+    named = _named_columns(table, columns, section)
     values = dict(zip(named, table.aligned(column for column, _ in named.values())))
     has_ell = named.pop("L", None) is not None
     first = first_multipole(values["L"], table) if has_ell else 0
@@ -190,12 +197,12 @@ def read_theory(
         check_rows_count_l(table)
 
     stated = [quantity or _title(t)[1] or _title(column.title)[1] for column, t in named.values()]
-    default = next(filter(None, stated), None) or _default_quantity(table, has_ell)
+    default = next(filter(None, stated), None) or _default_quantity(table, has_ell, section)
     quantities = [own or default for own in stated]
     if unit is None:
-        scales = _scales(table, [column for column, _ in named.values()])
+        scales = column_scales(table, [column for column, _ in named.values()], section)
     else:
-        scales = [given_scale(unit, "theory.unit")] * len(named)
+        scales = [given_scale(unit, f"{section}.unit")] * len(named)
 
     spectra, readings = {}, dict[str, list[str]]()
     for name, kind, scale in zip(named, quantities, scales):

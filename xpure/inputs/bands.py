@@ -5,7 +5,8 @@ import logging
 import numpy as np
 
 from xpure import limits
-from xpure.config.schema import Config, MultipoleRange
+from xpure.config.schema import Config
+from xpure.config.values import MultipoleRange
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.formats.bins_file import read_edges

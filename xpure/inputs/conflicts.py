@@ -9,6 +9,7 @@ import numpy as np
 
 from xpure.config.schema import AnalyticWindow, Config, FilesWindow, OptimalWindow
 from xpure.errors import InputError
+from xpure.formats.bandpass_file import GHZ_RANGE
 from xpure.names import PURE_ROLES, roles_of
 from xpure.records.survey import SurveyMap
 from xpure.sphere.distance import ARCMIN
@@ -40,7 +41,7 @@ def _check_simulations(config: Config, count: int) -> None:
     correlated = [name for name, m in maps.items() if m.noise and m.noise.simulations]
     if correlated and config.covariance.probes:
         raise InputError(
-            "`covariance.probes` holds only for noise that is independent between pixels, but "
+            "`covariance.probes` needs a model of the noise, but "
             f"`maps.{correlated[0]}.noise` has `simulations`. Remove one of the two."
         )
     for name, settings in maps.items():
@@ -54,13 +55,6 @@ def _check_simulations(config: Config, count: int) -> None:
                 f"`mock_data` and `add_noise` cannot draw from `maps.{name}.noise.simulations`. "
                 "Give a simulated map as `file` instead."
             )
-    if config.sacc and importlib.util.find_spec("sacc") is None:
-        raise InputError("`sacc: true` needs the sacc library. Install it: pip install sacc")
-    if config.sacc and unobserved and not config.simulations.mock_data:
-        raise InputError(
-            f"`sacc: true` needs band powers of every map, but `maps.{unobserved[0]}` has no "
-            "`file`. Add one, or set `simulations.mock_data: true`."
-        )
     if (count or config.covariance.probes) and not with_files:
         for name, settings in maps.items():
             if settings.file and not (settings.noise or settings.simulated_noise):
@@ -69,11 +63,52 @@ def _check_simulations(config: Config, count: int) -> None:
                 )
 
 
+def _check_frequencies(config: Config) -> None:
+    users = [f"`foregrounds.{name}`" for name in config.foregrounds.galactic]
+    users += [f"`sacc: [{name}]`" for name in config.sacc_files if name != "plain"]
+    for name, settings in config.maps.items() if users else ():
+        if settings.bandpass is None and settings.frequency_ghz is None:
+            raise InputError(
+                f"{users[0]} needs the frequency of `maps.{name}`. Set its `frequency_ghz` or "
+                "`bandpass`."
+            )
+        if not GHZ_RANGE[0] <= (settings.frequency_ghz or GHZ_RANGE[0]) <= GHZ_RANGE[1]:
+            raise InputError(
+                f"`maps.{name}.frequency_ghz` is {settings.frequency_ghz:g}. Give it in GHz."
+            )
+
+
+def _check_sacc(config: Config, fields: Mapping[str, str], count: int) -> None:
+    if not config.sacc:
+        return
+    if importlib.util.find_spec("sacc") is None:
+        raise InputError("`sacc` needs the sacc library. Install it: pip install sacc")
+    lacking = [name for name, settings in config.maps.items() if settings.file is None]
+    is_forecast = len(lacking) == len(config.maps) and config.theory is not None
+    if lacking and not (config.simulations.mock_data or is_forecast):
+        raise InputError(
+            f"`sacc` needs band powers of every map, but `maps.{lacking[0]}` has no `file`. Add "
+            "one, or set `simulations.mock_data: true`."
+        )
+    for likelihood in set(config.sacc_files) - {"plain"}:
+        if config.theory is None or not (count > 1 or config.covariance.probes):
+            raise InputError(
+                f"`sacc: [{likelihood}]` needs a fiducial sky and a covariance. Set `theory`, and "
+                "`covariance.probes` or `simulations.count`."
+            )
+    for name, settings in config.maps.items() if "bbpower" in config.sacc_files else ():
+        if settings.noise is None or "B" not in fields[name]:
+            raise InputError(
+                f"`sacc: [bbpower]` needs Q, U and the `noise` of every map, but `maps.{name}` "
+                "lacks that. Add it, or leave the map out."
+            )
+
+
 def _check_window(config: Config, sphere: Pixelisation, name: str, role: str) -> None:
     settings = config.maps[name]
     key, window = config.window(name, role)
     noise = settings.noise
-    has_noise = bool(noise and (noise.uK_arcmin or noise.uK_per_hit or noise.covariance))
+    has_noise = bool(noise and noise.has_model)
     if isinstance(window, OptimalWindow):
         missing = [f"`maps.{name}.noise: {{uK_arcmin: ...}}`"] * (not has_noise)
         missing += ["`theory: {name: planck2018}`"] * (config.theory is None)
@@ -120,6 +155,8 @@ def check_settings(
     config: Config, sphere: Pixelisation, fields: Mapping[str, str], count: int
 ) -> None:
     _check_simulations(config, count)
+    _check_sacc(config, fields, count)
+    _check_frequencies(config)
     for name, settings in config.maps.items():
         for role in roles_of(config.formalisms, fields[name]):
             _check_window(config, sphere, name, role)

@@ -1,34 +1,45 @@
-"""Noise models, from levels, hits and covariance files."""
+"""Noise models, from levels, hits, covariances and spectra."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from xpure.arrays import Flags, RealMap
-from xpure.config.schema import CovarianceFile, Hits, MapSettings, NoiseSettings
+from xpure.arrays import Flags, RealMap, Spectra
+from xpure.config.noise import CovarianceFile, Hits, Knees, NoiseSettings, SpectrumFile
+from xpure.config.schema import MapSettings
 from xpure.errors import InputError
 from xpure.formats.healpix_conversion import Content
 from xpure.formats.map_columns import covariance_columns, hits_column, is_iau, unit_scales
+from xpure.formats.noise_file import read_noise_spectra
 from xpure.inputs.maps import MapInput, refuse_bad_pixels
+from xpure.instrument.coloured_noise import ColouredNoise, knee_spectrum
 from xpure.instrument.noise import Noise, WhiteNoise
+from xpure.names import FIELDS
 from xpure.records.survey import Support
 from xpure.sphere.distance import ARCMIN
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import PixelCovariance, first_invalid
 from xpure.windows import balloon
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True, eq=False)
 class NoiseReading:
     """Pixel covariances as read, with NaN where unknown. Without UU, it equals QQ.
 
-    Those in `mean_variance` are still to be scaled to the power of that variance in even pixels.
+    Those in `mean_variance` are that variance over the hits, and are still to be scaled so that it
+    holds where `depth_at` says. `colour` and `has_white` are as in ColouredNoise.
     """
 
     covariance: Mapping[str, RealMap | float]
     mean_variance: Mapping[str, float]
     label: str
+    depth_at: str = "rms"
+    colour: Spectra | None = None
+    has_white: bool = True
 
     def unknown(self, part: str) -> Flags:
         names = [name for name in self.covariance if (name == "TT") == (part == "T")]
@@ -49,7 +60,10 @@ class NoiseReading:
                 result[component] = 0.0 if inside is None else values
                 continue
             result[component] = np.where(inside, values, 0)
-            if component in self.mean_variance:
+            if component in self.mean_variance and self.depth_at != "rms":
+                hits = self.mean_variance[component] / values[inside]
+                result[component] *= hits.mean() if self.depth_at == "mean_hits" else hits.max()
+            elif component in self.mean_variance:
                 share = grid.weights() / grid.sphere.mean_weight
                 mean = (values * share**2)[inside].mean() / (share * inside)[inside].mean()
                 result[component] *= self.mean_variance[component] / mean
@@ -64,7 +78,22 @@ class NoiseReading:
                 f"{self.label} is not a covariance in every pixel: a variance is negative, or a "
                 "correlation is above 1. Check the order and the units of its `columns`."
             )
-        return WhiteNoise(covariance)
+        if self.colour is None:
+            return WhiteNoise(covariance)
+        return ColouredNoise(grid, covariance, self.colour, self.has_white)
+
+
+def log_depths(key: str, grid: Grid, noise: Noise, support: Support) -> None:
+    """Of the white level, where it is uneven. The weighted depth is that at the mean hit count."""
+    part = "P" if "P" in support else "T"
+    levels = np.broadcast_to(noise.covariance.variance(part) * grid.weights(), grid.size)
+    levels = levels[support[part] & (levels > 0)] / ARCMIN**2
+    if len(levels) and levels.max() > 1.001 * levels.min():
+        log.info(
+            "  %s: depth of %s in uK arcmin: deepest %.3g, median %.3g, weighted %.3g, rms %.3g",
+            key, "Q and U" if part == "P" else "T",
+            *np.sqrt([levels.min(), np.median(levels), 1 / np.mean(1 / levels), levels.mean()]),
+        )  # fmt: skip
 
 
 def _inverse_hits(entry: MapInput, hits: Hits, key: str) -> RealMap:
@@ -107,17 +136,60 @@ def _read_covariance(entry: MapInput, settings: CovarianceFile, key: str) -> dic
     return dict(zip(columns, reader.take(file, scaled, entry.grid, "covariance")))
 
 
-def read_noise(entry: MapInput, which: str) -> NoiseReading | None:
-    """`which` is the key under the map. None if it holds no model of the noise in each pixel."""
+def _from_knees(knees: Knees | None, lmax: int) -> Spectra | None:
+    if knees is None:
+        return None
+    own = (knees.T, knees.P, knees.P)
+    return np.array([knee_spectrum(k.ell, k.alpha, lmax) if k else np.zeros(lmax + 1) for k in own])
+
+
+def _read_spectra(settings: SpectrumFile, key: str, fields: str, lmax: int) -> Spectra:
+    """N_l (3, l), with 0 for the fields that the map lacks."""
+    read = read_noise_spectra(settings.file, key, settings.quantity, settings.unit)
+    label, spectra = f"{settings.file} (`{key}.file`)", np.zeros((3, lmax + 1))
+    for field in fields:
+        if field not in read:
+            raise InputError(f"{label} has no column for {2 * field}. Add one, or set `fields`.")
+        if len(read[field]) <= lmax:
+            raise InputError(
+                f"{label} ends at l = {len(read[field]) - 1}, but `lmax_signal` is {lmax}. Extend "
+                "it, or lower `lmax_signal`."
+            )
+        spectra[FIELDS.index(field)] = own = read[field][: lmax + 1]
+        if own.min() < 0:
+            raise InputError(f"{label} is negative at l = {np.argmax(own < 0)}. Smooth it.")
+    return spectra
+
+
+def _white_level(spectra: Spectra) -> float:
+    """What stands for white in these N_l: the least, unless a filter brings that near 0."""
+    present = spectra[spectra > 0]
+    return float(max(present.min(), 0.01 * np.median(present))) if len(present) else 0.0
+
+
+def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
+    """`which` is the key under the map. None if it holds no model.
+
+    For `from_splits` this is only the pattern of the hits, at an arbitrary level.
+    """
     settings: NoiseSettings | None = getattr(entry.settings, which)
+    if settings is None or not settings.has_model:
+        return None
     grid, key = entry.grid, f"maps.{entry.name}.{which}"
-    if settings is not None and settings.covariance is not None:
+    colour = _from_knees(settings.knee, lmax)
+    if settings.covariance is not None:
         key = f"{key}.covariance"
         read = _read_covariance(entry, settings.covariance, key)
-        return NoiseReading(read, {}, f"{settings.covariance.file} (`{key}`)")
-    levels = (settings.uK_arcmin or settings.uK_per_hit) if settings else None
-    if settings is None or levels is None:
-        return None
+        return NoiseReading(read, {}, f"{settings.covariance.file} (`{key}`)", colour=colour)
+    given = settings.uK_arcmin or settings.uK_per_hit
+    levels = [given.T, given.P] if given else [1.0, 1.0]
+    if settings.spectrum is not None:
+        spectra = _read_spectra(settings.spectrum, f"{key}.spectrum", entry.shape.fields, lmax)
+        white = np.array([_white_level(spectra[0]), _white_level(spectra[1:])])
+        levels, colour = (
+            list(np.sqrt(white) / ARCMIN),
+            spectra / np.maximum(white, 1e-300)[[0, 1, 1], None],
+        )
     polarisation = "polarisation_hits" if settings.polarisation_hits else "hits"
     shapes = {
         name: _inverse_hits(entry, hits, f"{key}.{name}")
@@ -125,15 +197,15 @@ def read_noise(entry: MapInput, which: str) -> NoiseReading | None:
         if (hits := getattr(settings, name))
     }
     covariance, mean_variance = {}, dict[str, float]()
-    for component, level, name in (("TT", levels.T, "hits"), ("QQ", levels.P, polarisation)):
-        if not settings.uK_arcmin:
-            covariance[component] = level**2 * shapes.get(
-                name, grid.sphere.size / entry.shape.sphere.size
-            )
+    for component, level, name in zip(("TT", "QQ"), levels, ("hits", polarisation)):
+        if settings.uK_per_hit:
+            even = grid.sphere.size / entry.shape.sphere.size
+            covariance[component] = level**2 * shapes.get(name, even)
         elif name not in shapes:
             covariance[component] = level**2 * (ARCMIN**2 / grid.weights())
         else:
             variance = level**2 * (ARCMIN**2 / grid.sphere.mean_weight)
             covariance[component] = variance * shapes[name]
             mean_variance |= {component: variance} if variance else {}
-    return NoiseReading(covariance, mean_variance, f"`{key}.hits`")
+    label, has_white = f"`{key}.hits`", settings.spectrum is None
+    return NoiseReading(covariance, mean_variance, label, settings.depth_at, colour, has_white)

@@ -99,9 +99,11 @@ def _check_level(
             key, NAMES[part], np.sqrt(ratio), key, key,
         )  # fmt: skip
     elif sky is not None:
-        power = np.mean(
-            [sky[x, x] * channel.transfer[x] ** 2 for x in ((0,), (1, 2))[components - 1]], 0
-        )
+        fields, excess = [[0], [1, 2]][components - 1], channel.noise.excess
+        power = np.mean([sky[x, x] * channel.transfer[x] ** 2 for x in fields], 0)
+        if excess is not None:
+            level = model * grid.sphere.mean_weight / 2
+            model = model + level * _sky_between(excess[fields].mean(axis=0), angles)
         if (ratio := np.median(squares / (model + _sky_between(power, angles)))) > MOST_VARIANCE:
             log.warning(
                 "neighbouring pixels of %s in `%s` differ by %.2g times what its noise and the "

@@ -56,7 +56,8 @@ def fingerprint(config: Config, survey: Survey, footprints: Mapping[str, Footpri
         exclude=PRESENTATION, exclude_defaults=True, context=lambda _: "path"
     )
     settings = {key: value for key, value in settings.items() if value != {}}
-    contents: list[Any] = [survey.grid.pixels, survey.bands.edges, survey.sky]
+    sky = survey.sky and (survey.sky.spectra if len(survey.sky) > 1 else survey.sky.cmb)
+    contents: list[Any] = [survey.grid.pixels, survey.bands.edges, sky]
     for name, entry in survey.maps.items():
         masks, given = footprints[name].masks, footprints[name].given
         contents += [

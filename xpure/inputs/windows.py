@@ -1,18 +1,21 @@
 """From a map's window settings to window sets, or to the recipes that will make them."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from xpure.arrays import Spectra
 from xpure.config.schema import AnalyticWindow, Config, OptimalWindow
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import WindowSet
 from xpure.inputs.footprint import Footprint, GivenWindows
 from xpure.instrument.channel import Channel
-from xpure.names import PURE_ROLES, part_of_role
+from xpure.instrument.coloured_noise import noise_of_mean
+from xpure.names import PURE_ROLES, part_of_role, tracers_of
+from xpure.records.survey import SurveyMap
+from xpure.sky.model import Sky
 from xpure.sphere.distance import ARCMIN
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import PixelCovariance
@@ -60,12 +63,32 @@ def _check_tapered(key: str, grid: Grid, sets: Sequence[WindowSet]) -> None:
 class WindowPlanner:
     """Gives every map and role its windows for each band. Equal ones are held once."""
 
-    def __init__(self, config: Config, grid: Grid, bands: Bands, sky: Spectra | None) -> None:
+    def __init__(self, config: Config, grid: Grid, bands: Bands, sky: Sky | None) -> None:
         self.config, self.grid, self.bands, self.sky = config, grid, bands, sky
         self._plain: dict[WindowSet, WindowSet] = {}
         self._recipes: dict[str, Recipe] = {}
 
-    def of(self, channel: Channel, footprint: Footprint, role: str) -> Sequence[WindowSet | Recipe]:
+    def with_windows(
+        self, maps: Mapping[str, SurveyMap], footprints: Mapping[str, Footprint]
+    ) -> dict[str, SurveyMap]:
+        """Coadded splits are weighed as their mean is, so that they can share their windows."""
+        result = dict(maps)
+        for members in tracers_of(maps, self.config.coadded).values():
+            channels = [maps[name].channel for name in members]
+            mean, noises = channels[0], [own.noise for own in channels if own.noise]
+            if len(channels) > 1:
+                transfer = np.mean([own.transfer for own in channels], axis=0)
+                noise = noise_of_mean(self.grid, noises) if noises else None
+                mean = replace(mean, transfer=transfer, noise=noise)
+            for name in members:
+                channel, footprint = replace(mean, name=name), footprints[name]
+                windows = {role: self._of(channel, footprint, role) for role in footprint.masks}
+                result[name] = replace(maps[name], windows=windows)
+        return result
+
+    def _of(
+        self, channel: Channel, footprint: Footprint, role: str
+    ) -> Sequence[WindowSet | Recipe]:
         (key, window), mask = self.config.window(channel.name, role), footprint.masks[role]
         if isinstance(window, AnalyticWindow):
             return [self._once(self._tapered(key, window, channel, mask, role))] * len(self.bands)
@@ -106,10 +129,16 @@ class WindowPlanner:
     ) -> Iterator[Recipe]:
         assert self.sky is not None
         bands, noise = self.bands, self._noise(key, channel, mask, "P")
-        spectra = np.array([self.sky[x, x] * channel.transfer[x] ** 2 for x in (1, 2)])
+        sky = self.sky.between(channel.scales, channel.scales)
+        excess = (
+            None
+            if channel.noise is None or channel.noise.excess is None
+            else channel.noise.excess[1:]
+        )
+        spectra = np.array([sky[x, x] * channel.transfer[x] ** 2 for x in (1, 2)])
         tolerance = window.tolerance or DEFAULT_TOLERANCE[window.kind]
         solver = tolerance, window.max_iterations, window.kind == "optimal_harmonic"
         for group in _band_groups(bands, window.bands_per_set):
             lo, hi = bands.edges[group.start], bands.edges[group.stop]
             title, row = f"`{key}` for l = {lo} to {hi - 1}", bands.rows(group).sum(axis=0)[:hi]
-            yield from [Optimised(title, mask, row, spectra, noise, *solver)] * len(group)
+            yield from [Optimised(title, mask, row, spectra, noise, *solver, excess)] * len(group)

@@ -19,16 +19,20 @@ class Noise(Protocol):
 
     @property
     def covariance(self) -> PixelCovariance:
-        """Its covariance within each pixel, by which windows weigh them."""
+        """That of its white level within each pixel, by which windows weigh them."""
 
-    def added_to(self, maps: Stokes, generator: np.random.Generator) -> Stokes:
+    @property
+    def excess(self) -> Spectra | None:
+        """C_l of T, E and B beyond the white level, in units of it: (3, l). None if it is white."""
+
+    def added_to(self, maps: Stokes, generator: np.random.Generator, threads: int) -> Stokes:
         """New maps, with one realisation."""
 
-    def apply(self, maps: Stokes) -> Stokes:
+    def apply(self, maps: Stokes, threads: int) -> Stokes:
         """Its whole covariance times the maps, whose missing fields count as 0."""
 
-    def bias(self, design: Design, map_index: int) -> BandPowers:
-        """Its mean binned pseudo-spectra as the noise of that map: (mode, mode, band)."""
+    def bias(self, design: Design, threads: int) -> BandPowers:
+        """Its mean binned pseudo-spectra, under a design of one map: (mode, mode, band)."""
 
     def spectra(self, grid: Grid, observed: Flags) -> Spectra:
         """C_l of T, E and B for even noise of the same mean power: (3, l), or (3, 1) if flat."""
@@ -39,12 +43,13 @@ class WhiteNoise:
     """Independent between pixels."""
 
     covariance: PixelCovariance
+    excess = None
 
     @property
     def parameters(self) -> object:
         return self.covariance.components
 
-    def added_to(self, maps: Stokes, generator: np.random.Generator) -> Stokes:
+    def added_to(self, maps: Stokes, generator: np.random.Generator, threads: int) -> Stokes:
         t = None if maps.t is None else maps.t.copy()
         p = None if maps.p is None else maps.p.copy()
         for part in pixel_chunks(max(map(len, maps.parts.values()))):
@@ -58,14 +63,14 @@ class WhiteNoise:
                 p[part].imag += noise[2]
         return Stokes(t, p)
 
-    def apply(self, maps: Stokes) -> Stokes:
+    def apply(self, maps: Stokes, threads: int) -> Stokes:
         t = 0.0 if maps.t is None else maps.t
         q, u = (0.0, 0.0) if maps.p is None else (maps.p.real, maps.p.imag)
         rows = [row[0] * t + row[1] * q + row[2] * u for row in self.covariance.matrix()]
         return Stokes(rows[0], rows[1] + 1j * rows[2])
 
-    def bias(self, design: Design, map_index: int) -> BandPowers:
-        return pixel_noise_bias(design, map_index, self.covariance)
+    def bias(self, design: Design, threads: int) -> BandPowers:
+        return pixel_noise_bias(design, 0, self.covariance)
 
     def spectra(self, grid: Grid, observed: Flags) -> Spectra:
         weights = observed * grid.weights()

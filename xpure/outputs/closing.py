@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from xpure.outputs.subjects import Subject, rows_of, subjects
+from xpure.outputs.subjects import FIT_CAVEAT, Subject, describe_fit, rows_of, subjects
 from xpure.records.results import Results
 from xpure.stats.null_tests import LOW_PROBABILITY
 
@@ -50,6 +50,19 @@ def _log_checks(results: Results, formalism: str) -> None:
         log.info("%s: rotation angle of %s = %.3f +- %.3f deg", formalism, *angle)
 
 
+def _log_fit(results: Results, formalism: str) -> None:
+    fit = results.fit(formalism)
+    kind = "fit" if "VALUE" in fit.columns else "forecast"
+    log.info("\n%s: %s from %s", formalism, kind, describe_fit(fit.meta))
+    log.info("%s", "".join(f"{title.lower():>12}" for title in fit.colnames))
+    for name, *values in fit:
+        log.info("%12s%s", name, "".join(f"{value:12.4g}" for value in values))
+    for name, error in fit["PARAMETER", "ERROR"]:
+        if name == "r":
+            log.info("sigma(r) = %.2g", error)
+    log.info("%s", FIT_CAVEAT)
+
+
 def log_results(results: Results) -> None:
     shown = subjects(results)
     for formalism in results.formalisms:
@@ -58,6 +71,8 @@ def log_results(results: Results) -> None:
         if len(shown) > MOST_PAIRS:
             log.info("(%d more are in the results)", len(shown) - MOST_PAIRS)
         _log_checks(results, formalism)
+        if results.product(formalism, "fit"):
+            _log_fit(results, formalism)
     if results.errors_from is None:
         log.info(
             "For errors, null tests and the angle, set `simulations.count` or `covariance.probes`."

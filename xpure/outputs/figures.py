@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from xpure.errors import InputError
-from xpure.names import pair_name
+from xpure.names import AUTO_SPECTRA, pair_name
 from xpure.outputs.spectra_figures import Figure, errors_figure, spectra_figure
 from xpure.outputs.subjects import subjects
+from xpure.outputs.survey_figures import grid_figure, noise_figure, nulls_figure
 from xpure.records.products import Image
 from xpure.records.results import NEEDS_ERRORS, Results
 
@@ -19,6 +20,9 @@ NEEDS = {
     "errors": f"`theory`, and {NEEDS_ERRORS}",
     "correlation": NEEDS_ERRORS,
     "windows": "window_previews.fits",
+    "grid": "data, realisations or a theory",
+    "nulls": f"data, and enough of {NEEDS_ERRORS}",
+    "noise": "`noise: from_splits`",
 }
 
 
@@ -85,11 +89,16 @@ def figure_makers(results: Results) -> dict[str, dict[str, Callable[[], Figure |
     for image in results.products.get("window_previews", {}).values():
         previews.setdefault(str(image.cards["MAP"]), []).append(image)
     shown = subjects(results)
+    by_name, present = {s.name: s for s in shown}, {name for s in shown for name in s.spectra}
+    spectra = [name for name in AUTO_SPECTRA if name in present or name[::-1] in present]
     return {
         "spectra": {s.name: partial(spectra_figure, results, s) for s in shown},
         "errors": {s.name: partial(errors_figure, results, s) for s in shown},
         "windows": {name: partial(_windows_figure, name, own) for name, own in previews.items()},
         "correlation": {f: partial(_correlation_figure, results, f) for f in results.formalisms},
+        "grid": {name: partial(grid_figure, results, by_name, name) for name in spectra},
+        "nulls": {f: partial(nulls_figure, results, f) for f in results.formalisms},
+        "noise": {"splits": partial(noise_figure, results)},
     }
 
 

@@ -19,10 +19,11 @@ from xpure.names import FORMALISM_ROLES, pair_name
 from xpure.records.products import Cards, Product, SkyMap
 from xpure.records.results import Results
 
-RUN_PRODUCTS = ("theory", "window_previews")
+RUN_PRODUCTS = ("theory", "noise", "window_previews")
 FORMALISM_PRODUCTS = (
     "summary", "spectra", "pseudo_spectra", "bandpower_windows", "simulations", "covariance",
     "coupling", "splits", "split_windows", "split_covariance", "null_tests", "rotation",
+    "noise_bias", "fit",
 )  # fmt: skip
 
 
@@ -74,7 +75,7 @@ def _origins(summary: Product, data: Product, settings: Mapping[str, Any]) -> di
     for pair in summary:
         name = pair[: len(pair) // 2 - 1]
         if pair == pair_name(name, name):
-            keys = settings.get("maps", {}).get(name)
+            keys = settings.get("maps", {}).get(settings.get("splits", {}).get(name, [name])[0])
             origin = "unknown" if keys is None else "observed" if "file" in keys else "mock"
             origins[name] = origin if pair in data else "simulated"
     return origins

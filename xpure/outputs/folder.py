@@ -15,13 +15,14 @@ from xpure.formats.atomic import remove_abandoned, write_text
 from xpure.formats.cache_upkeep import CACHE_NAME, size_text
 from xpure.formats.run_record import Record, read_record, write_record
 from xpure.names import FORMALISM_ROLES
+from xpure.outputs import sacc_exports
 from xpure.outputs.files import product_paths
 from xpure.records.survey import Survey
 
 log = logging.getLogger(__name__)
 
 STAGING = ".xpure-staging-"
-FIGURE_KINDS = ("spectra", "errors", "windows", "correlation")
+FIGURE_KINDS = ("spectra", "errors", "windows", "correlation", "grid", "nulls", "noise")
 
 
 def _nearest_existing(folder: Path) -> Path:
@@ -86,7 +87,7 @@ class OutputFolder:
         names += [
             "report.html",
             "windows/windows.yaml",
-            *(f"{f}/sacc.fits" for f in FORMALISM_ROLES),
+            *(f"{f}/{path}" for f in FORMALISM_ROLES for path in sacc_exports.PATHS),
         ]
         found = [self.path / name for name in names if (self.path / name).exists()]
         return found + [p for kind in FIGURE_KINDS for p in self.path.glob(f"plots/{kind}_*.png")]
@@ -167,5 +168,5 @@ class OutputFolder:
             self._describe()
             for path in [path for path in staging.rglob("*") if path.is_file()]:
                 target = self.path / path.relative_to(staging)
-                target.parent.mkdir(exist_ok=True)
+                target.parent.mkdir(parents=True, exist_ok=True)
                 path.replace(target)

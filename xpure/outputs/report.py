@@ -8,13 +8,25 @@ from xpure.names import pair_name
 from xpure.outputs import markup
 from xpure.outputs.figures import MOST_CORRELATED_PAIRS, figure_makers
 from xpure.outputs.markup import Html, folded, join, measured, note, tag
-from xpure.outputs.subjects import Subject, describe_data, rows_of, subjects
+from xpure.outputs.subjects import (
+    FIT_CAVEAT,
+    Subject,
+    describe_data,
+    describe_fit,
+    rows_of,
+    subjects,
+)
 from xpure.outputs.verdict import verdict
 from xpure.records.results import Results
 from xpure.stats.null_tests import LOW_PROBABILITY
 
 MOST_DRAWN = 10
+GRID_FROM_MAPS = 4
 MOST_TABULATED = 50_000  # band powers
+FIT_TITLES = {
+    "FIDUCIAL": "Fiducial", "VALUE": "Fitted", "ERROR": "σ", "MEAN": "Mean of realisations",
+    "STD": "Their scatter",
+}  # fmt: skip
 QUANTITIES = {"Dl": "Dℓ = ℓ(ℓ+1)Cℓ/2π", "Cl": "Cℓ"}
 CAPTIONS = {
     "errors": "Error bars over the Fisher estimate, which counts the modes in the mask. Above 1, "
@@ -24,6 +36,12 @@ CAPTIONS = {
     "correlation": "Correlation between band powers, from the covariance behind the error bars. "
     f"Bands run from low to high ℓ within each spectrum. At most {MOST_CORRELATED_PAIRS} pairs "
     "are shown.",
+    "grid": "Each panel has the band powers of one pair, with their 1σ errors. In a mixed "
+    "spectrum, the first letter is the first map's. An open arrowhead is beyond the axis.",
+    "nulls": "The probability to exceed each χ². Orange is a poor fit, and blue suggests errors "
+    "that are too large. The histograms should be flat, up to tests that fail together.",
+    "noise": "Points are measured, and lines are the smooth models behind the errors. Both are at "
+    "the weighted depth of the mask.",
 }
 
 
@@ -101,10 +119,15 @@ def _band_table(results: Results, subject: Subject, formalism: str) -> Html:
 
 def _band_powers(results: Results, ranked: list[Subject], pictures: _Pictures) -> Html:
     drawn, others, room = dict[str, Html](), [], MOST_TABULATED
+    in_grids = len(results.maps) >= GRID_FROM_MAPS
+    if in_grids:
+        spectra = sorted(pictures.makers["grid"], key=lambda name: name != "BB")
+        drawn = {f"{name} of all pairs": pictures.one("grid", name) for name in spectra}
+    pairs = {pair_name(*pair) for pair in results.pairs}
     for subject in ranked:
         room -= len(subject.tables) * len(subject.spectra) * len(subject.bands["ELL"])
         tables = [_band_table(results, subject, f) for f in subject.tables if room >= 0]
-        if len(drawn) < MOST_DRAWN:
+        if len(drawn) < MOST_DRAWN and not (in_grids and subject.name in pairs):
             drawn[subject.name] = join(
                 pictures.one("spectra", subject.name, _spectra_caption(subject)), *tables
             )
@@ -112,7 +135,7 @@ def _band_powers(results: Results, ranked: list[Subject], pictures: _Pictures) -
             others.append(folded(subject.name, *tables))
     return join(
         _first_open(drawn),
-        folded(f"{len(others)} more, as tables alone", *others) if others else "",
+        folded(f"The tables of {len(others)} pairs", *others) if others else "",
         note("The tables that do not fit in this page are in the FITS files.") if room < 0 else "",
     )
 
@@ -124,7 +147,7 @@ def _by_formalism(
     return markup.table([*titles, *results.formalisms], cells)
 
 
-def _null_tests(results: Results) -> Html:
+def _null_tests(results: Results, pictures: _Pictures) -> Html:
     by_name: dict[str, dict[tuple[str, ...], dict[str, object]]] = {}
     failures: dict[str, int] = {}
     for formalism in results.formalisms:
@@ -154,7 +177,22 @@ def _null_tests(results: Results) -> Html:
             join(tag("strong", name), meaning, ": ", outcome), table, is_open=len(by_name) == 1
         )
         (parts if failures[name] or len(by_name) <= MOST_DRAWN else passing).append(fold)
+    if len(by_name) > MOST_DRAWN:
+        failing = [folded(f"{len(parts) - 1} with a failed test", *parts[1:])] * (len(parts) > 1)
+        parts = [pictures.section("nulls", results.formalisms[::-1]), parts[0], *failing]
     return join(*parts, folded(f"{len(passing)} that pass all", *passing) if passing else "")
+
+
+def _fits(results: Results) -> Html:
+    parts = []
+    for formalism in results.formalisms[::-1]:
+        if results.product(formalism, "fit"):
+            fit = results.fit(formalism)
+            titles = [name for name in FIT_TITLES if name in fit.columns]
+            rows = ([name, *(f"{x:.3g}" for x in row)] for name, *row in fit["PARAMETER", *titles])
+            table = markup.table([formalism, *map(FIT_TITLES.__getitem__, titles)], rows)
+            parts += [table, note(describe_fit(fit.meta))]
+    return join(*parts, note(FIT_CAVEAT)) if parts else Html()
 
 
 def _angles(results: Results) -> Html:
@@ -181,9 +219,11 @@ def write_report(results: Results, path: Path, name: str, plots: Path | None = N
     if len(ranked) > MOST_DRAWN:
         ranked.sort(key=lambda s: s.maps[0] != s.maps[1] and s.name == pair_name(*s.maps[:2]))
     sections = {
+        "Fit": _fits(results),
         "Band powers": _band_powers(results, ranked, pictures),
-        "Null tests": _null_tests(results),
+        "Null tests": _null_tests(results, pictures),
         "Rotation angle": _angles(results),
+        "Noise": pictures.section("noise"),
         "Errors": pictures.section("errors", (subject.name for subject in ranked[:MOST_DRAWN])),
         "Correlations": pictures.section("correlation", results.formalisms[::-1]),
         "Windows": pictures.section("windows"),

@@ -61,7 +61,7 @@ def _panels(title: str, spectra: list[str], *, strips: bool) -> tuple[Figure, di
     return figure, panels
 
 
-def _legend(figure: Figure, subject: Subject, others: dict[str, dict[str, Any]]) -> None:
+def legend(figure: Figure, subject: Subject, others: dict[str, dict[str, Any]]) -> None:
     styles = {name: POINTS | STYLES[name] for name in subject.tables} | others
     handles = [Line2D([], [], **style) for style in styles.values()]
     figure.legend(handles, list(styles), loc="outside lower center", ncols=6, frameon=False)
@@ -129,15 +129,27 @@ def _draw_residuals(axes: Any, results: Results, subject: Subject, spectrum: str
     axes.set(ylim=(-reach, reach), yticks=(-tick, 0, tick), ylabel=rf"$\Delta/{unit}$")
 
 
+def draw_band_powers(axes: Any, subject: Subject, spectrum: str) -> None:
+    limits = _log_limits(subject, spectrum)
+    for name, place in _positions(subject).items():
+        values, errors = subject.values(name, spectrum), subject.errors(name, spectrum)
+        if errors is not None:
+            axes.vlines(place, values - errors, values + errors, STYLES[name]["color"], linewidth=1)
+        if subject.suffix != "_EXPECTED" and subject.expected(name, spectrum) is not None:
+            axes.plot(place, subject.expected(name, spectrum), **THEORY_MARKS)
+        _points(axes, place, values, limits or (-np.inf, np.inf), name)
+    if limits:
+        axes.set(ylim=limits, yscale="log")
+
+
 def spectra_figure(results: Results, subject: Subject) -> Figure:
     first, weighting = next(iter(subject.tables)), str(results.cards["WEIGHT"])
     strips = _residuals(results, subject, first, subject.spectra[0]) is not None
     figure, panels = _panels(f"{subject.name}: {subject.what}", subject.spectra, strips=strips)
-    theory = results.theory() if "theory" in results.products else None
+    theory = results.theory(*subject.sky_of) if "theory" in results.products else None
     marks = theory is not None and subject.suffix != "_EXPECTED"
     curve_style: dict[str, Any] = {"color": "0.65", "linewidth": 1, "zorder": 1}
     for spectrum, (axes, *strip) in panels.items():
-        limits = _log_limits(subject, spectrum)
         if theory is not None:
             ell = np.arange(subject.bands["ELL_MIN"][0], subject.bands["ELL_MAX"][-1] + 1)
             curve = np.array(theory[spectrum if spectrum in theory.columns else spectrum[::-1]])[
@@ -148,22 +160,12 @@ def spectra_figure(results: Results, subject: Subject) -> Figure:
                 curve * (ell * (ell + 1) / (2 * np.pi) if weighting == "Dl" else 1),
                 **curve_style,
             )
-        for name, place in _positions(subject).items():
-            values, errors = subject.values(name, spectrum), subject.errors(name, spectrum)
-            if errors is not None:
-                axes.vlines(
-                    place, values - errors, values + errors, STYLES[name]["color"], linewidth=1
-                )
-            if marks:
-                axes.plot(place, subject.expected(name, spectrum), **THEORY_MARKS)
-            _points(axes, place, values, limits or (-np.inf, np.inf), name)
-        if limits:
-            axes.set(ylim=limits, yscale="log")
+        draw_band_powers(axes, subject, spectrum)
         axes.set_ylabel(rf"${SYMBOLS[weighting]}$ [$\mu$K$^2$]")
         if strip:
             _draw_residuals(strip[0], results, subject, spectrum)
     others = {"theory through the windows": THEORY_MARKS} if marks else {}
-    _legend(figure, subject, others | ({} if theory is None else {"theory": curve_style}))
+    legend(figure, subject, others | ({} if theory is None else {"theory": curve_style}))
     return figure
 
 
@@ -185,5 +187,5 @@ def errors_figure(results: Results, subject: Subject) -> Figure | None:
             axes.set_yscale("log")
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if largest < 300 else (1,)))
             axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-    _legend(figure, subject, {"Fisher": line})
+    legend(figure, subject, {"Fisher": line})
     return figure

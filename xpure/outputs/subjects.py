@@ -9,6 +9,11 @@ from xpure.names import CROSS_SPECTRA, pair_name
 from xpure.records.products import SIGMA_SUFFIXES, Columns, Table
 from xpure.records.results import Results
 
+FIT_CAVEAT = (
+    "The fit is Gaussian, and holds the spectral indices and the slopes in l fixed. To free them, "
+    "give the SACC files to BBPower."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Subject:
@@ -24,6 +29,11 @@ class Subject:
     @property
     def bands(self) -> Columns:
         return next(iter(self.tables.values()))
+
+    @property
+    def sky_of(self) -> tuple[str, ...]:
+        """The pair, or for a mean of splits the one map, whose sky it shows."""
+        return self.maps if self.name == pair_name(*self.maps[:2]) else self.maps[:1]
 
     @property
     def spectra(self) -> list[str]:
@@ -43,6 +53,13 @@ class Subject:
 def describe_data(results: Results, maps: Iterable[str]) -> str:
     origins = {results.maps[name] for name in maps} & {"observed", "mock"}
     return f"{' and '.join(sorted(origins, reverse=True))} data".strip()
+
+
+def describe_fit(cards: Mapping[str, Any]) -> str:
+    text = "BB over l = {ELL_MIN} to {ELL_MAX}, errors from {ERRORS}"
+    if "CHI2" in cards:
+        text += "; chi2 = {CHI2:.1f} for {DOF} degrees of freedom, PTE {PTE:.2g}"
+    return text.format(**cards)
 
 
 def subjects(results: Results) -> list[Subject]:

@@ -7,6 +7,8 @@ from xpure.records.results import Results
 from xpure.stats.null_tests import LOW_PROBABILITY
 
 MOST_FAILURES = 8
+# Pure B modes give the smallest errors, and the hybrid formalism keeps the standard E.
+BEST_FIRST = ("hybrid", "pure", "standard")
 ORIGINS = {
     "observed": "Observed data",
     "mock": "Mock data, drawn from the theory, not observed",
@@ -59,14 +61,13 @@ def _null_tests(results: Results) -> Finding:
         listed.append(f"and {len(failed) - MOST_FAILURES} more, marked under Null tests")
     expected = LOW_PROBABILITY * len(tests)
     chance = f", with a PTE under {LOW_PROBABILITY}. Chance alone gives {expected:.1f} on average."
-    return "look" if len(failed) > expected else "", join(
+    return "look" if len(failed) > expected + 2 * expected**0.5 else "", join(
         tag("strong", f"{len(failed)} of {len(tests)} fail"), chance, bullets(listed)
     )
 
 
 def _angle(results: Results) -> Finding:
-    # Pure B modes give the smallest errors, and the hybrid formalism keeps the standard E.
-    for formalism in (f for f in ("hybrid", "pure", "standard") if f in results.formalisms):
+    for formalism in (f for f in BEST_FIRST if f in results.formalisms):
         for name, angle, error in rows_of(results, formalism, "rotation", "OBSERVED"):
             if name == JOINT:
                 data = describe_data(results, results.maps) + " of all maps" * (
@@ -81,12 +82,28 @@ def _angle(results: Results) -> Finding:
     return "", join("Not measured. It needs polarised data, a theory, and realisations or probes.")
 
 
+def _tensors(results: Results) -> dict[str, Finding]:
+    for formalism in (
+        f for f in BEST_FIRST if f in results.formalisms and results.product(f, "fit")
+    ):
+        for row in (row for row in results.fit(formalism) if row["PARAMETER"] == "r"):
+            text = f"σ(r) = {row['ERROR']:.2g}"
+            source = f"a forecast at r = {row['FIDUCIAL']:g}"
+            if "VALUE" in row.colnames:
+                text = f"r = {measured(row['VALUE'], row['ERROR'])}, so {text}"
+                source = describe_data(results, results.maps)
+            rest = f" ({formalism}, {source}). Gaussian, with fixed spectral indices."
+            return {"Tensors": ("", join(tag("strong", text), rest))}
+    return {}
+
+
 def verdict(results: Results) -> Html:
     findings = {
         "Analysed": _analysed(results),
         "Warnings": ("look", bullets(results.warnings)) if results.warnings else ("good", "None."),
         "Null tests": _null_tests(results),
         "Rotation angle": _angle(results),
+        **_tensors(results),
     }
     lines = (
         join(tag("dt", title, class_=state), tag("dd", text))

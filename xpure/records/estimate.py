@@ -1,24 +1,40 @@
 """What an estimator hands on for one formalism. Statistics and outputs see nothing else of it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from xpure.arrays import BandPowers, Reals, Spectra
+from xpure.sky.model import Sky
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    """Band powers are (spectra of all pairs, band), and free of noise bias.
+class Values:
+    """Of one family of spectra. Band powers are (label, band), and free of noise bias.
 
-    `expected` takes the C_l of skies, (..., 3, 3, l), to their mean band powers. `covariances` are
-    those that the estimator knows without realisations. `windows` and `conditions` go by pair.
+    `expected` takes skies to their mean band powers. `covariances` are those that the estimator
+    knows without realisations.
     """
 
     observed: BandPowers
     simulations: BandPowers | None
     covariances: Mapping[str, Reals]
     covariance_errors: Mapping[str, Reals]
+    expected: Callable[[Sequence[Sky]], BandPowers]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`families` are those of the survey's pairing, whose pairs come first.
+
+    `noise` is the bias in each tracer's mean map. `windows` and `conditions` go by pair.
+    """
+
+    families: Sequence[Values]
+    noise: BandPowers
     sky_fractions: BandPowers
-    expected: Callable[[Spectra], BandPowers]
     windows: Mapping[str, Callable[[], Spectra]]
     conditions: Mapping[str, float]
+
+    @property
+    def pairs(self) -> Values:
+        return self.families[0]

@@ -29,6 +29,9 @@ NEEDS = {
     "split_covariance": f"`splits`, and `theory` or {NEEDS_ERRORS}",
     "split_windows": "`splits`",
     "theory": "`theory`",
+    "noise": "`noise: from_splits`",
+    "noise_bias": "`pairs: coadds`, or `sacc: [bbpower]`",
+    "fit": "`fit`",
 }
 
 
@@ -60,6 +63,7 @@ class Results:
     `a` and `b` name two maps in the config's order; without `b`, it is `a` with itself.
 
     `maps` says of each map whether its data are "observed" or "mock", or it is only "simulated".
+    With `pairs: coadds`, groups stand in the place of their maps, here and in `a` and `b`.
     `products` go by the path of their file, without its ending.
     """
 
@@ -150,14 +154,18 @@ class Results:
         """(l, l'): from a true spectrum to a pseudo-spectrum, without beams."""
         return self._get(formalism, "coupling", f"{self._pair(a, b)}_{pseudo}_{true}")
 
-    def _covariance(self, formalism: str, name: str, kind: str | None) -> Covariance:
-        index = self._get(formalism, name, "INDEX")
+    def _covariance(
+        self, formalism: str, name: str, kind: str | None, prefix: str = ""
+    ) -> Covariance:
+        index = self._get(formalism, name, f"{prefix}INDEX")
         if kind is None and self.errors_from is None:
             raise InputError(
                 f'these results have no errors, which need {NEEDS_ERRORS}. Ask for kind="FISHER" '
                 "to get the yardstick."
             )
-        return Covariance(self._get(formalism, name, str(kind or self.errors_from).upper()), index)
+        return Covariance(
+            self._get(formalism, name, prefix + str(kind or self.errors_from).upper()), index
+        )
 
     def covariance(self, formalism: str, kind: str | None = None) -> Covariance:
         """Over all pairs: that of the error bars, or MONTE_CARLO, TRACE, TRACE_ERROR or FISHER."""
@@ -174,17 +182,47 @@ class Results:
         """A group's mean cross-spectra, or a combination such as "sky/DIFF_1_2"."""
         return self._get(formalism, "splits", name)
 
-    def split_covariance(self, formalism: str, kind: str | None = None) -> Covariance:
-        return self._covariance(formalism, "split_covariance", kind)
+    def split_covariance(
+        self, formalism: str, kind: str | None = None, *, name: str | None = None
+    ) -> Covariance:
+        """Over all combinations; or with `pairs: coadds`, of the one of this `name`."""
+        is_joint = "INDEX" in (product := self.product(formalism, "split_covariance"))
+        if product and is_joint != (name is None):
+            raise InputError(
+                "with `pairs: coadds`, and only then, each combination of splits has a covariance "
+                'of its own. Ask for it with a name such as name="sky/DIFF_1_2".'
+            )
+        return self._covariance(formalism, "split_covariance", kind, f"{name}/" if name else "")
 
     def split_windows(self, formalism: str, group: str) -> Spectra:
         return self._get(formalism, "split_windows", group)
 
-    def theory(self) -> "astropy.table.Table":
-        """The theory's C_l from l = 0, rotation included."""
-        if "theory" not in self.products:
-            raise _absent("theory", (), NEEDS["theory"])
-        return self._public(self.products["theory"]["THEORY"])
+    def fit(self, formalism: str) -> "astropy.table.Table":
+        """PARAMETER, FIDUCIAL, ERROR, and where known the data's VALUE, and MEAN and STD."""
+        return self._get(formalism, "fit", "FIT")
+
+    def noise_bias(self, formalism: str, name: str) -> "astropy.table.Table":
+        """The band powers of the noise in a map, or in the mean of a group's splits."""
+        return self._get(formalism, "noise_bias", name)
+
+    def _of_run(self, name: str, entry: str) -> "astropy.table.Table":
+        product = self.products.get(name, {})
+        if entry not in product:
+            raise _absent(
+                f"{entry} in {name}" if product else name, product, None if product else NEEDS[name]
+            )
+        return self._public(product[entry])
+
+    def theory(self, a: str | None = None, b: str | None = None) -> "astropy.table.Table":
+        """The CMB's C_l from l = 0, rotation included. For a pair, with its foregrounds."""
+        pair = None if a is None else self._pair(a, b)
+        return self._of_run(
+            "theory", str(pair) if pair in self.products.get("theory", {}) else "THEORY"
+        )
+
+    def noise(self, name: str) -> "astropy.table.Table":
+        """N_l from `from_splits`: of a split, of a group's mean split, or its "group/MEASURED"."""
+        return self._of_run("noise", name)
 
     def window_map(self, name: str) -> Map:
         """A saved window on the full sky, by the name of its file, as in "A_pure_spin2"."""

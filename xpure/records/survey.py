@@ -8,12 +8,17 @@ from typing import Protocol
 
 from xpure.arrays import Flags, Spectra
 from xpure.estimator.bands import Bands
-from xpure.estimator.design import Pair, WindowSet, pairs_of
+from xpure.estimator.design import WindowSet
+from xpure.estimator.sums import Combination
+from xpure.instrument.bandpass import Bandpass
 from xpure.instrument.channel import Channel
-from xpure.names import pair_name
-from xpure.sky.theory import rotated
+from xpure.names import tracers_of
+from xpure.sky.model import Sky
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import Stokes
+from xpure.stats.fit import FitPlan
+from xpure.stats.pairing import Pairing
+from xpure.stats.split_noise import SplitSpectrum
 from xpure.windows.recipes import Recipe
 
 # Where a map's windows are not 0, for "T" and for "P".
@@ -47,7 +52,7 @@ class SurveyMap:
     noise_maps: MapSeries | None = None
     premultiplied: bool = False
     add_noise: bool = False
-    frequency_ghz: float | None = None
+    bandpass: Bandpass | None = None
 
     @property
     def keeps_noise_bias(self) -> bool:
@@ -72,12 +77,16 @@ class Wanted(Flag):
     THEORY = auto()  # expected band powers, Fisher errors, and the tests and fits that need them
     UNBINNED_COUPLING = auto()
     WINDOW_MAPS = auto()
+    NOISE_BIAS = auto()
     USUAL = BAND_POWERS | THEORY
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """`sky` is the theory before its rotation by `angle`, in radians.
+    """`sky` is that before its rotation by `angle`, in radians.
+
+    With `coadds`, the groups of `splits` take the place of their maps. `measured_noise` is what
+    groups gave for their own noise, in "T" and "P".
 
     `key` is a hash of the settings and of all that was read, and `nbytes` the size of the latter.
     Reading one map or simulation takes `reading_bytes` more.
@@ -89,10 +98,13 @@ class Survey:
     lmax_signal: int
     formalisms: tuple[str, ...]
     maps: Mapping[str, SurveyMap]
-    sky: Spectra | None = None
+    sky: Sky | None = None
     angle: float = 0.0
     frame: str | None = None
     splits: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    coadds: bool = False
+    measured_noise: Mapping[str, Mapping[str, SplitSpectrum]] = field(default_factory=dict)
+    fit: FitPlan | None = None
     test_bands: range = range(0)  # the reported bands that null tests use
     angle_bands: range = range(0)
     sampling: Sampling = Sampling()
@@ -102,18 +114,41 @@ class Survey:
     reading_bytes: float = 0
 
     @cached_property
-    def rotated_sky(self) -> Spectra:
+    def rotated_sky(self) -> Sky:
         assert self.sky is not None
-        return rotated(self.sky, self.angle)
+        return self.sky.rotated(self.angle)
 
     @cached_property
-    def pairs(self) -> dict[str, Pair]:
-        names, fields = list(self.maps), [entry.channel.fields for entry in self.maps.values()]
-        return {pair_name(names[p.first], names[p.second]): p for p in pairs_of(fields)}
+    def pairing(self) -> Pairing:
+        tracers = tracers_of(self.maps, self.splits if self.coadds else {})
+        alike: dict[object, list[int]] = {}
+        owner = {name: tracer for tracer, members in tracers.items() for name in members}
+        for index, (name, entry) in enumerate(self.maps.items()):
+            windows = tuple(map(tuple, entry.windows.values()))
+            kind = owner[name], entry.channel.sky_key, entry.simulated.sky_key, windows
+            alike.setdefault(kind, []).append(index)
+        fields = {name: entry.channel.fields for name, entry in self.maps.items()}
+        return Pairing(fields, tracers, list(alike.values()))
+
+    @property
+    def pairs(self) -> Mapping[str, Combination]:
+        return self.pairing.pairs.combinations
+
+    @property
+    def tracers(self) -> dict[str, SurveyMap]:
+        """For each group or lone map, the map that stands for its sky."""
+        return {name: self.maps[members[0]] for name, members in self.pairing.tracers.items()}
 
     @property
     def spectrum_count(self) -> int:
-        return sum(len(pair.spectra) for pair in self.pairs.values())
+        return len(self.pairing.pairs.labels)
+
+    def has_data(self, combination: Combination) -> bool:
+        observed = (self.maps[name].observed is not None for name in combination.maps)
+        return self.sampling.mock_data or all(observed)
+
+    def keeps_noise_bias(self, combination: Combination) -> bool:
+        return any(a == b and self.maps[a].keeps_noise_bias for a, b in combination.terms)
 
     @property
     def data(self) -> str:
@@ -122,6 +157,6 @@ class Survey:
 
     @property
     def origins(self) -> dict[str, str]:
-        """For each map, whether its data are "observed" or "mock", or it is only "simulated"."""
+        """For each tracer, whether its data are "observed" or "mock", or it is only "simulated"."""
         absent = "mock" if self.sampling.mock_data else "simulated"
-        return {n: absent if e.observed is None else "observed" for n, e in self.maps.items()}
+        return {n: absent if e.observed is None else "observed" for n, e in self.tracers.items()}

@@ -40,10 +40,10 @@ def rotation_matrix(angle: float) -> Reals:
 
 def rotated(sky: Spectra, angle: float) -> Spectra:
     turn = rotation_matrix(angle)
-    return np.einsum("ax,by,xyl->abl", turn, turn, sky)
+    return np.einsum("ax,by,...xyl->...abl", turn, turn, sky)
 
 
-def check_covariance(sky: Spectra, label: str) -> None:
+def check_covariance(sky: Spectra, label: str, remedy: str) -> None:
     ell = first_invalid(sky, slack=1e-4)  # files round to five digits
     if ell is not None:
         values = ", ".join(
@@ -51,6 +51,5 @@ def check_covariance(sky: Spectra, label: str) -> None:
         )
         raise InputError(
             f"{label} cannot be a covariance at l = {ell} (C_l: {values}): it needs TE^2 <= TT EE, "
-            "the same for TB and EB, and no negative TT, EE or BB. Check the order of its "
-            "columns, which `theory.columns` sets."
+            f"the same for TB and EB, and no negative TT, EE or BB. {remedy}"
         )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +23,20 @@ class Stokes:
     t: RealMap | None
     p: ComplexMap | None
 
+    @classmethod
+    def of(cls, part: str, values: Any) -> "Stokes":
+        """With only "T" or only "P"."""
+        return cls(values, None) if part == "T" else cls(None, values)
+
     @property
     def parts(self) -> dict[str, Map]:
         """Those of "T" and "P" that are present."""
         return {k: values for k, values in (("T", self.t), ("P", self.p)) if values is not None}
+
+    def plus(self, part: str, values: Map) -> "Stokes":
+        """With these values added to "T" or to "P"."""
+        total: Any = self.parts[part] + values
+        return Stokes(total, self.p) if part == "T" else Stokes(self.t, total)
 
     def __add__(self, other: "Stokes") -> "Stokes":
         """The sum, in the fields that both have."""
@@ -81,7 +92,7 @@ def first_invalid(matrix: Matrices, slack: float) -> int | None:
 def cholesky(matrix: Matrices) -> list[list[Reals]]:
     """Rows of the lower factor. The matrix may be singular."""
     factor: list[list[Reals]] = []
-    for i in range(3):
+    for i in range(len(matrix)):
         row: list[Reals] = []
         factor.append(row)
         for j in range(i + 1):

@@ -1,6 +1,6 @@
 """From pseudo-spectra to each formalism's Estimate. Runs on the root."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -9,13 +9,16 @@ import numpy as np
 
 from xpure.arrays import BandPowers, Reals, Spectra
 from xpure.estimator.decoupling import Decoupler
-from xpure.estimator.design import Design
-from xpure.records.estimate import Estimate
+from xpure.estimator.design import Design, Pair
+from xpure.estimator.sums import Family
+from xpure.records.estimate import Estimate, Values
 from xpure.records.survey import Survey
+from xpure.sky.model import Sky
 from xpure.stages.context import Context, Needs
+from xpure.stages.coupling import Decouplers
 from xpure.stages.leakage import check_leakage
+from xpure.stages.probes import Probes
 from xpure.stats.fisher import effective_sky_fractions
-from xpure.stats.trace import decouple_covariance
 
 REALISATIONS_AT_ONCE = 16
 
@@ -27,71 +30,89 @@ class Samples:
     pseudo: Spectra | None = None
     noise_only: Iterator[BandPowers] = field(default_factory=lambda: iter(()))
     monte_carlo: Iterator[BandPowers] = field(default_factory=lambda: iter(()))
-    probes: Mapping[str, Iterator[Reals]] = field(default_factory=dict)
+    probes: Probes = field(default_factory=dict)
 
 
-def _noise_bias(survey: Survey, design: Design, noise_only: Iterable[BandPowers]) -> BandPowers:
-    """The model's, or for a map with noise simulations their mean. Cross-spectra have none."""
-    bias, counts = np.zeros((len(design.modes), len(design.modes), len(design.bands))), []
-    for index, entry in enumerate(survey.maps.values()):
-        counts.append(len(entry.noise_maps.stamps) if entry.noise_maps else 1)
-        if entry.channel.noise and not entry.noise_maps:
-            bias += entry.channel.noise.bias(design, index)
-    owner = np.array([mode.map_index for mode in design.modes])
-    weight = (owner == owner[:, None]) / np.array(counts)[owner]
-    for binned in noise_only:
-        bias += weight[..., None] * binned
-    return bias
+def _expected(
+    survey: Survey, family: Family, decouplers: Mapping[Pair, Decoupler], skies: Sequence[Sky]
+) -> BandPowers:
+    scales, by_pair = [entry.channel.scales for entry in survey.maps.values()], {}
+    for part in family.parts:
+        seen = [sky.between(scales[part.pair.first], scales[part.pair.second]) for sky in skies]
+        by_pair[part.pair] = decouplers[part.pair].expected(np.array(seen))
+    return family.of_sky(by_pair)
 
 
-def _solved(decouplers: Sequence[Decoupler], by_mode: BandPowers) -> BandPowers:
-    return np.concatenate([decoupler.band_powers(by_mode) for decoupler in decouplers], axis=-2)
-
-
-def _expected(decouplers: Sequence[Decoupler], skies: Spectra) -> BandPowers:
-    return np.concatenate([decoupler.expected(skies) for decoupler in decouplers], axis=-2)
-
-
-def _trace(decouplers: Sequence[Decoupler], probes: Iterator[Reals]) -> tuple[Reals, Reals | None]:
-    """The mean over probes, and with two or more its standard error."""
-    mean, count = decouple_covariance(decouplers, next(probes)), 1
-    squares = np.zeros_like(mean)
+def _traces(probes: Iterator[list[Reals]]) -> list[tuple[dict[str, Reals], dict[str, Reals]]]:
+    """For each family the mean over probes, and with two or more its standard error."""
+    means, count = next(probes), 1
+    squares = [np.zeros_like(mean) for mean in means]
     for count, probe in enumerate(probes, 2):
-        deviation = decouple_covariance(decouplers, probe) - mean
-        mean += deviation / count
-        squares += deviation**2 * (count - 1) / count
-    return mean, np.sqrt(squares / (count * (count - 1))) if count > 1 else None
+        for mean, square, deviation in zip(means, squares, probe):
+            deviation -= mean
+            mean += deviation / count
+            square += deviation**2 * (count - 1) / count
+    return [
+        (
+            {"TRACE": mean},
+            {"TRACE_ERROR": np.sqrt(square / (count * (count - 1)))} if count > 1 else {},
+        )
+        for mean, square in zip(means, squares)
+    ]
 
 
 def estimates(
-    survey: Survey, design: Design, decouplers: Mapping[str, Sequence[Decoupler]], samples: Samples
+    survey: Survey, design: Design, decouplers: Decouplers, bias: BandPowers, samples: Samples
 ) -> dict[str, Estimate]:
-    bias = _noise_bias(survey, design, samples.noise_only)
+    pairing = survey.pairing
     data = None if samples.pseudo is None else design.bands.average(samples.pseudo)
-    observed = 0 * bias if data is None else data - bias
-    simulations: dict[str, list[BandPowers]] = {name: [] for name in decouplers}
+    inverses = {f: {pair: d.inverse for pair, d in own.items()} for f, own in decouplers.items()}
+    # In the order of the rows of a realisation.
+    biases = {(f, own): own.select(design, f, bias) for f in decouplers for own in pairing.families}
+    ends = np.cumsum([len(rows) for rows in biases.values()])
+    simulations: dict[tuple[str, Family], list[BandPowers]] = {key: [] for key in biases}
     while batch := list(islice(samples.monte_carlo, REALISATIONS_AT_ONCE)):
-        for name, parts in simulations.items():
-            parts.append(_solved(decouplers[name], np.array(batch) - bias))
+        for (name, family), rows in zip(biases, np.split(np.array(batch), ends[:-1], axis=1)):
+            simulations[name, family].append(
+                family.solve(inverses[name], rows - biases[name, family])
+            )
+
     result = {}
     for name, own in decouplers.items():
         check_leakage(survey, own, bias, data)
-        trace, error = _trace(own, samples.probes[name]) if samples.probes else (None, None)
+        traces = (
+            _traces(samples.probes[name]) if samples.probes else [({}, {})] * len(pairing.families)
+        )
+        families = []
+        for family, trace in zip(pairing.families, traces):
+            rows, drawn = biases[name, family], simulations.pop((name, family))
+            rows = 0 * rows if data is None else family.select(design, name, data) - rows
+            families.append(
+                Values(
+                    family.solve(inverses[name], rows),
+                    np.concatenate(drawn) if drawn else None,
+                    *trace,
+                    expected=partial(_expected, survey, family, own),
+                )
+            )
+        pairs = pairing.pairs
         result[name] = Estimate(
-            observed=_solved(own, observed),
-            simulations=np.concatenate(simulations.pop(name)) if survey.sampling.count else None,
-            covariances={} if trace is None else {"TRACE": trace},
-            covariance_errors={} if error is None else {"TRACE_ERROR": error},
-            sky_fractions=effective_sky_fractions(design, name),
-            expected=partial(_expected, own),
-            windows={pair: decoupler.windows for pair, decoupler in zip(survey.pairs, own)},
-            conditions={pair: decoupler.condition for pair, decoupler in zip(survey.pairs, own)},
+            families=families,
+            noise=pairing.noise.solve(inverses[name], pairing.noise.select(design, name, bias)),
+            sky_fractions=pairs.of_sky(effective_sky_fractions(design, name)),
+            windows={pair: partial(pairs.windows, own, pair) for pair in pairs.combinations},
+            conditions={
+                k: max(own[p.pair].condition for p in v) for k, v in pairs.parts_of.items()
+            },
         )
     return result
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
-    points, sampling = survey.spectrum_count * survey.bands.reported_count, survey.sampling
-    simulations, trace = 8 * points * sampling.count, 8 * points**2 * min(sampling.probes, 2)
+    points = np.array(
+        [len(f.labels) * survey.bands.reported_count for f in survey.pairing.families]
+    )
+    simulations = 8 * points.sum() * survey.sampling.count
+    trace = 8 * (points @ points) * min(survey.sampling.probes, 2)
     kept = (simulations + trace) * len(design.formalisms)
     return Needs(root_work=simulations + 2 * trace, kept=kept, written=kept)

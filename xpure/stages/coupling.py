@@ -11,11 +11,13 @@ from xpure.digest import digest
 from xpure.estimator.bands import Bands
 from xpure.estimator.coupling import CHUNK_BYTES, CouplingPlan, Kernel, Kernels, kernels_needed
 from xpure.estimator.decoupling import Decoupler, warn_if_ill_conditioned
-from xpure.estimator.design import BandWindows, Design
+from xpure.estimator.design import BandWindows, Design, Pair
 from xpure.records.survey import Survey, Wanted
 from xpure.stages.context import Context, Needs
 
 log = logging.getLogger(__name__)
+
+Decouplers = dict[str, dict[Pair, Decoupler]]  # by formalism
 
 
 def _compute(design: Design, kernels: Sequence[Kernel], context: Context) -> dict[Kernel, Numbers]:
@@ -57,16 +59,16 @@ def coupling_kernels(design: Design, context: Context) -> Kernels:
     return kernels
 
 
-def decouplers(survey: Survey, design: Design, context: Context) -> dict[str, list[Decoupler]]:
-    """On the root: by formalism, one for each pair."""
+def decouplers(survey: Survey, design: Design, context: Context) -> Decouplers:
+    """On the root."""
     kernels = coupling_kernels(design, context)
     transfers = [entry.channel.transfer for entry in survey.maps.values()]
 
-    def invert() -> dict[str, list[Decoupler]]:
+    def invert() -> Decouplers:
         result = {}
         for name in design.formalisms:
-            result[name] = [Decoupler(design, kernels, transfers, name, p) for p in design.pairs]
-            warn_if_ill_conditioned(result[name])
+            result[name] = {p: Decoupler(design, kernels, transfers, name, p) for p in design.pairs}
+            warn_if_ill_conditioned(result[name].values())
         return result
 
     return context.world.root_only(invert) or {}
@@ -90,7 +92,9 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     parts = sum(1 + (k.first.sets[0].has_spins or k.second.sets[0].has_spins) for k in kernels)
     size = 8 * parts * rows * (design.lmax_signal + 1)
     quadrature = size / 2 + min(CHUNK_BYTES, 2 * size)
-    inverses = 24 * len(design.formalisms) * survey.spectrum_count * len(bands) ** 2
+    inverses = (
+        24 * len(design.formalisms) * sum(len(p.spectra) for p in design.pairs) * len(bands) ** 2
+    )
     blocks = 2.7 * survey.spectrum_count * len(design.formalisms)  # a spectrum couples to 1, 2 or 4
     written = 8 * blocks * unbinned * (design.lmax_signal + 1)
     work = spectra + max(streams, quadrature)

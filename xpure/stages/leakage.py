@@ -1,12 +1,13 @@
 """How much a pure window that was not optimised lets E leak into B. Runs on the root."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from xpure.arrays import BandPowers, Spectra
 from xpure.estimator.decoupling import Decoupler
+from xpure.estimator.design import Pair
 from xpure.names import FORMALISM_ROLES, PURE_ROLES
 from xpure.records.survey import Survey
 from xpure.sky.theory import built_in
@@ -17,10 +18,10 @@ log = logging.getLogger(__name__)
 TOLERATED_RISE = 0.2
 
 
-def _sky(survey: Survey) -> Spectra:
-    """The theory, or without one the standard model."""
+def _sky(survey: Survey, scales: Sequence[float]) -> Spectra:
+    """What a map sees of the theory, or without one the standard model."""
     if survey.sky is not None:
-        return survey.rotated_sky
+        return survey.rotated_sky.between(scales, scales)
     sky = built_in("planck2018", 0)[..., : survey.lmax_signal + 1]
     return np.pad(sky, ((0, 0), (0, 0), (0, survey.lmax_signal + 1 - sky.shape[2])))
 
@@ -37,24 +38,27 @@ def error_rise(decoupler: Decoupler, sky: Spectra, others: BandPowers) -> BandPo
 
 
 def check_leakage(
-    survey: Survey, decouplers: Sequence[Decoupler], bias: BandPowers, data: BandPowers | None
+    survey: Survey, decouplers: Mapping[Pair, Decoupler], bias: BandPowers, data: BandPowers | None
 ) -> None:
     """`bias` and `data` are binned pseudo-spectra (mode, mode, band)."""
-    design, formalism = decouplers[0].design, decouplers[0].formalism
-    role, bands = FORMALISM_ROLES[formalism]["B"], design.bands
-    own = (decoupler for decoupler in decouplers if decoupler.pair.auto and role in PURE_ROLES)
     rises = {}
-    for decoupler, (name, entry) in zip(own, survey.maps.items()):
-        if role not in entry.windows or isinstance(entry.windows[role][0], Optimised):
+    for members, (part, *_) in zip(
+        survey.pairing.tracers.values(), survey.pairing.noise.parts_of.values()
+    ):
+        decoupler, name = decouplers[part.pair], list(survey.maps)[part.pair.first]
+        design, entry = decoupler.design, survey.maps[name]
+        role, bands = FORMALISM_ROLES[decoupler.formalism]["B"], design.bands
+        is_analytic = role in entry.windows and not isinstance(entry.windows[role][0], Optimised)
+        if role not in PURE_ROLES or not is_analytic:
             continue
-        sky, mode = _sky(survey), design.modes[design.mode(formalism, decoupler.pair.first, "B")]
-        others = bias[mode, mode]
+        mode = design.modes[design.mode(decoupler.formalism, part.pair.first, "B")]
+        sky, noise = _sky(survey, entry.channel.scales), bias[mode, mode]
         if data is not None and entry.keeps_noise_bias:  # then only the map tells its noise
             blocks = decoupler.blocks("BB")
-            others = np.maximum(
+            noise = np.maximum(
                 data[mode, mode] - blocks["EE"] @ sky[1, 1] - blocks["BB"] @ sky[2, 2], 0
             )
-        rises[name] = error_rise(decoupler, sky, others)
+        rises[name] = error_rise(decoupler, sky, noise / len(members))
     if leaky := [name for name, rise in rises.items() if rise.max() > TOLERATED_RISE]:
         name = max(leaky, key=lambda name: rises[name].max())
         rise, worst = rises[name], rises[name].argmax()

@@ -60,7 +60,8 @@ def observed_maps(survey: Survey, design: Design, context: Context) -> list[Stok
             continue
         maps = unweighted(survey, design, index, entry.observed)
         if entry.add_noise:
-            maps = with_noise(maps, entry.simulated, survey.sampling.seed, Stream.MOCK_DATA, 0)
+            seed = survey.sampling.seed
+            maps = with_noise(maps, entry.simulated, seed, Stream.MOCK_DATA, 0, context.threads)
         result.append(maps)
     return result
 
@@ -79,12 +80,16 @@ def map_bytes(design: Design) -> float:
     return 8 * design.grid.size * sum(map(len, design.fields))
 
 
+def drawing_bytes(survey: Survey) -> float:
+    return simulation_bytes(survey.grid, survey.lmax_signal, len(survey.sky) if survey.sky else 1)
+
+
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
     if survey.data == "none":
         return Needs()
     pseudo = 8 * len(design.modes) ** 2 * design.bands.top
     work = analysis_bytes(design) + pseudo
     if "mock" in survey.data:
-        work = map_bytes(design) + max(work, simulation_bytes(design.grid, design.lmax_signal))
+        work = map_bytes(design) + max(work, drawing_bytes(survey))
     written = 8 * survey.lmax * (survey.spectrum_count + len(survey.pairs)) * len(design.formalisms)
     return Needs(work=work, kept=pseudo, written=written)

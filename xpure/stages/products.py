@@ -11,7 +11,6 @@ import numpy as np
 from xpure.arrays import BandPowers, Reals, Spectra
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import Design
-from xpure.names import AUTO_SPECTRA, field_indices
 from xpure.records.estimate import Estimate
 from xpure.records.products import (
     POWER_UNIT,
@@ -23,11 +22,12 @@ from xpure.records.products import (
     Product,
     Table,
 )
-from xpure.records.survey import Survey
+from xpure.records.survey import Survey, Wanted
 from xpure.stages.context import Context, Needs
 from xpure.stages.statistics import Statistics
+from xpure.stats.fit import Fit
 from xpure.stats.measurement import Measurement
-from xpure.stats.null_tests import NullTest
+from xpure.stats.null_tests import NullTest, probability
 from xpure.stats.rotation import AngleFit
 from xpure.version import __version__
 
@@ -54,10 +54,6 @@ def run_cards(survey: Survey) -> Cards:
 def spectra_table(spectra: Mapping[str, Spectra]) -> Table:
     ell = np.arange(len(next(iter(spectra.values()))))
     return Table({"ELL": ell, **spectra}, dict.fromkeys(spectra, POWER_UNIT))
-
-
-def theory_product(sky: Spectra) -> Product:
-    return {"THEORY": spectra_table({name: sky[field_indices(name)] for name in AUTO_SPECTRA})}
 
 
 def _band_table(
@@ -112,18 +108,53 @@ def _rotation(angles: Sequence[AngleFit], cards: Cards) -> Product:
     return tables
 
 
+def _fit(survey: Survey, fit: Fit | None, measurement: Measurement, cards: Cards) -> Product:
+    if fit is None or survey.fit is None:
+        return {}
+    fiducial = np.array(list(survey.fit.fiducial.values()))
+    columns = {"PARAMETER": np.array(list(survey.fit.fiducial)), "FIDUCIAL": fiducial}
+    columns["ERROR"] = np.sqrt(np.diag(fit.covariance))
+    if fit.observed is not None:
+        columns["VALUE"] = fiducial + fit.observed
+    if fit.simulated is not None:
+        columns["MEAN"], columns["STD"] = (
+            fiducial + fit.simulated.mean(0),
+            fit.simulated.std(0, ddof=1),
+        )
+    source = measurement.errors_from or "FISHER"
+    cards = {**cards, "ERRORS": source, "WEIGHTS": source if fit.is_optimal else "FISHER"}
+    if fit.chi2 is not None and (dof := fit.points - len(fiducial)):
+        chi2, pte = probability(fit.chi2, dof, measurement.realisations)
+        cards |= {"CHI2": chi2, "DOF": dof, "PTE": pte}
+    return {"FIT": Table(columns, {}, cards)}
+
+
+def _noise_bias(survey: Survey, estimate: Estimate) -> Product:
+    rows: dict[str, dict[str, int]] = defaultdict(dict)
+    for row, (name, spectrum) in enumerate(survey.pairing.noise.labels):
+        rows[name][spectrum] = row
+    return {
+        name: _band_table(survey.bands, own, {"": estimate.noise}) for name, own in rows.items()
+    }
+
+
 class _BandWindows:
     """Each pair's windows on demand. Means of splits are summed on the way, not made again."""
 
     def __init__(self, survey: Survey, estimate: Estimate, found: Statistics) -> None:
-        self.estimate, self.found, self.groups = estimate, found, list(survey.splits)
+        self.estimate, self.found, self.groups = (
+            estimate,
+            found,
+            [g for g in survey.splits if g in found.combinations],
+        )
         self.pending, self.means = set(survey.pairs), dict[str, Spectra]()
 
     def of_pair(self, name: str) -> Spectra:
         windows, found = self.estimate.windows[name](), self.found
         columns = found.pairs.rows(name)
         for group in self.groups if name in self.pending else ():
-            rows = found.splits.rows(group) if found.splits else {}
+            assert found.split_weights is not None
+            rows = found.splits[0].rows(group)
             weights = found.split_weights[np.ix_(list(rows.values()), list(columns.values()))]
             if weights.any():
                 same_sky = [[true in (s, s[::-1]) for true in columns] for s in rows]  # ET is TE
@@ -139,7 +170,7 @@ class _BandWindows:
 
 
 def formalism_products(survey: Survey, estimate: Estimate, found: Statistics) -> dict[str, Product]:
-    pairs, splits, bands = found.pairs, found.splits, survey.bands
+    pairs, bands = found.pairs, survey.bands
     source = {"ERRORS": pairs.errors_from or "NONE"}
     data, windows = _data_values(pairs), _BandWindows(survey, estimate, found)
     summary = {"_FSKY": estimate.sky_fractions} | _summary_values(pairs)
@@ -159,25 +190,25 @@ def formalism_products(survey: Survey, estimate: Estimate, found: Statistics) ->
         if pairs.simulations is not None:
             own = pairs.simulations[:, min(rows.values()) : max(rows.values()) + 1]
             products["simulations"][name] = Image(own, POWER_UNIT, order)
-    if splits is not None:
+    for splits in found.splits:
         data, summary = _data_values(splits), _summary_values(splits)
-        for c in found.combinations:
-            rows, values = (
-                splits.rows(c.name),
-                data | summary if splits.has_data(c.name) else summary,
-            )
-            products["splits"][c.name] = _band_table(
-                bands, rows, values, MEANING=c.meaning, **source
-            )
-            if c.name in survey.splits:
-                mean = partial(windows.of_group, c.name)
-                products["split_windows"][c.name] = Image(mean, "", {"SPECTRA": " ".join(rows)})
+        for name in splits.names:
+            rows, meaning = splits.rows(name), found.combinations[name].meaning
+            values = data | summary if splits.has_data(name) else summary
+            products["splits"][name] = _band_table(bands, rows, values, MEANING=meaning, **source)
+            if name in survey.splits:
+                mean = partial(windows.of_group, name)
+                products["split_windows"][name] = Image(mean, "", {"SPECTRA": " ".join(rows)})
+        prefix = f"{splits.names[0]}/" * survey.coadds
+        for kind, entry in _covariance(splits, {}, source).items():
+            products["split_covariance"][prefix + kind] = entry
     return {
         **products,
-        "covariance": _covariance(pairs, estimate.covariance_errors, source),
-        "split_covariance": _covariance(splits, {}, source) if splits else {},
+        "covariance": _covariance(pairs, estimate.pairs.covariance_errors, source),
+        "noise_bias": _noise_bias(survey, estimate) if Wanted.NOISE_BIAS in survey.wanted else {},
         "null_tests": _null_tests(found.null_tests, over(survey.test_bands)),
         "rotation": _rotation(found.angles, over(survey.angle_bands)),
+        "fit": _fit(survey, found.fit, pairs, over(survey.fit.bands)) if survey.fit else {},
     }
 
 
@@ -189,10 +220,14 @@ def held(product: Product) -> Product:
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
-    squares = [len(pair.spectra) ** 2 for pair in design.pairs]
+    squares = [len(pair.spectra) ** 2 for pair in survey.pairs.values()]
     block = 8 * survey.bands.reported_count * (design.lmax_signal + 1)
-    windows = block * (sum(squares) + 36 * len(survey.splits)) * len(design.formalisms)
+    windows = (
+        block
+        * (sum(squares) + 36 * len(survey.splits) * (not survey.coadds))
+        * len(design.formalisms)
+    )
     if context.in_memory:
         return Needs(kept=windows)
-    headers = 30e3 * len(squares) * len(design.formalisms)
+    headers = 30e3 * (len(squares) + len(survey.pairing.differences)) * len(design.formalisms)
     return Needs(root_work=max(1.3 * block * max(squares), FIGURE_BYTES), written=windows + headers)

@@ -8,7 +8,7 @@ import numpy as np
 from xpure.arrays import Spectra
 from xpure.estimator.coupling import Kernels
 from xpure.estimator.decoupling import COUPLED_GROUPS, coupling_blocks
-from xpure.estimator.design import BandWindows, Design, Pair, WindowSet
+from xpure.estimator.design import BandWindows, Design, WindowSet
 from xpure.records.products import Image, Product, SkyMap
 from xpure.records.survey import Survey
 from xpure.sphere.projection import flat_view
@@ -18,22 +18,28 @@ PREVIEWED_MAPS = 4
 
 
 def raw(survey: Survey, design: Design, formalism: str, pseudo: Spectra) -> Product:
-    has_data = [origin != "simulated" for origin in survey.origins.values()]
-    pseudo = pseudo[..., : survey.lmax + 1]
-    return {
-        name: spectra_table(dict(zip(pair.spectra, design.select(formalism, pair, pseudo))))
-        for name, pair in survey.pairs.items()
-        if has_data[pair.first] and has_data[pair.second]
+    family = survey.pairing.pairs
+    rows = iter(family.summing @ family.select(design, formalism, pseudo[..., : survey.lmax + 1]))
+    tables = {
+        name: spectra_table(dict(zip(pair.spectra, rows))) for name, pair in survey.pairs.items()
     }
+    return {name: table for name, table in tables.items() if survey.has_data(survey.pairs[name])}
 
 
 def unbinned(survey: Survey, design: Design, formalism: str, kernels: Kernels) -> Product:
-    def block(pair: Pair, output: str, true: str) -> Spectra:
-        return coupling_blocks(design, kernels, formalism, pair, output)[true]
+    def block(name: str, output: str, true: str) -> Spectra:
+        spectra, terms = survey.pairs[name].spectra, []
+        for part in survey.pairing.pairs.parts_of[name]:
+            for own, values in coupling_blocks(
+                design, kernels, formalism, part.pair, output
+            ).items():
+                if true == (own if own in spectra else own[::-1]):
+                    terms.append(part.total * values)
+        return sum(terms[1:], terms[0])
 
     return {
         f"{name}_{output}_{true}": Image(
-            partial(block, pair, output, true), "", {"PAIR": name, "PSEUDO": output, "TRUE": true}
+            partial(block, name, output, true), "", {"PAIR": name, "PSEUDO": output, "TRUE": true}
         )
         for name, pair in survey.pairs.items()
         for output in pair.spectra

@@ -1,13 +1,14 @@
 """Realisations, ours or the user's, pushed through the estimator on all ranks.
 
 Each is a cache entry of its own, so a run resumes on any number of ranks, and a higher count
-computes only what is new. Both stages give the root binned pseudo-spectra (mode, mode, band).
+computes only what is new. Both stages give the root binned pseudo-spectra.
 """
 
 import logging
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import sparse
 
 from xpure.arrays import BandPowers
 from xpure.digest import digest
@@ -17,8 +18,8 @@ from xpure.estimator.pseudo import analysis_bytes
 from xpure.records.survey import MapSeries, Survey
 from xpure.sphere.stokes import Stokes
 from xpure.stages.context import Context, Needs
-from xpure.stages.observed import blank, draw, map_bytes, unweighted
-from xpure.stats.simulation import Stream, simulation_bytes
+from xpure.stages.observed import blank, draw, drawing_bytes, map_bytes, unweighted
+from xpure.stats.simulation import Stream
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +29,7 @@ KIND = "realisations"
 def model_key(survey: Survey, design: Design) -> str:
     """Of all that a simulated realisation or probe depends on, but its index."""
     channels = [entry.simulated.key for entry in survey.maps.values()]
-    return digest(design.key, survey.rotated_sky, channels, survey.sampling.seed)
+    return digest(design.key, survey.rotated_sky.spectra, channels, survey.sampling.seed)
 
 
 def _binned(
@@ -38,10 +39,17 @@ def _binned(
     total: int,
     maps_of: Callable[[int], list[Stokes]],
     model: str | None = None,
+    selection: sparse.csr_array | None = None,
 ) -> Iterator[BandPowers]:
-    """Without a `model` key, the user's maps take part, and an entry goes by the hash of them."""
+    """Without a `model` key, the user's maps take part, and an entry goes by the hash of them.
+
+    Results are (mode, mode, band), or with a `selection` (row, band).
+    """
+    rows = (
+        None if selection is None else digest(selection.data, selection.indices, selection.indptr)
+    )
     world, cache, indices = context.world, context.cache, context.part.of(total)
-    keys = {index: digest(model, index) for index in indices if model}
+    keys = {index: digest(model, rows, index) for index in indices if model}
     todo = context.missing(KIND, keys) if model else indices
     own = todo[world.rank :: world.size]
     batches = np.array_split(own, -(-len(own) // batch.batch_size(design))) if own else []
@@ -50,12 +58,15 @@ def _binned(
         wanted, source = together.tolist(), maps_of
         if model is None:
             held = {index: maps_of(index) for index in wanted}
-            keys |= {i: digest(design.key, [(m.t, m.p) for m in maps]) for i, maps in held.items()}
+            keys |= {
+                i: digest(design.key, rows, [(m.t, m.p) for m in maps]) for i, maps in held.items()
+            }
             wanted = [i for i in wanted if cache.load(KIND, keys[i]) is None]
             source = held.__getitem__
         values = batch.binned_pseudo_spectra(design, source, wanted, threads=context.threads)
         for index, value in zip(wanted, values):
-            cache.store(KIND, keys[index], {"binned": value})
+            kept = value if selection is None else selection @ value.reshape(-1, value.shape[2])
+            cache.store(KIND, keys[index], {"binned": kept})
         computed += len(wanted)
     for theirs in world.gather({index: keys[index] for index in own}):
         keys.update(theirs)
@@ -74,6 +85,7 @@ def _read(
 
 
 def monte_carlo(survey: Survey, design: Design, context: Context) -> Iterator[BandPowers]:
+    """(row, band), over the rows of each family in each formalism."""
     entries = list(survey.maps.values())
 
     def maps_of(index: int) -> list[Stokes]:
@@ -87,7 +99,11 @@ def monte_carlo(survey: Survey, design: Design, context: Context) -> Iterator[Ba
 
     uses_files = any(entry.simulations or entry.noise_maps for entry in entries)
     model = None if uses_files else model_key(survey, design)
-    return _binned(design, context, "realisations", survey.sampling.count, maps_of, model)
+    families = survey.pairing.families
+    rows = sparse.vstack(
+        [f.selection(design, name) for name in design.formalisms for f in families]
+    )
+    return _binned(design, context, "realisations", survey.sampling.count, maps_of, model, rows)
 
 
 def noise_only(survey: Survey, design: Design, context: Context) -> Iterator[BandPowers]:
@@ -105,12 +121,15 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     count = max([survey.sampling.count, *noise_counts])
     if not count:
         return Needs()
-    drawing = simulation_bytes(design.grid, design.lmax_signal)
+    drawing = drawing_bytes(survey)
     if any(entry.simulations or entry.noise_maps for entry in survey.maps.values()):
         drawing += survey.reading_bytes
     work = map_bytes(design) + max(drawing, analysis_bytes(design))
     size = min(batch.batch_size(design), count)
     if size >= batch.SMALLEST_BATCH:
         work = max(work, size * batch.bytes_per_realisation(design))
-    entries = 8 * count * len(design.modes) ** 2 * len(design.bands)
+    work += 16 * len(design.modes) ** 2 * design.bands.top
+    rows = len(design.formalisms) * sum(len(family.rows) for family in survey.pairing.families)
+    values = survey.sampling.count * rows + max(noise_counts, default=0) * len(design.modes) ** 2
+    entries = 8 * values * len(design.bands)
     return Needs(work=work, kept=entries * context.in_memory, cached=entries)

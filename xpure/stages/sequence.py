@@ -1,7 +1,9 @@
 """The stages of a run, in their order. Every rank goes through them."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
+from xpure.arrays import BandPowers
 from xpure.estimator.design import Design
 from xpure.journal import stage
 from xpure.records.results import Results
@@ -9,6 +11,8 @@ from xpure.records.survey import Survey, Wanted
 from xpure.stages import (
     band_powers,
     coupling,
+    model_products,
+    noise_bias,
     observed,
     probes,
     products,
@@ -21,10 +25,27 @@ from xpure.stages.band_powers import Samples
 from xpure.stages.context import Context
 
 # Each has a function `needs`, from which the plan is made.
-STAGES = (windows, coupling, observed, realisations, probes, band_powers, statistics, products)
+STAGES = (
+    windows,
+    coupling,
+    noise_bias,
+    observed,
+    realisations,
+    probes,
+    band_powers,
+    statistics,
+    products,
+)
 
 
-def _simulate(survey: Survey, design: Design, context: Context) -> Samples:
+def _model_bias(survey: Survey, design: Design, context: Context) -> BandPowers:
+    with stage("Coloured noise") if noise_bias.is_costly(survey) else nullcontext():
+        return noise_bias.model_bias(survey, design, context)
+
+
+def _simulate(
+    survey: Survey, design: Design, context: Context, decouplers: coupling.Decouplers
+) -> Samples:
     samples = Samples()
     if any(entry.noise_maps for entry in survey.maps.values()):
         with stage("Noise bias"):
@@ -34,7 +55,7 @@ def _simulate(survey: Survey, design: Design, context: Context) -> Samples:
             samples.monte_carlo = realisations.monte_carlo(survey, design, context)
     if survey.sampling.probes:
         with stage("Stochastic trace"):
-            samples.probes = probes.trace_probes(survey, design, context)
+            samples.probes = probes.trace_probes(survey, design, context, decouplers)
     return samples
 
 
@@ -42,11 +63,14 @@ def fill_cache(survey: Survey, context: Context, *, setup_only: bool) -> None:
     """The windows, and then the coupling or else the context's part of the realisations."""
     with stage("Windows"):
         design = windows.build_design(survey, context)
-    if setup_only:
+    decouplers = {}
+    if setup_only or (survey.coadds and survey.sampling.probes):
         with stage("Coupling"):
-            coupling.decouplers(survey, design, context)
+            decouplers = coupling.decouplers(survey, design, context)
+    if setup_only:
+        _model_bias(survey, design, context)
     else:
-        _simulate(survey, design, context)
+        _simulate(survey, design, context, decouplers)
 
 
 def compute(survey: Survey, context: Context) -> Results | None:
@@ -57,12 +81,13 @@ def compute(survey: Survey, context: Context) -> Results | None:
     if Wanted.BAND_POWERS in wanted:
         with stage("Coupling"):
             decouplers = coupling.decouplers(survey, design, context)
+    bias = _model_bias(survey, design, context)
     if survey.data != "none":
         with stage(f"{survey.data.capitalize()} maps"):
             maps = observed.observed_maps(survey, design, context)
             pseudo = observed.measure(design, maps, survey.lmax, context)
             del maps
-    samples = replace(_simulate(survey, design, context), pseudo=pseudo)
+    samples = replace(_simulate(survey, design, context, decouplers), pseudo=pseudo)
     if Wanted.UNBINNED_COUPLING in wanted:
         with stage("Unbinned coupling"):
             by_ell = coupling.unbinned_design(design, survey.lmax)
@@ -70,11 +95,15 @@ def compute(survey: Survey, context: Context) -> Results | None:
 
     def gather() -> Results:
         files = {"window_previews": pseudo_products.previews(survey, design)}
-        if survey.sky is not None:
-            files["theory"] = products.theory_product(survey.rotated_sky)
-        fisher = statistics.fisher(survey)
-        for name, estimate in band_powers.estimates(survey, design, decouplers, samples).items():
-            found = statistics.statistics(survey, estimate, fisher)
+        files |= {"theory": model_products.theory(survey), "noise": model_products.noise(survey)}
+        fisher, total = (
+            statistics.fisher(survey),
+            bias + noise_bias.simulated_bias(survey, design, samples.noise_only),
+        )
+        for name, estimate in band_powers.estimates(
+            survey, design, decouplers, total, samples
+        ).items():
+            found = statistics.statistics(survey, name, estimate, fisher)
             for file, product in products.formalism_products(survey, estimate, found).items():
                 files[f"{name}/{file}"] = product
         for name in survey.formalisms:

@@ -1,151 +1,151 @@
-"""From an Estimate to covariances, null tests, the angle and sums of splits. Runs on the root."""
+"""From an Estimate to covariances, null tests, fits and sums of splits. Runs on the root."""
 
 import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xpure.arrays import Reals
 from xpure.estimator.design import Design
-from xpure.names import JOINT, pair_name
-from xpure.records.estimate import Estimate
+from xpure.estimator.sums import Combination, Family
+from xpure.names import JOINT
+from xpure.records.estimate import Estimate, Values
 from xpure.records.survey import Survey, Wanted
-from xpure.sky.theory import rotated
+from xpure.stages import parameters
 from xpure.stages.context import Context, Needs
-from xpure.stats.fisher import fisher_covariance
-from xpure.stats.measurement import Label, Measurement
+from xpure.stats.fisher import fisher_covariances
+from xpure.stats.fit import Fit
+from xpure.stats.measurement import Measurement
 from xpure.stats.null_tests import NullTest, many_fail, null_tests
-from xpure.stats.rotation import NODE_ANGLES, AngleFit, angle_estimator, fit_angle
-from xpure.stats.splits import Combination, combination_weights, combinations_of
+from xpure.stats.rotation import AngleFit
+from xpure.stats.splits import combination_weights, combinations_of
+from xpure.stats.wick import wick_bytes
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """`splits` is `pairs` summed with `split_weights`, as `combinations` describe."""
+    """`splits` hold the `combinations`.
+
+    Coadds have one for each. Otherwise there is one for all: `pairs` summed with `split_weights`.
+    """
 
     pairs: Measurement
-    combinations: list[Combination]
-    split_weights: Reals
-    splits: Measurement | None
+    combinations: Mapping[str, Combination]
+    split_weights: Reals | None
+    splits: Sequence[Measurement]
     null_tests: list[NullTest]
     angles: list[AngleFit]
+    fit: Fit | None
 
 
 def _uses_theory(survey: Survey) -> bool:
     return survey.sky is not None and Wanted.THEORY in survey.wanted
 
 
-def fisher(survey: Survey) -> Reals | None:
-    """The same for every formalism."""
+def fisher(survey: Survey) -> Sequence[Reals | None]:
+    """For each family, and the same in every formalism."""
     if not _uses_theory(survey):
-        return None
+        return [None] * len(survey.pairing.families)
     channels, supports = zip(*((entry.channel, entry.support) for entry in survey.maps.values()))
-    return fisher_covariance(survey.grid, survey.bands, survey.rotated_sky, channels, supports)
+    setting = survey.grid, survey.bands, survey.rotated_sky
+    return fisher_covariances(*setting, channels, supports, survey.pairing)
 
 
-def _measurement(survey: Survey, estimate: Estimate, yardstick: Reals | None) -> Measurement:
-    has_data = [origin != "simulated" for origin in survey.origins.values()]
-    spectra = [(name, pair, s) for name, pair in survey.pairs.items() for s in pair.spectra]
-    is_observed = np.array([has_data[p.first] and has_data[p.second] for _, p, _ in spectra])
-    simulations, covariances = estimate.simulations, {}
+def _measurement(
+    survey: Survey, family: Family, values: Values, yardstick: Reals | None
+) -> Measurement:
+    is_observed = np.array(
+        [survey.has_data(family.combinations[name]) for name, _ in family.labels]
+    )
+    simulations, covariances = values.simulations, {}
     if simulations is not None and len(simulations) > 1:
         flat = simulations.reshape(len(simulations), -1)
         covariances["MONTE_CARLO"] = np.atleast_2d(np.cov(flat.T))
     if yardstick is not None:
         covariances["FISHER"] = yardstick
+    sees_sky = _uses_theory(survey) and any(part.total for part in family.parts)
     return Measurement(
-        labels=tuple(Label(name, spectrum) for name, _, spectrum in spectra),
-        observed=estimate.observed * is_observed[:, None],
+        labels=tuple(family.labels),
+        observed=values.observed * is_observed[:, None],
         is_observed=is_observed,
-        expected=estimate.expected(survey.rotated_sky) if _uses_theory(survey) else None,
+        expected=values.expected([survey.rotated_sky])[0] if sees_sky else None,
         simulations=simulations,
-        covariances={**covariances, **estimate.covariances},
+        covariances={**covariances, **values.covariances},
         errors_from=survey.sampling.errors_from,
     )
 
 
-def _angles(survey: Survey, estimate: Estimate, measurement: Measurement) -> list[AngleFit]:
-    if survey.sky is None or measurement.expected is None or measurement.covariance is None:
-        return []
-    models = estimate.expected(np.array([rotated(survey.sky, angle) for angle in NODE_ANGLES]))
-    seen = [name for name in measurement.names if measurement.has_data(name)]
-    scopes = {name: [pair_name(name, name)] for name in survey.maps}
-    scopes[JOINT] = seen or measurement.names
-    bands, fits, failed = np.array(survey.angle_bands), [], []
-    for scope, names in scopes.items():
-        estimator = angle_estimator(measurement, names, bands, models, survey.angle)
-        if estimator is not None:
-            fits.append(fit_angle(scope, estimator, measurement))
-            if fits[-1].observed is None and names[0] in seen:
-                failed.append("all maps together" if scope == JOINT else scope)
-    if failed:
-        log.warning(
-            "no rotation angle is found for %s: the maps are too noisy, or the angle is far from "
-            "`theory.rotation_deg`.",
-            ", ".join(failed[:6]) + ", ..." * (len(failed) > 6),
-        )
-    return fits
-
-
 def _tests(
-    survey: Survey, pairs: Measurement, combinations: list[Combination], splits: Measurement | None
+    survey: Survey, measurement: Measurement, meanings: Mapping[str, Combination]
 ) -> list[NullTest]:
-    bands = np.array(survey.test_bands)
-    biased = [name for name, entry in survey.maps.items() if entry.keeps_noise_bias]
-    tests = null_tests(pairs, bands, biased={pair_name(name, name) for name in biased})
-    if splits is not None:
-        nulls = {c.name for c in combinations if c.is_null}
-        noisy = {c.name for c in combinations if any((name, name) in c.terms for name in biased)}
-        tests += null_tests(splits, bands, nulls, noisy)
-    return tests
+    nulls = {name for name in measurement.names if meanings[name].is_null}
+    biased = {name for name in measurement.names if survey.keeps_noise_bias(meanings[name])}
+    return null_tests(measurement, np.array(survey.test_bands), nulls, biased)
 
 
-def _check_trust(survey: Survey, estimate: Estimate, found: Statistics) -> None:
+def _check_trust(survey: Survey, values: Values, found: Statistics) -> None:
     """A rotated sky fails tests too, but passes those against the theory at the fitted angle."""
-    tests, angle = (
-        found.null_tests,
-        next((f.observed for f in found.angles if f.scope == JOINT), None),
-    )
+    tests = [test for test in found.null_tests if test.name in survey.pairs]
+    angle = next((fit.observed for fit in found.angles if fit.scope == JOINT), None)
     if many_fail(tests) and angle is not None and survey.sky is not None:
-        turned = replace(
-            found.pairs, expected=estimate.expected(rotated(survey.sky, np.radians(angle[0])))
-        )
-        splits = found.splits and turned.combined(found.splits.labels, found.split_weights)
-        tests = [
-            t for t in _tests(survey, turned, found.combinations, splits) if t.against == "theory"
-        ]
-    if many_fail(tests):
+        expected = values.expected([survey.sky.rotated(np.radians(angle[0]))])[0]
+        turned = _tests(survey, replace(found.pairs, expected=expected), survey.pairs)
+        tests = [test for test in turned if test.against == "theory"]
+    nulls = {name for name, combination in found.combinations.items() if combination.is_null}
+    if many_fail(tests) or many_fail([test for test in found.null_tests if test.name in nulls]):
         log.warning(
-            "many null tests fail, so the errors, and any rotation angle, cannot be "
-            "trusted: they take the theory and the noise model as true. The usual causes are "
-            "foregrounds, noise that is not white or not at its stated level, a wrong beam or "
-            "unit, and a large angle that `theory.rotation_deg` lacks. Mask more, narrow "
-            "`null_tests` and `rotation`, or give `simulations` that hold all that the maps do."
+            "many null tests fail, so the errors, the angle and any fit cannot be trusted: they "
+            "take the sky and the noise model as true. The usual causes are foregrounds, noise "
+            "that is not white or not at its stated level, a wrong beam or unit, and a large angle "
+            "that `theory.rotation_deg` lacks. Mask more, narrow `null_tests` and `rotation`, set "
+            "`foregrounds` or `noise: from_splits`, or give `simulations` that hold all that the "
+            "maps do."
         )
 
 
-def statistics(survey: Survey, estimate: Estimate, yardstick: Reals | None) -> Statistics:
-    pairs = _measurement(survey, estimate, yardstick)
-    combinations = [c for group in survey.splits.items() for c in combinations_of(*group)]
-    labels, weights = combination_weights(combinations, pairs.labels)
-    splits = pairs.combined(labels, weights) if combinations else None
-    tests, angles = _tests(survey, pairs, combinations, splits), _angles(survey, estimate, pairs)
-    found = Statistics(pairs, combinations, weights, splits, tests, angles)
-    _check_trust(survey, estimate, found)
+def statistics(
+    survey: Survey, formalism: str, estimate: Estimate, yardsticks: Sequence[Reals | None]
+) -> Statistics:
+    families, weights = survey.pairing.families, None
+    pairs, *splits = (
+        _measurement(survey, *each) for each in zip(families, estimate.families, yardsticks)
+    )
+    combinations = {k: c for family in families[1:] for k, c in family.combinations.items()}
+    if survey.splits and not survey.coadds:
+        combinations = {
+            c.name: c for group in survey.splits.items() for c in combinations_of(*group)
+        }
+        labels, weights = combination_weights(list(combinations.values()), pairs.labels)
+        splits = [pairs.combined(labels, weights)]
+    tests = _tests(survey, pairs, survey.pairs)
+    tests += [test for own in splits for test in _tests(survey, own, combinations)]
+    angles, fit = parameters.angles(survey, estimate.pairs, pairs), None
+    if survey.fit is not None and formalism in survey.fit.formalisms:
+        fit = parameters.amplitudes(survey, estimate.pairs, pairs)
+    found = Statistics(pairs, combinations, weights, splits, tests, angles, fit)
+    _check_trust(survey, estimate.pairs, found)
     return found
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
     fisher, sampled, count = _uses_theory(survey), survey.sampling.count > 1, len(survey.formalisms)
-    members = [len(splits) for splits in survey.splits.values()]
+    members = [len(splits) for splits in survey.splits.values() if not survey.coadds]
     combined = sum(6 + n * (n - 1) / 2 * (6 + 9 * (n > 2)) for n in members)
     pairs, splits = (
         8 * (n * survey.bands.reported_count) ** 2 for n in (survey.spectrum_count, combined)
     )
     splits *= count * (fisher + sampled + bool(survey.sampling.probes))
-    kept, written = pairs * (fisher + sampled * count), pairs * (fisher + sampled) * count
+    own = sum(
+        8 * (len(f.labels) * survey.bands.reported_count) ** 2 for f in survey.pairing.families
+    )
+    kept, written = own * (fisher + sampled * count), own * (fisher + sampled) * count
     # The joint angle inverts the block of TB and EB, a fifth of the matrix, in some seven copies.
     work = 1.4 * pairs * (fisher and survey.sampling.errors_from is not None)
-    return Needs(root_work=work, kept=kept + splits, written=written + splits)
+    return Needs(
+        root_work=max(work, fisher * wick_bytes(survey.pairing)),
+        kept=kept + splits,
+        written=written + splits,
+    )

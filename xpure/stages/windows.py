@@ -55,7 +55,8 @@ def _design(
         for entry in survey.maps.values()
     )
     fields = tuple(entry.channel.fields for entry in survey.maps.values())
-    return Design(survey.grid, survey.bands, survey.lmax_signal, survey.formalisms, fields, windows)
+    setting = survey.grid, survey.bands, survey.lmax_signal, survey.formalisms
+    return Design(*setting, fields, windows, survey.pairing.coupled)
 
 
 def _spread(

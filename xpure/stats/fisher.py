@@ -7,14 +7,17 @@ import numpy as np
 
 from xpure.arrays import BandPowers, Flags, Reals, Spectra
 from xpure.estimator.bands import Bands
-from xpure.estimator.design import BandWindows, Design, pairs_of, segments
+from xpure.estimator.design import BandWindows, Design, Pair, segments
 from xpure.instrument.channel import Channel
-from xpure.names import field_indices, part_of
+from xpure.names import part_of
+from xpure.sky.model import Sky
 from xpure.sphere.grid import Grid
+from xpure.stats.pairing import Pairing
+from xpure.stats.wick import Wick
 
 
-def effective_sky_fractions(design: Design, formalism: str) -> BandPowers:
-    """<W W'>^2 / <(W W')^2> of the two fields' W0, for all spectra of all pairs."""
+def effective_sky_fractions(design: Design, formalism: str) -> dict[Pair, BandPowers]:
+    """<W W'>^2 / <(W W')^2> of the two fields' W0, for each pair: (spectrum, band)."""
 
     @cache
     def by_band(first: BandWindows, second: BandWindows) -> BandPowers:
@@ -24,8 +27,10 @@ def effective_sky_fractions(design: Design, formalism: str) -> BandPowers:
             fraction[run] = mean(product) ** 2 / mean(product**2)
         return fraction[design.bands.reported]
 
-    modes = (design.modes_of(formalism, pair, s) for pair in design.pairs for s in pair.spectra)
-    return np.array([by_band(first.windows, second.windows) for first, second in modes])
+    modes = {p: [design.modes_of(formalism, p, s) for s in p.spectra] for p in design.pairs}
+    return {
+        p: np.array([by_band(a.windows, b.windows) for a, b in own]) for p, own in modes.items()
+    }
 
 
 def _noise_over_beam(grid: Grid, channel: Channel, support: Mapping[str, Flags]) -> Spectra:
@@ -37,42 +42,45 @@ def _noise_over_beam(grid: Grid, channel: Channel, support: Mapping[str, Flags])
     return result / np.where(power > 1e-100, power, np.inf)
 
 
-def fisher_covariance(
+def fisher_covariances(
     grid: Grid,
     bands: Bands,
-    sky: Spectra,
+    sky: Sky,
     channels: Sequence[Channel],
     supports: Sequence[Mapping[str, Flags]],
-) -> Reals:
-    """Over (pair, spectrum, reported band).
+    pairing: Pairing,
+) -> list[Reals]:
+    """For each family, over (label, reported band).
 
     Modes are counted over each map's `supports` for T and P, so that windows play no part.
     """
-    pairs = pairs_of([channel.fields for channel in channels])
 
     @cache
     def overlap(i: int, x: str, j: int, y: str) -> float:
         return grid.sky_fraction(supports[i][x] & supports[j][y])
 
-    fractions = [
-        overlap(p.first, part_of(s[0]), p.second, part_of(s[1])) for p in pairs for s in p.spectra
-    ]
-    a, b = np.array(
+    wick = Wick(pairing)
+    noise = [_noise_over_beam(grid, *each) for each in zip(channels, supports)]
+    between = cache(lambda i, j: sky.between(channels[i].scales, channels[j].scales))
+    images = np.array(
         [
-            (3 * pair.first + x, 3 * pair.second + y)
-            for pair in pairs
-            for x, y in map(field_indices, pair.spectra)
+            noise[i][x] * (x == y) if is_noise else between(i, j)[x, y]
+            for is_noise, i, x, j, y in wick.images
         ]
-    ).T
-    noise = np.concatenate([_noise_over_beam(grid, *each) for each in zip(channels, supports)])
-    count, row_a, row_b = len(channels), a[:, None], b[:, None]
-    matrix = np.zeros((len(a), bands.reported_count) * 2)
+    )
+    sums, results = [], []
+    for family in pairing.families:
+        fractions = [
+            overlap(p.pair.first, part_of(s[0]), p.pair.second, part_of(s[1]))
+            for p, s in family.rows
+        ]
+        sums.append((wick.matrix(family), family.summing / np.sqrt(fractions)))
+        results.append(np.zeros((len(family.labels), bands.reported_count) * 2))
     for band, (lo, hi) in enumerate(zip(bands.ell_min, bands.ell_max)):
         ell = np.arange(lo, hi + 1)
-        total = np.tile(sky[..., ell], (count, count, 1))
-        total[np.diag_indices(3 * count)] += noise[:, ell]
-        flat = total.reshape(-1, len(ell)) * np.sqrt(bands.weights[ell] ** 2 / (2 * ell + 1))
-        product = (flat @ flat.T).reshape((3 * count,) * 4)
-        block = product[row_a, a, row_b, b] + product[row_a, b, row_b, a]
-        matrix[:, band, :, band] = block / np.sqrt(np.outer(fractions, fractions))
-    return matrix.reshape(len(a) * bands.reported_count, -1)
+        weighted = images[:, ell] * bands.weights[ell] / np.sqrt(2 * ell + 1)
+        products = (weighted @ weighted.T).ravel()
+        for (matrix, summing), result in zip(sums, results):
+            rows = (matrix @ products).reshape(summing.shape[1], -1)
+            result[:, band, :, band] = summing @ rows @ summing.T
+    return [result.reshape(len(result) * bands.reported_count, -1) for result in results]

@@ -7,18 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xpure.arrays import BandPowers, Flags, Indices, Reals
+from xpure.names import Label
 
-
-class Label(NamedTuple):
-    """A spectrum of a pair of maps, or of a combination of pairs."""
-
-    name: str
-    spectrum: str
+REALISATIONS_PER_POINT = 4  # with fewer, inverting a sampled covariance loses more than it gains
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Realss are (label, band), and covariances are over that, flattened.
+    """Arrays are (label, band), and covariances are over that, flattened.
 
     `observed` is 0 where `is_observed` is False. `errors_from` names the covariance that gives
     error bars. It is never the Fisher one, which is only a yardstick.
@@ -86,7 +82,7 @@ def mix_covariance(weights: Reals, covariance: Reals) -> Reals:
 
 
 def solver(covariance: Reals) -> Callable[[Reals], Reals] | None:
-    """v -> covariance^-1 v, or None if some combination of the entries has no variance."""
+    """v -> v covariance^-1, or None if some combination of the entries has no variance."""
     variance = np.diag(covariance)
     if not np.all(variance > 0):
         return None
@@ -94,4 +90,29 @@ def solver(covariance: Reals) -> Callable[[Reals], Reals] | None:
     values, vectors = np.linalg.eigh(covariance / np.outer(sigma, sigma))
     if values[0] < 1e-12 * values[-1]:
         return None
-    return lambda v: vectors @ (vectors.T @ (v / sigma) / values) / sigma
+    return lambda v: ((v / sigma) @ vectors / values) @ vectors.T / sigma
+
+
+class Weighting(NamedTuple):
+    """`solve` weighs band powers for a fit. Variances from the covariance need the `inflation`."""
+
+    solve: Callable[[Reals], Reals]
+    inflation: float
+    is_optimal: bool
+
+
+def weighting(
+    covariance: Reals, fisher: Callable[[], Reals], realisations: int | None, parameters: int
+) -> Weighting | None:
+    """By the inverse covariance, unless that is singular or from too few realisations."""
+    n, size = realisations, len(covariance)
+    solve = solver(covariance) if n is None or n >= REALISATIONS_PER_POINT * size else None
+    if solve is not None:
+        # Weights and errors come from the same realisations (Dodelson & Schneider 2013).
+        spare = 0 if n is None else n - 1 - size + parameters
+        inflation = 1.0 if n is None else (n - 1) * (n - 2) / (spare * (spare - 1))
+        return Weighting(solve, inflation, True)
+    # Any weights are unbiased. These lose some precision, and the error is still the true one.
+    yardstick = fisher()
+    solve = solver(yardstick + 1e-9 * np.diag(np.diag(yardstick)))
+    return None if solve is None else Weighting(solve, 1.0, False)

@@ -12,13 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from xpure.arrays import BandPowers, Indices, Reals
-from xpure.names import ODD_PARITY, field_indices
+from xpure.names import ODD_PARITY, Label, field_indices
 from xpure.sky.theory import rotation_matrix
-from xpure.stats.measurement import Label, Measurement, mix_covariance, solver
+from xpure.stats.measurement import Measurement, mix_covariance, weighting
 
 # Spectra are trigonometric polynomials of degree 2 in 2 alpha, so five angles determine them.
 NODE_ANGLES = np.arange(5) * np.pi / 5
-REALISATIONS_PER_POINT = 4  # with fewer, inverting a sampled covariance loses more than it gains
 NEWTON_STEPS = 30
 
 
@@ -89,26 +88,20 @@ def angle_estimator(
     def turned(covariance: Reals) -> Reals:
         return mix_covariance(back, covariance)[np.ix_(index, index)]
 
-    covariance, n, size = turned(measurement.covariance), measurement.realisations, len(index)
-    solve = solver(covariance) if n is None or n >= REALISATIONS_PER_POINT * size else None
-    inflation = 1.0
-    if solve is None:
-        # Any weights are unbiased. These lose some precision, and the error is still the true one.
-        fisher = turned(measurement.covariances["FISHER"])
-        solve = solver(fisher + 1e-9 * np.diag(np.diag(fisher)))
-    elif n is not None:
-        # Weights and error both come from the same realisations.
-        inflation = (n - 1) * (n - 2) / ((n - size) * (n - size - 1))
-    if solve is None or not template.any():
+    covariance = turned(measurement.covariance)
+    chosen = weighting(
+        covariance, lambda: turned(measurement.covariances["FISHER"]), measurement.realisations, 1
+    )
+    if chosen is None or not template.any():
         return None
-    weights = solve(template)
+    weights = chosen.solve(template)
     by_band = np.zeros((len(wanted), measurement.observed.shape[1]))
     by_band.ravel()[index] = weights
     projections = np.array([_turned_back(labels, wanted, a).T @ by_band for a in NODE_ANGLES])
     return AngleEstimator(
         projections=projections,
         model_products=np.tensordot(projections, models, axes=((1, 2), (1, 2))),
-        scatter=float(np.sqrt(inflation * weights @ covariance @ weights)),
+        scatter=float(np.sqrt(chosen.inflation * weights @ covariance @ weights)),
         start=fiducial,
     )
 

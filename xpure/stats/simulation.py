@@ -6,9 +6,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from xpure.arrays import Spectra
 from xpure.instrument.channel import Channel, observe
-from xpure.sky.gaussian import draw_multipoles
+from xpure.sky.model import Sky
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import fourier_bytes
 from xpure.sphere.stokes import Stokes
@@ -22,21 +21,23 @@ class Stream(IntEnum):
     MOCK_DATA = 2
 
 
-def _generator(seed: int, *labels: int) -> np.random.Generator:
+def generator_for(seed: int, *labels: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=labels))
 
 
-def with_noise(maps: Stokes, channel: Channel, seed: int, stream: Stream, index: int) -> Stokes:
+def with_noise(
+    maps: Stokes, channel: Channel, seed: int, stream: Stream, index: int, threads: int
+) -> Stokes:
     if channel.noise is None:
         return maps
     # Seeding by name keeps a map's noise when maps are added or reordered.
-    generator = _generator(seed, stream, index, 1, zlib.crc32(channel.name.encode()))
-    return channel.noise.added_to(maps, generator)
+    generator = generator_for(seed, stream, index, 1, zlib.crc32(channel.name.encode()))
+    return channel.noise.added_to(maps, generator, threads)
 
 
 def simulate(
     grid: Grid,
-    sky: Spectra,
+    sky: Sky,
     channels: Sequence[Channel],
     *,
     seed: int,
@@ -45,17 +46,17 @@ def simulate(
     threads: int,
 ) -> list[Stokes]:
     """One sky, seen by every channel with its own beam and noise."""
-    multipoles = list(draw_multipoles(sky, _generator(seed, stream, index, 0)))
-    seen: dict[tuple[str, bytes], Stokes] = {}
+    multipoles = list(sky.draw(*(generator_for(seed, stream, index, label) for label in (0, 2))))
+    seen: dict[str, Stokes] = {}
     result = []
     for channel in channels:
-        key = channel.fields, channel.transfer.tobytes()
+        key = channel.sky_key
         if key not in seen:
             seen[key] = observe(grid, multipoles, channel, threads)
-        result.append(with_noise(seen[key], channel, seed, stream, index))
+        result.append(with_noise(seen[key], channel, seed, stream, index, threads))
     return result
 
 
-def simulation_bytes(grid: Grid, lmax: int) -> float:
+def simulation_bytes(grid: Grid, lmax: int, components: int) -> float:
     """What `simulate` holds beside the maps that it returns."""
-    return 24 * lmax**2 + fourier_bytes(grid, 2, lmax) + 16 * grid.size
+    return 24 * components * lmax**2 + fourier_bytes(grid, 2, lmax) + 16 * grid.size

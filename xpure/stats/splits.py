@@ -1,36 +1,25 @@
 """Splits of one sky: their mean cross-spectra, and the null spectra of their differences."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations, permutations
+from collections.abc import Sequence
+from itertools import combinations, product
 
 import numpy as np
 
 from xpure.arrays import Reals
-from xpure.names import AUTO_SPECTRA, CROSS_SPECTRA, pair_name
-from xpure.stats.measurement import Label
+from xpure.estimator.sums import Combination
+from xpure.names import AUTO_SPECTRA, CROSS_SPECTRA, Label, pair_name
 
 
-@dataclass(frozen=True)
-class Combination:
-    """A sum of spectra between ordered pairs of maps: {(first, second): weight}."""
-
-    name: str
-    meaning: str
-    terms: Mapping[tuple[str, str], float]
-    spectra: tuple[str, ...]
-    is_null: bool
+def mean_cross(first: Sequence[str], second: Sequence[str]) -> dict[tuple[str, str], float]:
+    """The terms of the mean over all pairs of different maps. A lone map has only itself."""
+    ordered = [(a, b) for a, b in product(first, second) if a != b or len(first) == 1]
+    return dict.fromkeys(ordered, 1 / len(ordered))
 
 
 def combinations_of(group: str, members: Sequence[str]) -> list[Combination]:
     """The mean, then for each two splits their difference: squared, and crossed with the rest."""
-    ordered = list(permutations(members, 2))
-    mean = dict.fromkeys(ordered, 1 / len(ordered))
-    result = [
-        Combination(
-            group, f"mean cross-spectrum of {', '.join(members)}", mean, AUTO_SPECTRA, False
-        )
-    ]
+    meaning = f"mean cross-spectrum of {', '.join(members)}"
+    result = [Combination(group, meaning, mean_cross(members, members), AUTO_SPECTRA)]
     for (i, a), (j, b) in combinations(enumerate(members, 1), 2):
         squared = {(a, a): 0.25, (b, b): 0.25, (a, b): -0.25, (b, a): -0.25}
         result.append(

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from xpure.arrays import Multipoles, Reals, Spectra
-from xpure.estimator.decoupling import Decoupler
+from xpure.arrays import Multipoles, Reals
 from xpure.estimator.design import Design, Mode, segments
 from xpure.estimator.pseudo import ModeStream, adjoint
 from xpure.instrument.channel import Channel, observe
+from xpure.sky.model import Sky
+from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, clip_blocks, m_blocks, whole
 from xpure.sphere.stokes import Stokes
 
@@ -91,27 +92,35 @@ def _gradients(design: Design, formalism: str, probe: Sequence[Stokes], threads:
     return gradients
 
 
-def _times_covariance(
-    design: Design, sky: Spectra, channels: Sequence[Channel], vector: Vector, threads: int
-) -> Vector:
-    """(signal + noise covariance of all maps) times a vector."""
-    grid, lmax = design.grid, design.lmax_signal
-    blocks = m_blocks(lmax)
-    coloured = [np.zeros((3, len(b), 2 * (lmax + 1 - b.start))) for b in blocks]
-    for (index, kind), values in vector.items():
-        spin, fields = (0, [0]) if kind == "t" else (2, [1, 2])
-        colour = np.repeat(sky * channels[index].transfer, 2, axis=2)
+def into_sky(
+    grid: Grid, sky: Sky, channel: Channel, maps: Stokes, threads: int
+) -> list[Multipoles]:
+    """The covariance between the sky's components and a channel's maps, times these maps."""
+    lmax = channel.transfer.shape[1] - 1
+    blocks, colour = m_blocks(lmax), np.repeat(sky.towards(channel.scales) * channel.transfer, 2, 2)
+    coloured = [np.zeros((len(colour), len(b), 2 * (lmax + 1 - b.start))) for b in blocks]
+    for part, values in maps.parts.items():
+        spin, fields = (0, [0]) if part == "T" else (2, [1, 2])
         stream = analyse(grid, whole(values), spin, lmax, blocks, threads=threads, weighted=False)
         for block, total, multipoles in zip(blocks, coloured, stream):
-            for y, part in zip(fields, multipoles.view(float)):
+            for y, own in zip(fields, multipoles.view(float)):
                 for x in np.flatnonzero(colour[:, y].any(axis=1)):
-                    total[x] += colour[x, y, 2 * block.start :] * part
+                    total[x] += colour[x, y, 2 * block.start :] * own
+    return [total.view(complex) for total in coloured]
+
+
+def _times_covariance(
+    design: Design, sky: Sky, channels: Sequence[Channel], vector: Vector, threads: int
+) -> Vector:
+    """(signal + noise covariance of all maps) times a vector."""
+    maps = {i: Stokes(vector.get((i, "t")), vector.get((i, "p"))) for i, _ in vector}
+    terms = (into_sky(design.grid, sky, channels[i], own, threads) for i, own in maps.items())
+    coloured = [sum(rest, first) for first, *rest in zip(*terms)]
     result: Vector = {}
     for index, channel in enumerate(channels):
-        parts = [observe(grid, [total.view(complex) for total in coloured], channel, threads)]
-        own = Stokes(vector.get((index, "t")), vector.get((index, "p")))
-        if channel.noise is not None and not (own.t is None and own.p is None):
-            parts.append(channel.noise.apply(own))
+        parts = [observe(design.grid, coloured, channel, threads)]
+        if channel.noise is not None and index in maps:
+            parts.append(channel.noise.apply(maps[index], threads))
         for kind in "tp":
             if getattr(parts[0], kind) is not None:
                 result[index, kind] = np.asarray(sum(getattr(part, kind) for part in parts))
@@ -121,7 +130,7 @@ def _times_covariance(
 def probe_covariance(
     design: Design,
     formalism: str,
-    sky: Spectra,
+    sky: Sky,
     channels: Sequence[Channel],
     probe: Sequence[Stokes],
     *,
@@ -141,15 +150,3 @@ def probe_covariance(
                 gradients.values[part].view(float) @ stacked.T
             )
     return (covariance + covariance.T) / 4
-
-
-def decouple_covariance(decouplers: Sequence[Decoupler], covariance: Reals) -> Reals:
-    """From the covariance of pseudo-band powers to that of the reported band powers."""
-    for _ in range(2):
-        ends = np.cumsum([len(d.pair.spectra) * len(d.design.bands) for d in decouplers])
-        solved = [
-            d.solve(part.reshape(len(part), len(d.pair.spectra), -1)).reshape(len(part), -1)
-            for d, part in zip(decouplers, np.split(covariance, ends[:-1], axis=1))
-        ]
-        covariance = np.hstack(solved).T
-    return (covariance + covariance.T) / 2

@@ -67,6 +67,9 @@ class Objective:
     With `copies` > 1 only every such m is kept, which describes as many copies of the patch. With
     `neglect` > 0 the highest L, above `least_lmax`, are dropped while the signal that they
     bring stays below that fraction of the noise.
+
+    `excess` holds EE and BB of coloured noise, in units of the white level in each pixel. It counts
+    as a second signal, seen through the windows times the root of that level.
     """
 
     def __init__(
@@ -77,6 +80,7 @@ class Objective:
         bb: Spectra,
         noise: PixelCovariance,
         *,
+        excess: Spectra | None = None,
         copies: int = 1,
         neglect: float = 0.0,
         least_lmax: int = 2,
@@ -89,23 +93,31 @@ class Objective:
         # The solver magnifies rounding, which would otherwise depend on the number of threads.
         with threadpool_limits(1):
             self.gradient, self.curl = signal_kernels(row, ee, bb, reach)
+            self.coloured: tuple[Spectra, ...] = (
+                () if excess is None else signal_kernels(row, excess[0], excess[1], reach)
+            )
         self.noise_weights = [
             np.sum(row * spin_weight(2 - k, len(row) - 1) ** 2) * self.scale / (4 * np.pi)
             for k in range(3)
         ]
         self.variance = np.broadcast_to(noise.variance("P"), grid.size)
         self.anisotropy = (noise["QQ"] - noise["UU"]) / 2, noise["QU"]
-        tail = np.cumsum(self._signal_diagonal()[:, ::-1], axis=1)[:, ::-1]
+        self.level = self.variance * grid.weights()
+        terms = self._signal_diagonal(self.gradient, self.curl)
+        if self.coloured:
+            terms += self.level.min() * self._signal_diagonal(*self.coloured)
+        tail = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
         matters = tail > neglect * self.variance.min() * np.array(self.noise_weights)[:, None]
         self.lmax = int(np.flatnonzero(matters.any(axis=0)).max(initial=least_lmax))
         self.gradient = self.gradient[..., : self.lmax + 1]
         self.curl = self.curl[..., : self.lmax + 1]
+        self.coloured = tuple(kernel[..., : self.lmax + 1] for kernel in self.coloured)
         self.blocks = m_blocks(self.lmax, copies)
 
-    def _signal_diagonal(self) -> Spectra:
+    def _signal_diagonal(self, gradient: Spectra, curl: Spectra) -> Spectra:
         """What each L adds to the diagonal of A, for W0, W1 and W2: (3, L)."""
-        diagonal = np.einsum("kkl->kl", self.gradient).copy()
-        diagonal[1:] = (diagonal[1:] + np.einsum("kkl->kl", self.curl)) / 2
+        diagonal = np.einsum("kkl->kl", gradient).copy()
+        diagonal[1:] = (diagonal[1:] + np.einsum("kkl->kl", curl)) / 2
         modes = (2 * np.arange(diagonal.shape[1]) + 1) / (4 * np.pi)
         return diagonal * modes * self.scale
 
@@ -125,11 +137,11 @@ class Objective:
         maps *= self.copies
         return maps
 
-    def apply(self, x: RealMap) -> RealMap:
+    def _signal(self, x: RealMap, gradient: Spectra, curl: Spectra) -> RealMap:
         streams = [self.analyse(x[rows], spin) for spin, rows in enumerate(ROWS_OF_SPIN)]
         mixed: list[list[Multipoles]] = [[], [], []]
         for block, w0, w1, w2 in zip(self.blocks, *streams):
-            s_e, s_b = self.gradient[..., block.start :], self.curl[..., block.start :]
+            s_e, s_b = gradient[..., block.start :], curl[..., block.start :]
             e = [s[0] * w0[0] + s[1] * w1[0] + s[2] * w2[0] for s in s_e]
             b = [s[0] * w1[1] + s[1] * w2[1] for s in s_b]
             for spin, parts in enumerate(([e[0]], [e[1], b[0]], [e[2], b[1]])):
@@ -137,6 +149,13 @@ class Objective:
         result = np.empty_like(x)
         for spin, rows in enumerate(ROWS_OF_SPIN):
             result[rows] = self.synthesise(mixed.pop(0), spin) * self.scale
+        return result
+
+    def apply(self, x: RealMap) -> RealMap:
+        result = self._signal(x, self.gradient, self.curl)
+        if self.coloured:
+            result += np.sqrt(self.level) * self._signal(np.sqrt(self.level) * x, *self.coloured)
+        for spin, rows in enumerate(ROWS_OF_SPIN):
             result[rows] += self.noise_weights[spin] * self.variance * x[rows]
         stretch, shear = self.anisotropy
         result[3] -= self.noise_weights[2] * (stretch * x[3] + shear * x[4])
@@ -144,7 +163,8 @@ class Objective:
         return result
 
     def diagonal(self) -> RealMap:
-        signal = self._signal_diagonal().sum(axis=1)
-        return np.array(
-            [signal[k] + self.noise_weights[k] * self.variance for k in (0, 1, 1, 2, 2)]
-        )
+        signal = self._signal_diagonal(self.gradient, self.curl).sum(axis=1)
+        total = signal[:, None] + np.outer(self.noise_weights, self.variance)
+        if self.coloured:
+            total += np.outer(self._signal_diagonal(*self.coloured).sum(axis=1), self.level)
+        return total[[0, 1, 1, 2, 2]]

@@ -66,7 +66,10 @@ class Tapered(Recipe):
 
 @dataclass(frozen=True, eq=False)
 class Optimised(Recipe):
-    """For the binning `row`, EE and BB `spectra` with the beam, and `noise` on the grid."""
+    """For the binning `row`, EE and BB `spectra` with the beam, and `noise` on the grid.
+
+    `excess` is that of coloured noise in EE and BB.
+    """
 
     row: Spectra
     spectra: Spectra
@@ -74,13 +77,14 @@ class Optimised(Recipe):
     tolerance: float
     max_iterations: int
     harmonic: bool = False
+    excess: Spectra | None = None
 
     has_spins = True
 
     @cached_property
     def key(self) -> str:
         solver = self.tolerance, self.max_iterations, self.harmonic
-        return digest(self.mask.key, self.row, self.spectra, self.noise.key, solver)
+        return digest(self.mask.key, self.row, self.spectra, self.noise.key, solver, self.excess)
 
     def make(self, grid: Grid, threads: int) -> Solution:
         inside, (ee, bb) = self.mask.grid, self.spectra
@@ -90,6 +94,7 @@ class Optimised(Recipe):
             ee,
             bb,
             self.noise.part(grid.places(inside.pixels)),
+            excess=self.excess,
             copies=copies_that_fit(inside),
             neglect=NEGLECTED_SIGNAL,
             least_lmax=grid.sphere.band_limit if self.harmonic else 2,

@@ -1,0 +1,110 @@
+"""The keys of the sky: the theory, foregrounds, and the fit of their amplitudes."""
+
+from typing import Annotated, Literal, Self, get_args
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from xpure.config.values import (
+    Columns,
+    File,
+    Multipole,
+    MultipoleRange,
+    Name,
+    NonNegative,
+    Number,
+    OneOrMore,
+    Section,
+    Text,
+)
+
+Formalism = Literal["standard", "pure", "hybrid"]
+TheoryName = Literal["wmap7", "planck2018"]
+NameOrSection = BeforeValidator(
+    lambda v: {"name": v} if isinstance(v, str) and v in get_args(TheoryName) else v
+)
+
+
+class SpectraFile(Section):
+    file: File | None = None
+    columns: Columns | None = None
+    quantity: Literal["Dl", "Cl"] | None = None
+    unit: Text | None = None
+    lmax: Multipole | None = None
+
+
+class Theory(SpectraFile):
+    name: TheoryName | None = None
+    r: NonNegative | None = None
+    rotation_deg: Annotated[Number, Field(ge=-180, le=180)] = 0
+
+    one_of = "name", "file"
+    exclusive = ("r", "file"), ("name", "columns"), ("name", "quantity"), ("name", "unit")
+
+
+class PowerLaw(Section):
+    amplitude: Number
+    alpha: Annotated[Number, Field(ge=-10, le=10)]
+
+
+Frequency = Annotated[Number, Field(ge=0.01, le=10_000)]
+Index = Annotated[Number, Field(ge=-10, le=10)]
+
+
+class Galactic(Section):
+    TT: PowerLaw | None = None
+    EE: PowerLaw | None = None
+    BB: PowerLaw | None = None
+    TE: PowerLaw | None = None
+    TB: PowerLaw | None = None
+    EB: PowerLaw | None = None
+
+    @property
+    def laws(self) -> dict[str, PowerLaw]:
+        return {name: law for name, law in self if isinstance(law, PowerLaw)}
+
+    @model_validator(mode="after")
+    def _has_power(self) -> Self:
+        if not self.laws:
+            raise ValueError("needs a spectrum, as in BB: {amplitude: 28, alpha: -0.16}.")
+        return self
+
+
+class Dust(Galactic):
+    pivot_ghz: Frequency = 353
+    beta: Index = 1.54
+    temperature_K: Annotated[Number, Field(ge=1, le=1000)] = 20
+
+
+class Synchrotron(Galactic):
+    pivot_ghz: Frequency = 23
+    beta: Index = -3
+
+
+class Component(SpectraFile):
+    scale: dict[Name, Number]
+
+    one_of = ("file",)
+
+
+class Foregrounds(Section):
+    dust: Dust | None = None
+    synchrotron: Synchrotron | None = None
+    correlation: Annotated[Number, Field(ge=-1, le=1)] = 0
+    components: Annotated[dict[Name, Component], Field(max_length=8)] = Field(default_factory=dict)
+
+    @property
+    def galactic(self) -> dict[str, Dust | Synchrotron]:
+        return {name: own for name, own in self if isinstance(own, Dust | Synchrotron)}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.correlation and len(self.galactic) < 2:
+            raise ValueError("`correlation` is between `dust` and `synchrotron`. Give both.")
+        if taken := self.components.keys() & {"r", "A_lens", "dust", "synchrotron"}:
+            raise ValueError(f"`{taken.pop()}` names a parameter of `fit`. Rename that component.")
+        return self
+
+
+class Fit(MultipoleRange):
+    parameters: Annotated[tuple[Text, ...], OneOrMore, Field(min_length=1)]
+    formalism: Formalism | None = None

@@ -1,0 +1,88 @@
+"""What each parameter of `fit` does to the sky, and whether the survey can tell them apart."""
+
+import logging
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from xpure.config.schema import Config
+from xpure.config.values import suggest
+from xpure.errors import InputError
+from xpure.estimator.bands import Bands
+from xpure.inputs.bands import bands_in
+from xpure.records.survey import SurveyMap
+from xpure.sky.model import Sky
+from xpure.sky.theory import built_in
+from xpure.stats.fit import FitPlan, degenerate
+
+log = logging.getLogger(__name__)
+
+
+def _slopes(config: Config, sky: Sky) -> dict[str, Sky]:
+    """Of every parameter that this sky has."""
+    assert config.theory is not None
+    names = ["r", "A_lens", *config.foregrounds.galactic, *config.foregrounds.components]
+    slopes = {name: np.zeros_like(sky.spectra) for name in names}
+    end, table = (
+        min(config.theory.lmax or np.inf, sky.cmb.shape[2] - 1),
+        config.theory.name or "planck2018",
+    )
+    tensors = (built_in(table, 1) - built_in(table, 0))[..., : int(end) + 1]
+    slopes["r"][0, 0, ..., : tensors.shape[2]] = tensors
+    slopes["A_lens"][0, 0, 2, 2] = sky.cmb[2, 2] - (config.theory.r or 0) * slopes["r"][0, 0, 2, 2]
+    for index, name in enumerate(names[2:], 1):
+        # A correlated term goes as the root of both amplitudes: to first order, half to each.
+        slopes[name][index, :, 2, 2] += sky.spectra[index, :, 2, 2] / 2
+        slopes[name][:, index, 2, 2] += sky.spectra[:, index, 2, 2] / 2
+    return {name: Sky(slope) for name, slope in slopes.items()}
+
+
+def _check_degeneracy(plan: FitPlan, bands: Bands, maps: Mapping[str, SurveyMap]) -> None:
+    scales = {entry.channel.scales for entry in maps.values() if "B" in entry.channel.fields}
+    if not scales:
+        raise InputError("`fit` uses BB, but no map has Q and U. Remove it, or check `fields`.")
+    pairs = list(combinations_with_replacement(sorted(scales), 2))
+    spectra = [[slope.between(*pair)[2, 2] for pair in pairs] for slope in plan.slopes.values()]
+    slopes = bands.average(np.array(spectra))[..., bands.reported][..., plan.bands]
+    slopes = slopes.reshape(len(slopes), -1)
+    slopes /= np.maximum(np.abs(slopes).max(axis=0), 1e-300)  # so that no bright pair rules
+    if free := [list(plan.slopes)[index] for index in degenerate(slopes @ slopes.T)]:
+        problem = "changes no BB" if len(free) == 1 else "cannot be told apart"
+        raise InputError(
+            f"`fit` is degenerate: {' and '.join(free)} {problem} in its {len(plan.bands)} band(s) "
+            f"and {len(scales)} frequency(ies). Fit fewer parameters, or add bands or frequencies."
+        )
+
+
+def plan_fit(
+    config: Config, sky: Sky | None, bands: Bands, maps: Mapping[str, SurveyMap]
+) -> FitPlan | None:
+    settings = config.fit
+    if settings is None:
+        return None
+    if sky is None or config.theory is None:
+        raise InputError("`fit` needs a `theory`. Add one, as in {name: planck2018}.")
+    slopes = _slopes(config, sky)
+    for name in settings.parameters:
+        if name not in slopes:
+            absent = name in ("dust", "synchrotron")
+            remedy = f"Add `foregrounds.{name}`." if absent else suggest(name, slopes)
+            raise InputError(f"`fit.parameters` has `{name}`, which this sky lacks. {remedy}")
+    if len(set(settings.parameters)) < len(settings.parameters):
+        raise InputError("`fit.parameters` lists one twice. Remove the repeat.")
+    if settings.formalism not in (None, *config.formalisms):
+        raise InputError(f"`fit.formalism` is {settings.formalism}. Add it to `formalisms`.")
+    if config.theory.file is not None:
+        log.info("  fit: A_lens scales all BB of `theory.file`, and r adds tensors of planck2018")
+    angle = np.radians(config.theory.rotation_deg)
+    plan = FitPlan(
+        fiducial={
+            name: config.theory.r or 0.0 if name == "r" else 1.0 for name in settings.parameters
+        },
+        slopes={name: slopes[name].rotated(angle) for name in settings.parameters},
+        bands=bands_in(bands, settings, "fit"),
+        formalisms=(settings.formalism,) if settings.formalism else config.formalisms,
+    )
+    _check_degeneracy(plan, bands, maps)
+    return plan

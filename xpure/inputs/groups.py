@@ -1,0 +1,67 @@
+"""What groups of splits must have in common to be coadded, or to give their own noise."""
+
+from collections.abc import Mapping
+
+from xpure import limits
+from xpure.config.schema import Config
+from xpure.digest import digest
+from xpure.errors import InputError
+from xpure.names import tracers_of
+from xpure.records.survey import SurveyMap
+
+
+def _check_from_splits(config: Config, name: str) -> None:
+    settings, groups = config.maps[name], config.groups_of(name)
+    if settings.simulated_noise and settings.simulated_noise.from_splits:
+        raise InputError(
+            f"`maps.{name}.simulated_noise` cannot be from_splits. Move it to `noise`."
+        )
+    if not (settings.noise and settings.noise.from_splits):
+        return
+    key = f"`maps.{name}.noise` is from_splits"
+    if len(groups) != 1:
+        raise InputError(
+            f"{key}, but the map is in {len(groups)} groups of `splits`. Put it in one."
+        )
+    if settings.file is None or settings.add_noise or settings.premultiplied:
+        raise InputError(
+            f"{key}, which needs a `file` that holds the plain map with its noise. Give one, or "
+            "give a noise model."
+        )
+    for other in config.splits[groups[0]]:
+        if not ((noise := config.maps[other].noise) and noise.from_splits):
+            raise InputError(f"{key}, but not that of `{other}`. Set it for all of `{groups[0]}`.")
+
+
+def check_group_settings(config: Config) -> None:
+    if config.pairs == "coadds" and not config.splits:
+        raise InputError("`pairs: coadds` needs groups of maps. Add `splits`, or remove the key.")
+    count = len(tracers_of(config.maps, config.coadded))
+    if count > limits.TRACERS:
+        raise InputError(
+            f"`maps` would give all pairs of {count} maps or groups; the limit is "
+            f"{limits.TRACERS}. Group them in `splits`, and set `pairs: coadds`."
+        )
+    for name in config.maps:
+        _check_from_splits(config, name)
+        if config.coadded and len(groups := config.groups_of(name)) > 1:
+            raise InputError(
+                f"`{name}` is in the groups `{groups[0]}` and `{groups[1]}`, so with `pairs: "
+                "coadds` their cross-spectra would hold its noise. Keep it in one."
+            )
+    for group, members in config.coadded.items():
+        if len({config.maps[name].file is None for name in members}) > 1:
+            raise InputError(f"only some splits of `{group}` have a `file`. Give one for each.")
+
+
+def check_coadds(config: Config, maps: Mapping[str, SurveyMap]) -> None:
+    for group, members in config.coadded.items():
+        skies = {
+            digest(entry.channel.scales, entry.bandpass and vars(entry.bandpass))
+            for entry in (maps[name] for name in members)
+        }
+        if len(skies) > 1:
+            raise InputError(
+                f"the splits of `{group}` differ in `frequency_ghz`, `bandpass` or the `scale` of "
+                "a component, so they are not one sky. Make them equal, or use `pairs: all`."
+            )

@@ -1,0 +1,83 @@
+"""`noise: from_splits`: replaces the patterns that were read with measured noise models."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xpure.arrays import RealMap
+from xpure.config.schema import Config
+from xpure.errors import InputError
+from xpure.estimator.bands import Bands
+from xpure.instrument.coloured_noise import FIELDS, ColouredNoise
+from xpure.records.survey import SurveyMap
+from xpure.sphere.grid import Grid
+from xpure.sphere.stokes import PixelCovariance
+from xpure.stats.split_noise import SplitSpectrum, split_spectrum, variance_pattern
+from xpure.windows.masks import Mask
+
+FEWEST_PIXELS = 100
+COMPONENTS = {"T": ("TT",), "P": ("QQ", "UU")}
+
+
+def _measure(
+    config: Config, grid: Grid, bands: Bands, group: str, entries: Sequence[SurveyMap], part: str
+) -> tuple[SplitSpectrum, list[RealMap]]:
+    """The spectrum at the weighted depth, and each split's variance for a unit of it."""
+    common = np.all([entry.support[part] for entry in entries], axis=0)
+    if common.sum() < FEWEST_PIXELS:
+        raise InputError(
+            f"the splits of `{group}` share {common.sum()} pixels, too few for `noise: "
+            "from_splits`. Check their masks, or give a noise model."
+        )
+    inside = Mask(grid.subset(common))
+    splits = [entry.observed.parts[part] * common for entry in entries if entry.observed]
+    settings = [config.maps[entry.channel.name].noise for entry in entries]
+    if all(own and (own.hits or (part == "P" and own.polarisation_hits)) for own in settings):
+        variances = [e.channel.noise.covariance.variance(part) for e in entries if e.channel.noise]
+    else:
+        variances = [variance_pattern(grid, inside, splits)] * len(entries)
+    levels = [
+        variance * grid.weights() * e.support[part] for variance, e in zip(variances, entries)
+    ]
+    patterns = [level * np.mean(1 / level[common]) for level in levels]
+    beams = np.array([entry.channel.transfer[FIELDS[part].stop - 1] for entry in entries])
+    lmax = min(max(3 * bands.top // 2, 20), beams.shape[1] - 1, grid.sphere.band_limit)
+    shared = np.where(common, np.mean(patterns, axis=0), 1)
+    spectrum = split_spectrum(grid, inside, shared, splits, beams, lmax)
+    if spectrum is None:
+        raise InputError(
+            f"the splits of `{group}` do not differ in {part}, so `noise: from_splits` has no "
+            "noise to measure. Check their files."
+        )
+    return spectrum, [pattern / grid.weights() for pattern in patterns]
+
+
+def measure_noise(
+    config: Config, grid: Grid, bands: Bands, maps: dict[str, SurveyMap]
+) -> dict[str, Mapping[str, SplitSpectrum]]:
+    """Changes `maps`, and returns what each group measured, for "T" and "P"."""
+    measured: dict[str, Mapping[str, SplitSpectrum]] = {}
+    for group, members in config.splits.items():
+        if not all((noise := config.maps[name].noise) and noise.from_splits for name in members):
+            continue
+        entries = [maps[name] for name in members]
+        found = {
+            part: _measure(config, grid, bands, group, entries, part) for part in entries[0].support
+        }
+        measured[group] = {part: spectrum for part, (spectrum, _) in found.items()}
+        for index, (name, entry) in enumerate(zip(members, entries)):
+            colour, components = np.zeros(entry.channel.transfer.shape), dict[str, RealMap]()
+            for part, (spectrum, variances) in found.items():
+                white = spectrum.smooth[2:].min()
+                colour[FIELDS[part], 2:] = spectrum.smooth[2:] / white - 1
+                variance = white * spectrum.levels[index] * variances[index]
+                components |= dict.fromkeys(COMPONENTS[part], variance)
+            model = ColouredNoise(grid, PixelCovariance(components), colour)
+            drawn = entry.simulated.noise if config.maps[name].simulated_noise else model
+            maps[name] = replace(
+                entry,
+                channel=replace(entry.channel, noise=model),
+                simulated=replace(entry.simulated, noise=drawn),
+            )
+    return measured

@@ -1,0 +1,103 @@
+"""Noise with a spectrum: an isotropic field, scaled in each pixel like the white rms."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpure.arrays import BandPowers, Flags, Map, Multipoles, RealMap, Spectra
+from xpure.estimator.design import Design
+from xpure.estimator.noise_bias import modulated_noise_bias
+from xpure.instrument.noise import Noise, WhiteNoise
+from xpure.sphere.gaussian import draw_multipoles
+from xpure.sphere.grid import Grid
+from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
+from xpure.sphere.stokes import PixelCovariance, Stokes, complex_map
+
+SPINS = {"T": 0, "P": 2}
+FIELDS = {"T": slice(0, 1), "P": slice(1, 3)}
+
+
+def knee_spectrum(knee: float, alpha: float, lmax: int) -> Spectra:
+    """The red part over the white level, from l = 0."""
+    return np.pad((np.arange(2, lmax + 1) / knee) ** alpha, (2, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class ColouredNoise:
+    """`colour` (3, l) is the field's C_l of T, E and B, in units of the level of `covariance`.
+
+    With `has_white`, noise of that covariance, independent between pixels, comes on top.
+    """
+
+    grid: Grid
+    covariance: PixelCovariance
+    colour: Spectra
+    has_white: bool = True
+
+    @property
+    def parameters(self) -> object:
+        return self.covariance.components, self.colour, self.has_white
+
+    @property
+    def excess(self) -> Spectra:
+        return self.colour if self.has_white else np.maximum(self.colour - 1, 0)
+
+    def _rms(self, part: str) -> RealMap:
+        return np.sqrt(self.covariance.variance(part) * self.grid.weights())
+
+    def _coloured(self, maps: Stokes) -> list[str]:
+        return [part for part in maps.parts if self.colour[FIELDS[part]].any()]
+
+    def _on_pixels(self, part: str, multipoles: Iterable[Multipoles], threads: int) -> Map:
+        lmax = self.colour.shape[1] - 1
+        maps = synthesise(self.grid, multipoles, SPINS[part], lmax, m_blocks(lmax), threads=threads)
+        maps *= self._rms(part)
+        return maps[0] if part == "T" else complex_map(*maps)
+
+    def added_to(self, maps: Stokes, generator: np.random.Generator, threads: int) -> Stokes:
+        own = dict(zip("TP", generator.spawn(2)))  # so that neither depends on the other's presence
+        if self.has_white:
+            maps = WhiteNoise(self.covariance).added_to(maps, generator, threads)
+        for part in self._coloured(maps):
+            colour = self.colour[FIELDS[part]]
+            multipoles = draw_multipoles(np.eye(len(colour))[..., None] * colour, own[part])
+            maps = maps.plus(part, self._on_pixels(part, multipoles, threads))
+        return maps
+
+    def apply(self, maps: Stokes, threads: int) -> Stokes:
+        white = self.covariance if self.has_white else PixelCovariance({})
+        result, lmax = WhiteNoise(white).apply(maps, threads), self.colour.shape[1] - 1
+        for part in self._coloured(maps):
+            source, blocks = whole(self._rms(part) * maps.parts[part]), m_blocks(lmax)
+            stream = analyse(
+                self.grid, source, SPINS[part], lmax, blocks, threads=threads, weighted=False
+            )
+            colour = self.colour[FIELDS[part], None]
+            multipoles = (values * colour[..., b.start :] for values, b in zip(stream, blocks))
+            result = result.plus(part, self._on_pixels(part, multipoles, threads))
+        return result
+
+    def bias(self, design: Design, threads: int) -> BandPowers:
+        rms = {part: self._rms(part) for part in "TP"}
+        bias = modulated_noise_bias(design, rms, self.colour, threads)
+        return bias + WhiteNoise(self.covariance).bias(design, threads) if self.has_white else bias
+
+    def spectra(self, grid: Grid, observed: Flags) -> Spectra:
+        return WhiteNoise(self.covariance).spectra(grid, observed) * (self.has_white + self.colour)
+
+
+def noise_of_mean(grid: Grid, noises: Sequence[Noise]) -> Noise:
+    """Of the mean of some maps, for their windows. It is exact if their hits have one shape."""
+    components: dict[str, RealMap | float] = {}
+    for name in noises[0].covariance.components:
+        part = "T" if name == "TT" else "P"
+        seen = sum(noise.covariance.variance(part) > 0 for noise in noises)
+        total = sum(noise.covariance[name] for noise in noises)
+        components[name] = total / (np.maximum(seen, 1) * len(noises))
+    covariance, everywhere = PixelCovariance(components), np.ones(grid.size, bool)
+    if all(noise.excess is None for noise in noises):
+        return WhiteNoise(covariance)
+    levels = [WhiteNoise(noise.covariance).spectra(grid, everywhere) for noise in noises]
+    red = sum(level * n.excess for level, n in zip(levels, noises) if n.excess is not None)
+    return ColouredNoise(grid, covariance, red / np.maximum(sum(levels), 1e-300))
