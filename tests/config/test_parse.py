@@ -62,7 +62,9 @@ BAD_TEXTS = {
     "Indent with spaces": TEXT + "mask:\n\tfile: m.fits",
     "less than or equal to 8192": TEXT.replace("016", "16384"),
     "`simulations.count`": TEXT + "simulations: {count: 1000000000}",
-    "the limit is 64": "bins: {width: 9}\nmaps: {" + ", ".join(f"m{i}: " for i in range(65)) + "}",
+    "the limit is 256": "bins: {width: 9}\nmaps: {"
+    + ", ".join(f"m{i}: " for i in range(257))
+    + "}",
     "nests deeper": "a: " + "[" * 5000,
     "expands to more than": ALIAS_BOMB,
     "no key takes": "bins: {edges: [" + "12, " * 100_000 + "]}",

@@ -1,5 +1,6 @@
 """Every multipole and every noise pixel, pushed through the estimator's definition."""
 
+from dataclasses import replace
 from functools import cache
 
 import brute_force
@@ -15,16 +16,21 @@ from builders import (
     random_maps,
     random_noise,
 )
+from scipy.linalg import block_diag
 
 from xpure.estimator.bands import Bands
 from xpure.estimator.decoupling import Decoupler, coupling_blocks
 from xpure.estimator.noise_bias import pixel_noise_bias
 from xpure.estimator.pseudo import pseudo_spectra
 from xpure.instrument.channel import Channel
+from xpure.instrument.coloured_noise import ColouredNoise
 from xpure.instrument.noise import WhiteNoise
 from xpure.sky.model import Sky
 from xpure.sphere.stokes import Stokes
+from xpure.stats.band_trace import image_products, random_signs
+from xpure.stats.pairing import Pairing
 from xpure.stats.trace import probe_covariance
+from xpure.stats.wick import Wick
 
 LMAX_SIGNAL = 11
 TOLERANCE = 1e-10
@@ -203,3 +209,100 @@ def test_trace_probe(formalism, sphere):
     expected = 2 * np.array(q_times_d) @ covariance @ np.array(q_times_d).T
     actual = probe_covariance(design, formalism, Sky.of(sky), channels, probe, threads=1)
     assert_close(actual, expected, TOLERANCE)
+
+
+def random_coloured(rng, design, has_white=True):
+    colour = rng.uniform(0.5, 9, (3, LMAX_SIGNAL + 1)) * (np.arange(LMAX_SIGNAL + 1) > 1)
+    return ColouredNoise(design.grid, random_noise(rng, design.grid.size), colour, has_white)
+
+
+def dense_coloured(design, noise):
+    sphere, white = design.grid.sphere, dense_noise(design, noise.covariance)
+    t, q, u = np.diag(white).reshape(3, -1) * brute_force.geometry(sphere)[2]
+    rms, matrix = np.sqrt(np.concatenate([t, (q + u) / 2, (q + u) / 2])), noise.has_white * white
+    for (x, ell), power in np.ndenumerate(noise.colour):
+        modes = rms[:, None] * brute_force.synthesis(sphere, "TEB"[x], ell)
+        matrix += power * (modes @ modes.conj().T).real
+    return matrix
+
+
+@pytest.mark.parametrize("has_white", [True, False])
+def test_coloured_noise_bias_and_covariance(design, has_white):
+    rng, design = np.random.default_rng(6), design.only(1)
+    noise = random_coloured(rng, design, has_white)
+    matrix, bias, (auto,) = dense_coloured(design, noise), noise.bias(design, 1), design.pairs
+    for formalism in FORMALISMS:
+        expected = [
+            [np.vdot(b, a @ matrix).real / len(a) for a, b in operators(design, formalism, auto, s)]
+            for s in auto.spectra
+        ]
+        actual = design.select(formalism, auto, bias)
+        assert_close(actual, expected @ binning(design.bands).T, TOLERANCE)
+    (maps,) = random_maps(rng, design)
+    assert_close(flat(design, noise.apply(maps, 1)), matrix @ flat(design, maps), TOLERANCE)
+
+
+class UnitVector:
+    """In place of random signs. Summed over all of these, a trace is exact."""
+
+    def __init__(self, index):
+        self.index = index
+
+    def choice(self, _, shape):
+        return np.eye(np.prod(shape))[self.index].reshape(shape)
+
+
+@pytest.mark.parametrize("formalism", ["standard", "hybrid"])
+def test_band_by_band_trace_of_coadds(formalism, sphere):
+    """Two alike splits and one that is not, a lone map, two components, and coloured noise."""
+    rng, bands = np.random.default_rng(7), Bands((2, 3, 5))
+    design = random_design(rng, sphere, bands, LMAX_SIGNAL, maps=3, per_band=True)
+    design = replace(design, fields=("TEB",) * 4, windows=design.windows[:1] + design.windows)
+    root = rng.normal(size=(LMAX_SIGNAL + 1, 6, 6))
+    spectra = np.moveaxis(root @ root.swapaxes(1, 2), 0, 2).reshape(2, 3, 2, 3, -1).swapaxes(1, 2)
+    beams = rng.uniform(0.5, 1, (3, 3, LMAX_SIGNAL + 1))[[0, 0, 1, 2]]
+    channels = [
+        Channel(name, "TEB", beam, random_coloured(rng, design), (1.0, scale))
+        for name, beam, scale in zip("abcd", beams, (0.5, 0.5, 0.5, 3))
+    ]
+    pairing = Pairing(dict.fromkeys("abcd", "TEB"), {"g": "abc", "d": "d"}, [[0, 1], [2], [3]])
+
+    covariance = block_diag(*(dense_coloured(design, channel.noise) for channel in channels))
+    for ell in range(LMAX_SIGNAL + 1):
+        modes = [brute_force.synthesis(sphere, field, ell) for field in "TEB"]
+        seen = [
+            np.vstack([c.scales[k] * c.transfer[x, ell] * modes[x] for c in channels])
+            for k, x in np.ndindex(2, 3)
+        ]
+        mixed = np.tensordot(spectra[..., ell].swapaxes(1, 2).reshape(6, 6), seen, 1)
+        covariance += (np.hstack(seen) @ np.hstack(mixed).conj().T).real
+    # Between all pseudo-multipoles, where the quadratic forms are small and diagonal in l and m.
+    degrees = np.repeat(np.arange(2, 5), 2 * np.arange(2, 5) + 1)
+    estimator = block_diag(
+        *(
+            np.vstack([operator(design, formalism, i, x, ell) for x in "TEB" for ell in (2, 3, 4)])
+            for i in range(4)
+        )
+    )
+    between = estimator @ covariance @ estimator.conj().T
+
+    wick = Wick(pairing)
+    products = np.zeros((2, 2, len(wick.images) ** 2))
+    for band, (lo, hi) in enumerate(zip(bands.edges, bands.edges[1:])):
+        for index in range(2 * hi * (hi - lo)):
+            signs = random_signs(bands, band, UnitVector(index))
+            setting = design, formalism, Sky(spectra), channels, wick.images, band, signs
+            products[band] += [inner.ravel() for inner in image_products(*setting, threads=1)]
+    for family in pairing.families:
+        forms = []
+        for part, spectrum in family.rows:
+            weights = np.zeros((4, 3, 4, 3))
+            x, y = map("TEB".index, spectrum)
+            weights[:, x, :, y][np.ix_(*part.maps)] = part.weights
+            weights = (weights.reshape(12, 12) + weights.reshape(12, 12).T) / 2
+            for row in binning(bands):
+                forms.append(np.kron(weights, np.diag(row[degrees] / (2 * degrees + 1))) @ between)
+        expected = 2 * np.tensordot(forms, forms, ((1, 2), (2, 1))).real
+        rows = len(family.rows)
+        actual = (wick.matrix(family) @ products.reshape(4, -1).T).reshape(rows, rows, 2, 2)
+        assert_close(actual.transpose(0, 2, 1, 3).reshape(expected.shape), expected, TOLERANCE)

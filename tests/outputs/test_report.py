@@ -24,7 +24,7 @@ def test_the_report_is_drawn_from_the_files_and_self_contained(split_run, tmp_pa
     links = re.findall(r'(?:src|href)="([^"]{1,20})', page)
     assert all(link.startswith(("data:image/png", "#")) for link in links)
     figures = list((out / "plots").iterdir())
-    assert sum(link.startswith("data:") for link in links) == len(figures) == 16
+    assert sum(link.startswith("data:") for link in links) == len(figures) == 17
     assert all(text in page for text in ("COSMO assumed", "PTE", "birefringence", "sky/NULL_1_2"))
 
 

@@ -12,6 +12,7 @@ from xpure.estimator.coupling import response
 from xpure.estimator.design import BandWindows, Design, WindowSet
 from xpure.estimator.noise_bias import pixel_noise_bias
 from xpure.instrument.beams import gaussian_beam
+from xpure.instrument.coloured_noise import ColouredNoise
 from xpure.sky.theory import built_in
 from xpure.sphere.distance import border_pixels, distance_to
 from xpure.sphere.healpix import Healpix
@@ -61,6 +62,19 @@ def test_operator_is_the_expected_pseudo_bb(tiny):
     windows = WindowSet(x[0], x[1] + 1j * x[2], x[3] + 1j * x[4])
     expected = expected_bb(objective.grid, bands, windows, *model)
     assert x.ravel() @ matrix @ x.ravel() == pytest.approx(expected, rel=1e-11)
+
+
+def test_coloured_noise_enters_the_operator_as_it_does_the_bias(tiny):
+    white, _, (bands, ee, bb, noise) = tiny
+    rng, grid = np.random.default_rng(2), white.grid
+    colour = rng.uniform(0, 9, (3, len(ee)))
+    objective = Objective(grid, bands.rows([0])[0], ee, bb, noise, excess=colour[1:])
+    x = rng.normal(size=(5, grid.size)) * [[1], [3], [3], [9], [9]]
+    roles = {"pure": BandWindows((WindowSet(x[0], x[1] + 1j * x[2], x[3] + 1j * x[4]),))}
+    design = Design(grid, bands, len(ee) - 1, ("pure",), ("B",), (roles,))
+    red = ColouredNoise(grid, noise, colour, has_white=False).bias(design, 1).item()
+    x *= objective.share
+    assert np.sum(x * (objective.apply(x) - white.apply(x))) == pytest.approx(red, rel=1e-10)
 
 
 def test_solution_equals_a_dense_solve(tiny):

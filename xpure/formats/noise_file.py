@@ -63,7 +63,7 @@ def read_noise_spectra(
         check_rows_count_l(table)
 
     words = " ".join([table.comments, *(f"{c.title} {c.unit}" for c in named.values())])
-    if quantity is None and SAYS_DL.search(words.replace("_", " _")):
+    if quantity is None and SAYS_DL.search(words):
         raise InputError(f"{table.where} may hold D_l. Set `{section}.quantity` to Cl or Dl.")
     if unit is None and re.search(r"(?i)K\S*\W{0,2}arc ?min", words):
         raise InputError(

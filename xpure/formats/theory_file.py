@@ -3,16 +3,18 @@
 import logging
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from xpure.arrays import Spectra
 from xpure.errors import InputError
+from xpure.formats.atomic import atomic_path
 from xpure.formats.columns import Column, Table, check_rows_count_l, first_multipole, is_multipole
 from xpure.formats.fits_file import plain
 from xpure.formats.tables import read_table
 from xpure.formats.units import CMB_TEMPERATURE_UK, given_scale, is_stated, parse_unit, units_in
-from xpure.names import AUTO_SPECTRA
+from xpure.names import AUTO_SPECTRA, field_indices
 from xpure.sources import Source
 
 log = logging.getLogger(__name__)
@@ -215,3 +217,11 @@ def read_theory(
         path, "; ".join(f"{' '.join(n)} {how}" for how, n in readings.items()), first, ell[-1],
     )  # fmt: skip
     return spectra
+
+
+def write_theory(path: Path, sky: Spectra) -> None:
+    """C_l (3, 3, l) as CAMB writes them: D_l in uK^2 from l = 2."""
+    ell, titles = np.arange(sky.shape[2]), CAMB_ORDER[:5]
+    columns = [sky[field_indices(name)] * ell * (ell + 1) / (2 * np.pi) for name in titles[1:]]
+    with atomic_path(path) as temporary:
+        np.savetxt(temporary, np.c_[ell, *columns][2:], "%.9g", header=" ".join(titles))

@@ -11,26 +11,21 @@ from xpure.config.values import suggest
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.inputs.bands import bands_in
+from xpure.inputs.sky import load_tensors
 from xpure.records.survey import SurveyMap
 from xpure.sky.model import Sky
-from xpure.sky.theory import built_in
+from xpure.sky.theory import Tensors
 from xpure.stats.fit import FitPlan, degenerate
 
 log = logging.getLogger(__name__)
 
 
-def _slopes(config: Config, sky: Sky) -> dict[str, Sky]:
+def _slopes(config: Config, sky: Sky, tensors: Tensors) -> dict[str, Sky]:
     """Of every parameter that this sky has."""
-    assert config.theory is not None
     names = ["r", "A_lens", *config.foregrounds.galactic, *config.foregrounds.components]
     slopes = {name: np.zeros_like(sky.spectra) for name in names}
-    end, table = (
-        min(config.theory.lmax or np.inf, sky.cmb.shape[2] - 1),
-        config.theory.name or "planck2018",
-    )
-    tensors = (built_in(table, 1) - built_in(table, 0))[..., : int(end) + 1]
-    slopes["r"][0, 0, ..., : tensors.shape[2]] = tensors
-    slopes["A_lens"][0, 0, 2, 2] = sky.cmb[2, 2] - (config.theory.r or 0) * slopes["r"][0, 0, 2, 2]
+    slopes["r"][0, 0] = tensors.spectra
+    slopes["A_lens"][0, 0, 2, 2] = sky.cmb[2, 2] - tensors.r * tensors.spectra[2, 2]
     for index, name in enumerate(names[2:], 1):
         # A correlated term goes as the root of both amplitudes: to first order, half to each.
         slopes[name][index, :, 2, 2] += sky.spectra[index, :, 2, 2] / 2
@@ -63,7 +58,8 @@ def plan_fit(
         return None
     if sky is None or config.theory is None:
         raise InputError("`fit` needs a `theory`. Add one, as in {name: planck2018}.")
-    slopes = _slopes(config, sky)
+    tensors = load_tensors(config.theory, sky.cmb.shape[2] - 1)
+    slopes = _slopes(config, sky, tensors)
     for name in settings.parameters:
         if name not in slopes:
             absent = name in ("dust", "synchrotron")
@@ -77,9 +73,7 @@ def plan_fit(
         log.info("  fit: A_lens scales all BB of `theory.file`, and r adds tensors of planck2018")
     angle = np.radians(config.theory.rotation_deg)
     plan = FitPlan(
-        fiducial={
-            name: config.theory.r or 0.0 if name == "r" else 1.0 for name in settings.parameters
-        },
+        fiducial={name: tensors.r if name == "r" else 1.0 for name in settings.parameters},
         slopes={name: slopes[name].rotated(angle) for name in settings.parameters},
         bands=bands_in(bands, settings, "fit"),
         formalisms=(settings.formalism,) if settings.formalism else config.formalisms,

@@ -57,6 +57,14 @@ def _theory(settings: Theory, lmax_signal: int) -> Spectra:
     return sky
 
 
+def load_tensors(settings: Theory, lmax_signal: int) -> theory.Tensors:
+    """A theory from a file counts as having none, and borrows those of planck2018."""
+    name = settings.name or "planck2018"
+    table = theory.built_in(name, 1) - theory.built_in(name, 0)
+    end = min(settings.lmax or lmax_signal, table.shape[2] - 1)
+    return theory.Tensors(settings.r or 0.0, cut_to_run(table, end, lmax_signal, name, "theory"))
+
+
 def _galactic(settings: Galactic, key: str, lmax: int) -> Spectra:
     laws = settings.laws.items()
     sky = theory.from_spectra(

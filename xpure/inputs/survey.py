@@ -16,7 +16,7 @@ from xpure.inputs.maps import MapInput, MapShape, shape_of
 from xpure.inputs.noise import log_depths
 from xpure.inputs.settings import fingerprint
 from xpure.inputs.simulations import list_simulations, plan_sampling
-from xpure.inputs.sky import load_sky
+from xpure.inputs.sky import load_sky, load_tensors
 from xpure.inputs.split_noise import measure_noise
 from xpure.inputs.survey_map import read_map
 from xpure.inputs.windows import WindowPlanner
@@ -106,6 +106,7 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
         maps=maps,
         sky=sky,
         angle=float(np.radians(config.theory.rotation_deg)) if config.theory else 0.0,
+        tensors=config.theory and load_tensors(config.theory, lmax_signal),
         frame=reader.frame,
         splits=config.splits,
         coadds=bool(config.coadded),

@@ -17,7 +17,7 @@ class Bandpass:
 
     @classmethod
     def at(cls, frequency: float) -> "Bandpass":
-        return cls(np.array([frequency]), np.ones(1))
+        return cls(np.array([frequency], float), np.ones(1))
 
     def response(self, emission: Callable[[Reals], Reals]) -> float:
         """To a source of this Rayleigh-Jeans temperature, up to a factor that all sources share."""

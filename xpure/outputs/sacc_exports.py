@@ -9,6 +9,7 @@ import numpy as np
 
 from xpure.arrays import BandPowers
 from xpure.formats.sacc_file import Entry, Spectrum, Tracer, spectra_in, spin_of, write_file
+from xpure.formats.theory_file import write_theory
 from xpure.records.results import Results
 from xpure.records.survey import Survey, SurveyMap
 
@@ -19,7 +20,8 @@ BBPOWER = {
     kind: f"sacc_bbpower/cells_{kind}.fits"
     for kind in ("coadded", "coadded_nopipe", "noise", "fiducial")
 }
-PATHS = (PLAIN, MFLIKE, *BBPOWER.values())
+TEMPLATES = ("sacc_bbpower/cmb_r0.txt", "sacc_bbpower/cmb_r1.txt")
+PATHS = (PLAIN, MFLIKE, *BBPOWER.values(), *TEMPLATES)
 COPIES = 5  # of a file's contents, which the sacc package holds while it writes
 TOLERATED_LEAKAGE = 0.1  # of an error bar
 
@@ -114,6 +116,11 @@ def _bbpower(folder: Path, results: Results, formalism: str, survey: Survey) -> 
     for kind, entries in files.items():
         write_file(
             folder / BBPOWER[kind], results, formalism, tracers, entries, LEAKAGE="subtracted"
+        )
+    assert survey.sky is not None and survey.tensors is not None
+    for r, path in enumerate(TEMPLATES):
+        write_theory(
+            folder / path, survey.sky.cmb + (r - survey.tensors.r) * survey.tensors.spectra
         )
 
 

@@ -129,8 +129,20 @@ def _draw_residuals(axes: Any, results: Results, subject: Subject, spectrum: str
     axes.set(ylim=(-reach, reach), yticks=(-tick, 0, tick), ylabel=rf"$\Delta/{unit}$")
 
 
-def draw_band_powers(axes: Any, subject: Subject, spectrum: str) -> None:
-    limits = _log_limits(subject, spectrum)
+def _close_limits(subject: Subject, spectrum: str) -> tuple[float, float] | None:
+    """A linear range for the better bands, if the errors of the others would dwarf them."""
+    values = np.array([subject.values(name, spectrum) for name in subject.tables])
+    errors = np.array([subject.errors(name, spectrum) for name in subject.tables], float)
+    is_better = errors <= np.quantile(errors, 0.6)
+    if not errors.max() > 0 or not is_better.any():
+        return None
+    low, high = (values - 2 * errors)[is_better].min(), (values + 2 * errors)[is_better].max()
+    return (low, high) if 0 < high - low < 2 * errors.max() else None
+
+
+def draw_band_powers(axes: Any, subject: Subject, spectrum: str, *, is_small: bool = False) -> None:
+    close = _close_limits(subject, spectrum) if is_small else None
+    limits = close or _log_limits(subject, spectrum)
     for name, place in _positions(subject).items():
         values, errors = subject.values(name, spectrum), subject.errors(name, spectrum)
         if errors is not None:
@@ -139,7 +151,7 @@ def draw_band_powers(axes: Any, subject: Subject, spectrum: str) -> None:
             axes.plot(place, subject.expected(name, spectrum), **THEORY_MARKS)
         _points(axes, place, values, limits or (-np.inf, np.inf), name)
     if limits:
-        axes.set(ylim=limits, yscale="log")
+        axes.set(ylim=limits, yscale="linear" if close else "log")
 
 
 def spectra_figure(results: Results, subject: Subject) -> Figure:

@@ -35,7 +35,7 @@ def grid_figure(results: Results, subjects: dict[str, Subject], spectrum: str) -
     cells = figure.add_gridspec(size, size)
     for (i, j), (subject, own) in panels.items():
         axes = figure.add_subplot(cells[i, j])
-        draw_band_powers(axes, subject, own)
+        draw_band_powers(axes, subject, own, is_small=True)
         axes.set_title(f"{names[i]} × {names[j]}", pad=3, **TEXT)
         axes.tick_params(which="both", labelsize=7, labelbottom=(i + 1, j) not in panels)
         axes.yaxis.get_offset_text().set_fontsize(7)

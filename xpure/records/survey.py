@@ -14,6 +14,7 @@ from xpure.instrument.bandpass import Bandpass
 from xpure.instrument.channel import Channel
 from xpure.names import tracers_of
 from xpure.sky.model import Sky
+from xpure.sky.theory import Tensors
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import Stokes
 from xpure.stats.fit import FitPlan
@@ -100,6 +101,7 @@ class Survey:
     maps: Mapping[str, SurveyMap]
     sky: Sky | None = None
     angle: float = 0.0
+    tensors: Tensors | None = None
     frame: str | None = None
     splits: Mapping[str, Sequence[str]] = field(default_factory=dict)
     coadds: bool = False

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from importlib.resources import files
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,13 @@ def built_in(name: str, r: float) -> Spectra:
     with (files("xpure") / "data" / f"{name}.npz").open("rb") as stream, np.load(stream) as table:
         dl = table["scalar"].astype(float) + r * table["tensor"].astype(float)
     return from_spectra(dict(zip(AUTO_SPECTRA, cl_from_dl(dl))))
+
+
+class Tensors(NamedTuple):
+    """A theory holds `r` times these `spectra`."""
+
+    r: float
+    spectra: Spectra
 
 
 def rotation_matrix(angle: float) -> Reals:
