@@ -106,7 +106,7 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
         maps=maps,
         sky=sky,
         angle=float(np.radians(config.theory.rotation_deg)) if config.theory else 0.0,
-        tensors=config.theory and load_tensors(config.theory, lmax_signal),
+        tensors=load_tensors(config.theory, lmax_signal) if config.theory else None,
         frame=reader.frame,
         splits=config.splits,
         coadds=bool(config.coadded),
