@@ -1,6 +1,6 @@
-# A forecast for the Simons Observatory's small telescopes, in a few minutes: six frequencies of
-# four splits, with 1/f noise, dust and synchrotron. Beams, baseline depths and optimistic knees are
-# those of the public SO noise calculator (v3.1.2), and foregrounds those of arXiv:2302.04276.
+# The Simons Observatory's small telescopes, in a few minutes: from 6 x 4 simulated splits to r.
+# Beams, baseline depths and optimistic knees are those of the public SO noise calculator (v3.1.2),
+# and the foregrounds those of arXiv:2302.04276.
 nside: 128
 bins: {lmin: 30, width: 10}
 lmax: 249
@@ -11,7 +11,7 @@ windows:
   standard: {kind: analytic, profile: C2, length_arcmin: 300}
   pure: {kind: analytic, profile: C2, length_arcmin: 300}
 
-maps:                           # each of four splits has twice the depth of the whole survey
+maps:                           # one of four splits has twice the noise of the whole survey
   f027:                         # for real maps, add file: "f027_split{split}.fits"
     <<: &all {splits: 4, fields: QU}
     frequency_ghz: 27

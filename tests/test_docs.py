@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from running import ROOT, environment, read
 
 from xpure.cli import main
-from xpure.config import schema
+from xpure.config import noise, schema, sky
 
 
 def blocks(page, language):
@@ -17,12 +17,23 @@ def blocks(page, language):
     )
 
 
-def test_the_tutorial_recovers_its_angle(tmp_path):
-    script = "\n".join(["set -e", *blocks("tutorial.md", "sh")])
+def follow(page, tmp_path):
+    script = "\n".join(["set -e", *blocks(page, "sh")])
     done = subprocess.run(
         ["bash", "-c", script], cwd=tmp_path, env=environment(), capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
+    assert "warning:" not in done.stderr
+
+
+def test_the_tutorial_recovers_r(tmp_path):
+    follow("tutorial-r.md", tmp_path)
+    for _, fiducial, error, value in read(tmp_path / "runs/r2", "fit"):
+        assert abs(value - fiducial) < 3.5 * error < fiducial
+
+
+def test_the_tutorial_recovers_its_angle(tmp_path):
+    follow("tutorial.md", tmp_path)
     name, angle, error = read(tmp_path / "runs/angle", "rotation", "OBSERVED")[-1]
     assert name == "(joint)" and abs(angle - 1) < 4 * error < 1
 
@@ -45,8 +56,7 @@ def test_shipped_configs_pass_a_dry_run(config, tmp_path):
 
 def test_every_config_key_is_documented():
     page = (ROOT / "docs" / "config.md").read_text(encoding="utf-8")
-    sections = [
-        c for c in vars(schema).values() if isinstance(c, type) and issubclass(c, BaseModel)
-    ]
+    members = (c for module in (noise, schema, sky) for c in vars(module).values())
+    sections = [c for c in members if isinstance(c, type) and issubclass(c, BaseModel)]
     keys = {key for section in sections for key in section.model_fields}
     assert {key for key in keys if not re.search(rf"[`.{{ ]{key}[`.:,}}]", page)} == set()

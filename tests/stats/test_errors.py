@@ -20,6 +20,7 @@ from scipy import stats
 
 from xpure.names import Label
 from xpure.sky.theory import built_in, rotated
+from xpure.stats.band_trace import symmetric_part
 from xpure.stats.measurement import Measurement
 from xpure.stats.null_tests import null_tests
 from xpure.stats.rotation import NODE_ANGLES, angle_estimator
@@ -160,3 +161,13 @@ def test_each_map_gives_its_own_angle_with_the_documented_sign(tmp_path):
         assert abs(fitted[name][0] - angle) < 4 * fitted[name][1] < abs(angle)
     tests = read(out, "null_tests")
     assert tests["PTE"][(tests["PAIR"] == "A_x_A") & (tests["SPECTRA"] == "EB")].max() < 1e-4
+
+
+def test_a_trace_with_noisy_columns_stays_a_covariance():
+    """One mode rules five bands, and each band's probe sees it with a strength of its own."""
+    rng, scale = np.random.default_rng(8), np.outer(*[np.logspace(-4, 4, 5)] * 2)
+    estimates = np.eye(5) + 20 * rng.chisquare(2, (200, 1, 5)) / 2
+    assert np.linalg.eigvalsh(estimates + estimates.swapaxes(1, 2)).min() < 0
+    assert min(np.linalg.eigvalsh(symmetric_part(e * scale) / scale)[0] for e in estimates) > 0.1
+    truth, noise = np.eye(5) + 20, 1e-4 * rng.normal(size=(5, 5))
+    assert np.abs(symmetric_part(truth + noise - noise.T) - truth).max() < 1e-6

@@ -186,6 +186,7 @@ class MapSettings(Section):
     simulations: StokesFile | None = None
     frequency_ghz: Positive | None = None
     bandpass: File | None = None
+    splits: None = None  # a value has been expanded by now
     add_noise: bool = False
     simulated_beam: Annotated[Beam, FileOrSection] | None = None
     simulated_noise: Noise | None = None

@@ -17,7 +17,7 @@ from xpure.sky.model import Sky
 from xpure.stages.context import Context, Needs
 from xpure.stages.coupling import Decouplers
 from xpure.stages.leakage import check_leakage
-from xpure.stages.probes import Probes
+from xpure.stages.probes import Trace, Traces
 from xpure.stats.fisher import effective_sky_fractions
 
 REALISATIONS_AT_ONCE = 16
@@ -30,7 +30,7 @@ class Samples:
     pseudo: Spectra | None = None
     noise_only: Iterator[BandPowers] = field(default_factory=lambda: iter(()))
     monte_carlo: Iterator[BandPowers] = field(default_factory=lambda: iter(()))
-    probes: Probes = field(default_factory=dict)
+    traces: Traces = field(default_factory=dict)
 
 
 def _expected(
@@ -43,22 +43,10 @@ def _expected(
     return family.of_sky(by_pair)
 
 
-def _traces(probes: Iterator[list[Reals]]) -> list[tuple[dict[str, Reals], dict[str, Reals]]]:
-    """For each family the mean over probes, and with two or more its standard error."""
-    means, count = next(probes), 1
-    squares = [np.zeros_like(mean) for mean in means]
-    for count, probe in enumerate(probes, 2):
-        for mean, square, deviation in zip(means, squares, probe):
-            deviation -= mean
-            mean += deviation / count
-            square += deviation**2 * (count - 1) / count
-    return [
-        (
-            {"TRACE": mean},
-            {"TRACE_ERROR": np.sqrt(square / (count * (count - 1)))} if count > 1 else {},
-        )
-        for mean, square in zip(means, squares)
-    ]
+def _by_name(trace: Trace | None) -> tuple[dict[str, Reals], dict[str, Reals]]:
+    if trace is None:
+        return {}, {}
+    return {"TRACE": trace.covariance}, {} if trace.error is None else {"TRACE_ERROR": trace.error}
 
 
 def estimates(
@@ -80,9 +68,7 @@ def estimates(
     result = {}
     for name, own in decouplers.items():
         check_leakage(survey, own, bias, data)
-        traces = (
-            _traces(samples.probes[name]) if samples.probes else [({}, {})] * len(pairing.families)
-        )
+        traces = samples.traces[name]() if samples.traces else [None] * len(pairing.families)
         families = []
         for family, trace in zip(pairing.families, traces):
             rows, drawn = biases[name, family], simulations.pop((name, family))
@@ -91,7 +77,7 @@ def estimates(
                 Values(
                     family.solve(inverses[name], rows),
                     np.concatenate(drawn) if drawn else None,
-                    *trace,
+                    *_by_name(trace),
                     expected=partial(_expected, survey, family, own),
                 )
             )

@@ -5,7 +5,10 @@ whose memory does not grow with the number of band powers.
 """
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +17,12 @@ from xpure.digest import digest
 from xpure.estimator.decoupling import Inverse
 from xpure.estimator.design import Design, Pair
 from xpure.estimator.pseudo import analysis_bytes
-from xpure.estimator.sums import Family
 from xpure.records.survey import Survey
 from xpure.stages.context import Context, Needs
 from xpure.stages.coupling import Decouplers
 from xpure.stages.observed import draw, drawing_bytes, map_bytes
 from xpure.stages.realisations import model_key
-from xpure.stats.band_trace import image_bytes, image_products, random_signs
+from xpure.stats.band_trace import image_bytes, image_products, random_signs, symmetric_part
 from xpure.stats.simulation import Stream, generator_for
 from xpure.stats.trace import gradient_bytes, probe_covariance
 from xpure.stats.wick import Wick, wick_bytes
@@ -29,16 +31,36 @@ log = logging.getLogger(__name__)
 
 KIND = "probes"
 Inverses = Mapping[str, Mapping[Pair, Inverse]]
-# On the root: by formalism, each probe's covariance of each family.
-Probes = dict[str, Iterator[list[Reals]]]
 
 
-def _finished(family: Family, inverses: Mapping[Pair, Inverse], half_solved: Reals) -> Reals:
-    covariance = family.solve_side(inverses, half_solved)
-    return (covariance + covariance.T) / 2
+class Trace(NamedTuple):
+    """A family's covariance, and with two or more probes its standard error."""
+
+    covariance: Reals
+    error: Reals | None
 
 
-def _by_data(survey: Survey, design: Design, context: Context, inverses: Inverses) -> Probes:
+# On the root: by formalism, reads the probes back and gives the trace of each family.
+Traces = dict[str, Callable[[], list[Trace]]]
+
+
+def _symmetrised(matrix: Reals) -> Reals:
+    return (matrix + matrix.T) / 2
+
+
+def _mean(probes: Iterator[list[Reals]], finish: Callable[[Reals], Reals]) -> list[Trace]:
+    means, count = next(probes), 1
+    squares = [np.zeros_like(mean) for mean in means]
+    for count, probe in enumerate(probes, 2):
+        for mean, square, deviation in zip(means, squares, probe):
+            deviation -= mean
+            mean += deviation / count
+            square += _symmetrised(deviation) ** 2 * (count - 1) / count
+    errors = [np.sqrt(own / (count * (count - 1))) if count > 1 else None for own in squares]
+    return [Trace(finish(mean), error) for mean, error in zip(means, errors)]
+
+
+def _by_data(survey: Survey, design: Design, context: Context, inverses: Inverses) -> Traces:
     model, indices = model_key(survey, design), context.part.of(survey.sampling.probes)
     channels, threads = [entry.simulated for entry in survey.maps.values()], context.threads
     keys = {(f, i): digest(model, f, i) for f in design.formalisms for i in indices}
@@ -56,59 +78,58 @@ def _by_data(survey: Survey, design: Design, context: Context, inverses: Inverse
         family, own = survey.pairing.pairs, inverses[formalism]
         for index in indices:
             covariance = context.stored(KIND, keys[formalism, index])["covariance"].real
-            yield [_finished(family, own, family.solve_side(own, covariance))]
+            yield [family.solve_side(own, family.solve_side(own, covariance))]
 
-    return {formalism: stored(formalism) for formalism in design.formalisms}
+    return {name: partial(_mean, stored(name), _symmetrised) for name in design.formalisms}
 
 
-def _by_band(survey: Survey, design: Design, context: Context, inverses: Inverses) -> Probes:
-    families, bands, sampling = survey.pairing.families, range(len(design.bands)), survey.sampling
-    channels, inverses = (
-        [e.simulated for e in survey.maps.values()],
+def _by_band(survey: Survey, design: Design, context: Context, inverses: Inverses) -> Traces:
+    pairing, sampling, sky = survey.pairing, survey.sampling, survey.rotated_sky
+    channels, bands = [entry.simulated for entry in survey.maps.values()], range(len(design.bands))
+    assumed = [entry.channel.sky_key for entry in survey.maps.values()]
+    model = digest(model_key(survey, design), pairing.key, assumed)
+    tasks = list(product(range(sampling.probes), design.formalisms, bands))
+    keys = {tasks[n]: digest(model, tasks[n]) for n in context.part.of(len(tasks))}
+    todo, wick, inverses = (
+        context.missing(KIND, keys),
+        Wick(pairing),
         context.world.broadcast(inverses),
     )
-    assumed = [entry.channel.sky_key for entry in survey.maps.values()]
-    model = digest(model_key(survey, design), survey.pairing.key, assumed)
-    tasks = [
-        (f, i, band) for i in range(sampling.probes) for f in design.formalisms for band in bands
-    ]
-    keys = {tasks[n]: digest(model, tasks[n]) for n in context.part.of(len(tasks))}
-    todo, wick = context.missing(KIND, keys), Wick(survey.pairing)
-    matrices = [wick.matrix(family) for family in families] if todo else []
-    for formalism, index, band in context.my_share(todo, "probes, band by band"):
-        signs = random_signs(
-            design.bands, band, generator_for(sampling.seed, Stream.PROBES, index, 3, band)
+    matrices = [wick.matrix(family) for family in pairing.families] if todo else []
+
+    def half_solved(index: int, formalism: str, band: int) -> Iterator[Reals]:
+        """For each family, (row in this band, label, reported band)."""
+        generator = generator_for(sampling.seed, Stream.BAND_PROBES, index, band)
+        setting, signs = (
+            (design, formalism, sky, channels),
+            random_signs(design.bands, band, generator),
         )
-        setting = design, formalism, survey.rotated_sky, channels
         products = image_products(*setting, wick.images, band, signs, threads=context.threads)
         by_band = [[matrix @ inner.ravel() for matrix in matrices] for inner in products]
-        columns = {
-            str(n): family.solve(
-                inverses[formalism], np.stack(own, -1).reshape(len(family.rows), -1, len(bands))
-            )
-            for n, (family, own) in enumerate(zip(families, zip(*by_band)))
-        }
-        context.cache.store(KIND, keys[formalism, index, band], columns)
+        for family, own in zip(pairing.families, zip(*by_band)):
+            rows = np.stack(own, -1).reshape(len(family.rows), -1, len(bands))
+            yield family.solve(inverses[formalism], rows)
+
+    for task in context.my_share(todo, "probes, band by band"):
+        context.cache.store(KIND, keys[task], {str(n): v for n, v in enumerate(half_solved(*task))})
     context.world.wait()
     log.info("  bands of probes: %d computed, %d from the cache", len(todo), len(keys) - len(todo))
 
-    def stored(formalism: str) -> Iterator[list[Reals]]:
-        for index in range(sampling.probes):
-            pieces = [context.stored(KIND, keys[formalism, index, band]) for band in bands]
-            halves = (
-                np.stack([piece[str(n)].real for piece in pieces], 1) for n in range(len(families))
-            )
-            yield [
-                _finished(family, inverses[formalism], half.reshape(len(half) * len(bands), -1).T)
-                for family, half in zip(families, halves)
-            ]
+    def solved(index: int, formalism: str) -> Iterator[Reals]:
+        pieces = [context.stored(KIND, keys[index, formalism, band]) for band in bands]
+        for n, family in enumerate(pairing.families):
+            half = np.stack([piece[str(n)].real for piece in pieces], 1)
+            yield family.solve_side(inverses[formalism], half.reshape(len(half) * len(bands), -1).T)
 
-    return {formalism: stored(formalism) for formalism in design.formalisms}
+    def trace(formalism: str) -> list[Trace]:
+        return _mean((list(solved(i, formalism)) for i in range(sampling.probes)), symmetric_part)
+
+    return {name: partial(trace, name) for name in design.formalisms}
 
 
 def trace_probes(
     survey: Survey, design: Design, context: Context, decouplers: Decouplers
-) -> Probes:
+) -> Traces:
     """Only coadds need the `decouplers` before the probes are read back."""
     inverses = {f: {pair: d.inverse for pair, d in own.items()} for f, own in decouplers.items()}
     return (_by_band if survey.coadds else _by_data)(survey, design, context, inverses)
@@ -119,27 +140,19 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
         return Needs()
     pairing, bands = survey.pairing, design.bands
     if survey.coadds:
-        one = design.only(0)
-        matrix = (
-            8
-            * len(bands)
-            * bands.reported_count
-            * sum(len(f.rows) * len(f.labels) for f in pairing.families)
-        )
-        work = image_bytes(design, Wick(pairing).images) + wick_bytes(pairing)
-        work += (
-            4 * map_bytes(one)
-            + analysis_bytes(one)
-            + 16 * len(bands) * len(pairing.pairs.rows) ** 2
-        )
+        elements = sum(len(family.rows) * len(family.labels) for family in pairing.families)
+        matrix, one = 8 * len(bands) * bands.reported_count * elements, design.only(0)
+        work = image_bytes(design, Wick(pairing).images) + 4 * map_bytes(one) + analysis_bytes(one)
+        work += wick_bytes(pairing) + 16 * len(bands) * len(pairing.pairs.rows) ** 2
+        reading = 3 * matrix + 8 * 8 * (survey.spectrum_count * bands.reported_count) ** 2
     else:
         matrix = 8 * (survey.spectrum_count * len(bands)) ** 2
         work = max(gradient_bytes(design, formalism) for formalism in design.formalisms)
-        work += map_bytes(design) + 3 * matrix
+        work, reading = work + map_bytes(design) + 3 * matrix, 3 * matrix
     entries = matrix * survey.sampling.probes * len(design.formalisms)
     return Needs(
         work=work + drawing_bytes(survey),
-        root_work=3 * matrix,
+        root_work=reading,
         kept=entries * context.in_memory,
         cached=entries,
     )

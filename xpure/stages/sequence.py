@@ -55,7 +55,7 @@ def _simulate(
             samples.monte_carlo = realisations.monte_carlo(survey, design, context)
     if survey.sampling.probes:
         with stage("Stochastic trace"):
-            samples.probes = probes.trace_probes(survey, design, context, decouplers)
+            samples.traces = probes.trace_probes(survey, design, context, decouplers)
     return samples
 
 
@@ -96,13 +96,10 @@ def compute(survey: Survey, context: Context) -> Results | None:
     def gather() -> Results:
         files = {"window_previews": pseudo_products.previews(survey, design)}
         files |= {"theory": model_products.theory(survey), "noise": model_products.noise(survey)}
-        fisher, total = (
-            statistics.fisher(survey),
-            bias + noise_bias.simulated_bias(survey, design, samples.noise_only),
-        )
-        for name, estimate in band_powers.estimates(
-            survey, design, decouplers, total, samples
-        ).items():
+        total = bias + noise_bias.simulated_bias(survey, design, samples.noise_only)
+        estimates = band_powers.estimates(survey, design, decouplers, total, samples)
+        fisher = statistics.fisher(survey)
+        for name, estimate in estimates.items():
             found = statistics.statistics(survey, name, estimate, fisher)
             for file, product in products.formalism_products(survey, estimate, found).items():
                 files[f"{name}/{file}"] = product

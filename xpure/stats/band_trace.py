@@ -7,7 +7,7 @@ Nothing is held from one band to the next.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from functools import lru_cache
 
 import numpy as np
 
@@ -66,8 +66,20 @@ def _packed(design: Design, formalism: str, index: int, maps: Stokes, threads: i
     return [np.hstack(parts) for parts in pieces]
 
 
-def _windows_key(design: Design, formalism: str, index: int) -> list[tuple[str, str]]:
-    return [(x, design.mode(formalism, index, x).windows.key) for x in design.fields[index]]
+def _image_key(
+    design: Design, formalism: str, sky: Sky, channels: Sequence[Channel], image: Image, band: int
+) -> str:
+    """Equal for images that are: from A to B as from B to A, and for maps of equal noise."""
+    source, target = channels[image.source], channels[image.target]
+    link: object = source.noise_key
+    if not image.is_noise:
+        seen = (
+            sky.between(target.scales, source.scales) * source.transfer * target.transfer[:, None]
+        )
+        link = seen.astype(np.float32)  # which hides the order of those products
+    start = design.mode(formalism, image.source, FIELDS[image.source_field])
+    ends = [(x, design.mode(formalism, image.target, x).windows.key) for x in target.fields]
+    return digest(start.field, start.windows.sets[band].keys, link, ends)
 
 
 def image_products(
@@ -83,45 +95,51 @@ def image_products(
 ) -> Iterator[Reals]:
     """For each solved band, the inner products (image, image) between it and this `band`."""
     grid, lmax = design.grid, design.bands.edges[band + 1] - 1
-    made: dict[str, list[Reals]] = {}  # maps of equal beams or noise share their images
+
+    @lru_cache(maxsize=1)
+    def on_pixels(source: int, field: str) -> Stokes:
+        windows = design.mode(formalism, source, field).windows.sets[band]
+        return Stokes.of(part_of(field), adjoint(grid, field, windows, signs, lmax, threads))
+
+    @lru_cache(maxsize=1)
+    def on_sky(source: int, field: str) -> list[Multipoles]:
+        return into_sky(grid, sky, channels[source], on_pixels(source, field), threads)
+
+    made: dict[str, list[Reals]] = {}
     places: dict[Image, tuple[str, int]] = {}
-    ordered = sorted(images, key=lambda image: (image.source, image.source_field))
-    for (source, x), own in groupby(ordered, lambda image: (image.source, image.source_field)):
-        windows, first = (
-            design.mode(formalism, source, FIELDS[x]).windows.sets[band],
-            channels[source],
-        )
-        start = coloured = None
-        for image in own:
-            second = channels[image.target]
-            if image.is_noise and first.noise is None:
-                continue
-            link: object = first.noise_key
-            if (
-                not image.is_noise
-            ):  # single precision hides the order in which a and b are multiplied
-                link = sky.between(second.scales, first.scales) * first.transfer
-                link = (link * second.transfer[:, None]).astype(np.float32)
-            key = digest(x, windows.keys, link, _windows_key(design, formalism, image.target))
-            places[image] = key, second.fields.index(FIELDS[image.target_field])
-            if key in made:
-                continue
-            if start is None:
-                start = Stokes.of(
-                    part_of(FIELDS[x]), adjoint(grid, FIELDS[x], windows, signs, lmax, threads)
-                )
-            if image.is_noise and first.noise is not None:
-                maps = first.noise.apply(start, threads)
+    for image in sorted(images, key=lambda image: (image.source, image.source_field)):
+        start, target = (image.source, FIELDS[image.source_field]), channels[image.target]
+        if image.is_noise and target.noise is None:
+            continue
+        key = _image_key(design, formalism, sky, channels, image, band)
+        places[image] = key, target.fields.index(FIELDS[image.target_field])
+        if key not in made:
+            if image.is_noise and target.noise is not None:
+                maps = target.noise.apply(on_pixels(*start), threads)
             else:
-                coloured = coloured or into_sky(grid, sky, first, start, threads)
-                maps = observe(grid, coloured, second, threads)
+                maps = observe(grid, on_sky(*start), target, threads)
             made[key] = _packed(design, formalism, image.target, maps, threads)
 
     rows = {place: row for row, place in enumerate(dict.fromkeys(places.values()))}
     order = np.array([rows[places[image]] if image in places else -1 for image in images])
     for other in range(len(design.bands)):
         stacked = np.array([made[key][other][field] for key, field in rows])
-        yield np.pad(stacked @ stacked.T, (0, 1))[np.ix_(order, order)]
+        yield np.pad(stacked @ stacked.T, (0, 1))[np.ix_(order, order)]  # -1 picks the zeros
+
+
+def symmetric_part(estimate: Reals) -> Reals:
+    """A covariance from an estimate whose columns each have noise of their own.
+
+    Where a few modes rule several bands, the plain mean with the transpose can have eigenvalues
+    near or below 0. The mean of the two polar factors cannot, and differs from that mean only to
+    second order in the noise.
+    """
+    sigma = np.sqrt(np.abs(np.diag(estimate)))
+    scale = np.outer(*[np.where(sigma > 0, sigma, 1)] * 2)
+    left, values, right = np.linalg.svd(estimate / scale)
+    left *= np.sqrt(values)
+    right *= np.sqrt(values)[:, None]
+    return (left @ left.T + right.T @ right) * np.outer(sigma, sigma) / 2
 
 
 def image_bytes(design: Design, images: Sequence[Image]) -> float:

@@ -19,6 +19,7 @@ class Stream(IntEnum):
     MONTE_CARLO = 0
     PROBES = 1
     MOCK_DATA = 2
+    BAND_PROBES = 3
 
 
 def generator_for(seed: int, *labels: int) -> np.random.Generator:
