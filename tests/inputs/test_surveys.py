@@ -6,9 +6,11 @@ import healpy as hp
 import numpy as np
 import pytest
 from running import (
+    PATCH_CONFIG,
     assert_same_values,
     cap_mask,
     correlated_maps,
+    healpy_sky,
     refusal,
     run,
     small_config,
@@ -20,6 +22,7 @@ from scipy.integrate import quad
 from survey import DUST, dust_scale
 
 import xpure
+from xpure.sky.theory import built_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -218,3 +221,19 @@ def test_bad_input_gets_one_message(tmp_path):
         (one(frequency_ghz=90, noise=white) | {"sacc": ["mflike"]}, "a covariance"),
     ):
         refusal(tmp_path, small_config(**changes), *phrases)
+
+
+def test_splits_of_unlike_depths_and_beams_give_their_own_noise():
+    """Under a sky that is a thousand times the noise in T."""
+    rng, cl = np.random.default_rng(5), built_in("planck2018", 0)[..., :96]
+    maps, depths = {}, {"a": 100, "b": 150, "c": 200, "d": 100}
+    for fwhm, (name, depth) in zip((100, 100, 104, 108), depths.items()):
+        sky = healpy_sky(cl, 32, np.random.default_rng(6), fwhm)
+        noise = rng.normal(size=sky.shape) * depth / hp.nside2resol(32, arcmin=True)
+        maps[name] = {"file": sky + noise, "beam": {"fwhm_arcmin": fwhm}, "noise": "from_splits"}
+    config = PATCH_CONFIG | {"maps": maps, "splits": {"g": list(maps)}, "pixel_window": False}
+    results = xpure.analyse(config, threads=1)
+    for name, depth in depths.items():
+        measured = np.array([results.noise(name)[s][30:80].mean() for s in ("TT", "EE", "BB")])
+        # 1,600 modes fix the difference of two spectra to some 7%.
+        assert measured == pytest.approx(np.radians(depth / 60) ** 2, rel=0.25)

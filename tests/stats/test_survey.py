@@ -8,7 +8,7 @@ import xpure
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-COUNT, R = 300, 0.05
+COUNT, R = 300, 1.0
 
 
 def pulls_are_normal(pulls):
@@ -115,7 +115,7 @@ def test_errors_from_splits_are_those_of_the_true_model(with_hits):
     ratio = gathered(measured, "_TRACE") / gathered(true, "_TRACE")
     assert np.abs(ratio - 1).max() < 0.1
     assert measured.fit("hybrid")["ERROR"] == pytest.approx(true.fit("hybrid")["ERROR"], rel=0.1)
-    ell, white = np.array([15, 40, 120]), np.radians(6 / 60) ** 2
+    ell, white = np.array([15, 40, 120]), np.radians(60 / 60) ** 2
     assert measured.noise("f093_2")["BB"][ell] == pytest.approx(
         white * (1 + (ell / 25) ** -2.5), rel=0.2
     )

@@ -7,8 +7,9 @@ from running import cap_mask, healpy_sky
 from xpure.sky.theory import built_in
 
 DUST = {"EE": {"amplitude": 56, "alpha": -0.32}, "BB": {"amplitude": 28, "alpha": -0.16}}
-# GHz, beam in units of a pixel, and a split's depth in uK arcmin at the mean hit count.
-GROUPS = {"f093": (93, 1.2, 6), "f145": (145, 1.0, 7), "f280": (280, 0.8, 40)}
+# GHz, beam in units of a pixel, and a split's depth in uK arcmin at the mean hit count. At such
+# depths, the noise rules the errors of BB.
+GROUPS = {"f093": (93, 1.2, 60), "f145": (145, 1.0, 70), "f280": (280, 0.8, 400)}
 SPLITS, KNEE, ALPHA, RADIUS_DEG = 3, 25, -2.5, 60
 
 

@@ -1,6 +1,6 @@
 """Band powers, windows, beams and covariance in the SACC format."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,10 +31,11 @@ class Spectrum(NamedTuple):
     expected: BandPowers | None
     window: Spectra
     rows: Indices  # of the covariance
+    leakage: BandPowers | None = None  # if it was subtracted
 
 
 class Entry(NamedTuple):
-    """One spectrum of a file. `window` (band, l) starts at `lmin`, and `tags` go by band."""
+    """One spectrum of a file. `window` (band, l) starts at `lmin`."""
 
     fields: str
     tracers: tuple[str, str]
@@ -42,7 +43,7 @@ class Entry(NamedTuple):
     window: Spectra | None = None
     lmin: int = 0
     rows: Indices | None = None
-    tags: Mapping[str, BandPowers] | None = None
+    leakage: BandPowers | None = None
 
 
 def spin_of(field: str) -> int:
@@ -71,7 +72,6 @@ def write_file(
     formalism: str,
     tracers: Iterable[Tracer],
     entries: Sequence[Entry],
-    **cards: str | float,
 ) -> None:
     """With a covariance, if there is one and the entries name their rows in it."""
     import sacc  # an optional dependency
@@ -79,7 +79,8 @@ def write_file(
     data, ell = sacc.Sacc(), np.array(results.summary(formalism, *results.pairs[0])["ELL"])
     stamped = {"FORMAT": FORMAT_VERSION, **results.cards, "FORMALSM": formalism}
     stamped |= {"DATA": "expected"} if stamped["DATA"] == "none" else {}
-    data.metadata.update({f"xpure_{k.lower()}": value for k, value in (stamped | cards).items()})
+    stamped |= {} if entries[0].leakage is None else {"LEAKAGE": "subtracted"}
+    data.metadata.update({f"xpure_{key.lower()}": value for key, value in stamped.items()})
     for name, spin, beam, bandpass in tracers:
         keys: dict[str, Any] = {"spin": spin, "ell": np.arange(len(beam)), "beam": beam}
         if bandpass is not None:
@@ -92,7 +93,7 @@ def write_file(
             multipoles = entry.lmin + np.arange(entry.window.shape[1])
             window = sacc.BandpowerWindow(multipoles, entry.window.T.astype(float))
         for band, value in enumerate(entry.values):
-            tags = {name: float(values[band]) for name, values in (entry.tags or {}).items()}
+            tags = {} if entry.leakage is None else {"leakage": float(entry.leakage[band])}
             tags |= {} if window is None else {"window": window, "window_ind": band}
             data.add_data_point(kind, entry.tracers, float(value), ell=float(ell[band]), **tags)
     rows = [entry.rows for entry in entries if entry.rows is not None]

@@ -41,15 +41,21 @@ def _held_bytes(
         total += 8 * mask.grid.size * ((mask.grid is not grid) + (mask.weights is not None))
     for name, settings in config.maps.items():
         noise = settings.noise
-        noise_maps = (
-            0
-            if noise is None
-            else 6
-            if noise.covariance
-            else 2 * bool(noise.hits or noise.from_splits)
-        )
+        is_uneven = bool(noise and (noise.hits or noise.from_splits))
+        noise_maps = 6 if noise and noise.covariance else 2 * is_uneven
         total += grid.size * (4 + 8 * (noise_maps + len(shapes[name].fields) * bool(settings.file)))
     return total
+
+
+def _wanted(config: Config) -> Wanted:
+    wanted = Wanted.USUAL
+    if config.coupling.write_unbinned:
+        wanted |= Wanted.UNBINNED_COUPLING
+    if config.windows.save:
+        wanted |= Wanted.WINDOW_MAPS
+    if config.coadded or "bbpower" in config.sacc_files:
+        wanted |= Wanted.NOISE_BIAS
+    return wanted
 
 
 def read_survey(config: Config) -> tuple[Survey, Config]:
@@ -90,13 +96,6 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
             log_depths(f"maps.{name}.noise", grid, own.channel.noise, own.support)
     maps = WindowPlanner(config, grid, bands, sky).with_windows(maps, footprints)
 
-    wanted = Wanted.USUAL
-    if config.coupling.write_unbinned:
-        wanted |= Wanted.UNBINNED_COUPLING
-    if config.windows.save:
-        wanted |= Wanted.WINDOW_MAPS
-    if config.coadded or "bbpower" in config.sacc_files:
-        wanted |= Wanted.NOISE_BIAS
     survey = Survey(
         grid=grid,
         bands=bands,
@@ -115,7 +114,7 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
         test_bands=test_bands,
         angle_bands=angle_bands,
         sampling=sampling,
-        wanted=wanted,
+        wanted=_wanted(config),
         nbytes=nbytes,
         reading_bytes=reading,
     )

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from xpure.arrays import BandPowers
 from xpure.formats.sacc_file import Entry, Spectrum, Tracer, spectra_in, spin_of, write_file
 from xpure.formats.theory_file import write_theory
 from xpure.records.results import Results
@@ -25,24 +24,24 @@ PATHS = (PLAIN, MFLIKE, *BBPOWER.values(), *TEMPLATES)
 COPIES = 5  # of a file's contents, which the sacc package holds while it writes
 TOLERATED_LEAKAGE = 0.1  # of an error bar
 
-BySpectrum = dict[tuple[str, str, str], Spectrum]
-
 
 def _tracer(name: str, entry: SurveyMap, spin: int, *, is_sampled: bool) -> Tracer:
     bandpass = entry.bandpass.sampled() if is_sampled and entry.bandpass else entry.bandpass
     return Tracer(name, spin, entry.beam[spin // 2], bandpass)
 
 
-def _without_leakage(results: Results, formalism: str) -> tuple[BySpectrum, dict[int, BandPowers]]:
-    """Less what the fiducial sky's other spectra add to each, which is returned by first row."""
-    spectra, leakages, pulls = spectra_in(results, formalism), {}, {}
+def _without_leakage(results: Results, formalism: str) -> dict[tuple[str, str, str], Spectrum]:
+    """Less what the fiducial sky's other spectra add to each."""
+    spectra, pulls = spectra_in(results, formalism), {}
     variance = np.diag(results.product(formalism, "covariance")[str(results.errors_from)].values)
     for (a, b, name), own in spectra.items():
         assert own.expected is not None
         sky = results.theory(a, b)
         fiducial = own.window @ np.array(sky[name if name in sky.columns else name[::-1]])
-        leakages[int(own.rows[0])] = leakage = own.expected - fiducial
-        spectra[a, b, name] = own._replace(values=own.values - leakage, expected=fiducial)
+        leakage = own.expected - fiducial
+        spectra[a, b, name] = Spectrum(
+            own.values - leakage, fiducial, own.window, own.rows, leakage
+        )
         pulls[name, a, b] = np.abs(leakage) / np.sqrt(np.maximum(variance[own.rows], 1e-300))
     worst = max(pulls, key=lambda key: pulls[key].max())
     if (largest := pulls[worst].max()) > TOLERATED_LEAKAGE:
@@ -55,7 +54,7 @@ def _without_leakage(results: Results, formalism: str) -> tuple[BySpectrum, dict
             "right as the fiducial: match it to the data, or use the pure formalism.",
             formalism, ", ".join(affected), TOLERATED_LEAKAGE, largest, *worst,
         )  # fmt: skip
-    return spectra, leakages
+    return spectra
 
 
 def _plain(folder: Path, results: Results, formalism: str, survey: Survey) -> None:
@@ -80,22 +79,18 @@ def _mflike(folder: Path, results: Results, formalism: str, survey: Survey) -> N
         for name, entry in survey.tracers.items()
         for spin in (0, 2)
     ]
-    (spectra, leakages), entries = _without_leakage(results, formalism), []
-    ell = np.arange(2, survey.lmax_signal + 1)
-    for (a, b, name), own in spectra.items():
+    ell, entries = np.arange(2, survey.lmax_signal + 1), []
+    for (a, b, name), own in _without_leakage(results, formalism).items():
         ends = f"{a}_s{spin_of(name[0])}", f"{b}_s{spin_of(name[1])}"
-        window, tags = (
-            own.window[:, 2:] * 2 * np.pi / (ell * (ell + 1)),
-            {"leakage": leakages[own.rows[0]]},
-        )
+        window = own.window[:, 2:] * 2 * np.pi / (ell * (ell + 1))
         fields = name[::-1] if name[1] == "T" else name
-        entries.append(Entry(fields, ends, own.values, window, 2, own.rows, tags))
-    write_file(folder / MFLIKE, results, formalism, tracers, entries, LEAKAGE="subtracted")
+        entries.append(Entry(fields, ends, own.values, window, 2, own.rows, own.leakage))
+    write_file(folder / MFLIKE, results, formalism, tracers, entries)
 
 
 def _bbpower(folder: Path, results: Results, formalism: str, survey: Survey) -> None:
     """Polarisation alone, with pairs in the order of their sorted names."""
-    names, (spectra, leakages) = sorted(survey.tracers), _without_leakage(results, formalism)
+    names, spectra = sorted(survey.tracers), _without_leakage(results, formalism)
     tracers = [_tracer(name, survey.tracers[name], 2, is_sampled=True) for name in names]
     pairs = list(combinations_with_replacement(names, 2))
     wanted = [(a, b, s) for a, b in pairs for s in ("EE", "EB", "BE", "BB") if a != b or s != "BE"]
@@ -103,9 +98,7 @@ def _bbpower(folder: Path, results: Results, formalism: str, survey: Survey) -> 
     files: dict[str, list[Entry]] = {kind: [] for kind in BBPOWER}
     for a, b, name in wanted + repeated:
         own = spectra.get((a, b, name)) or spectra[b, a, name[::-1]]
-        entry = Entry(
-            name, (a, b), own.values, own.window, 0, own.rows, {"leakage": leakages[own.rows[0]]}
-        )
+        entry = Entry(name, (a, b), own.values, own.window, 0, own.rows, own.leakage)
         files["coadded_nopipe"].append(entry)
         if (a, b, name) not in repeated:
             assert own.expected is not None
@@ -114,9 +107,7 @@ def _bbpower(folder: Path, results: Results, formalism: str, survey: Survey) -> 
             files["noise"].append(Entry(name, (a, b), noise))
             files["fiducial"].append(Entry(name, (a, b), own.expected))
     for kind, entries in files.items():
-        write_file(
-            folder / BBPOWER[kind], results, formalism, tracers, entries, LEAKAGE="subtracted"
-        )
+        write_file(folder / BBPOWER[kind], results, formalism, tracers, entries)
     assert survey.sky is not None and survey.tensors is not None
     for r, path in enumerate(TEMPLATES):
         write_theory(
