@@ -91,6 +91,14 @@ def test_r_is_recovered_and_its_error_is_its_scatter(results):
     assert results.fit("hybrid")["ERROR"][0] < R / 2
 
 
+def test_the_error_of_the_angle_is_its_scatter(results):
+    observed, simulated = results.rotation("hybrid"), results.rotation("hybrid", "SIMULATED")
+    assert list(observed["MAP"]) == ["f093", "f145", "f280", "(joint)"] == list(simulated["MAP"])
+    assert np.all(np.abs(simulated["ALPHA_MEAN"]) < 3.5 * simulated["ALPHA_STD"] / np.sqrt(COUNT))
+    ratio = simulated["ALPHA_STD"][-1] / observed["ALPHA_ERR"][-1]
+    assert ratio == pytest.approx(1, abs=3.5 / np.sqrt(2 * COUNT))
+
+
 def test_r_is_recovered_under_another_fiducial(survey, skies):
     _, fiducial, _, _, mean, scatter = analysed(survey, skies[:60], 0, 2).fit("hybrid")[0]
     assert fiducial == 0 and abs(mean - R) < 3.5 * scatter / np.sqrt(60)

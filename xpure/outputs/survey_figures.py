@@ -111,7 +111,7 @@ def noise_figure(results: Results) -> Figure | None:
         return None
     titles = {"TT": "T", "BB": "E and B"}
     spectra = [s for s in titles if any(s in results.noise(group).columns for group in groups)]
-    figure = Figure(5.5 * len(spectra) + 2, 4.5, "Noise of the mean split, from the differences")
+    figure = Figure(5.5 * len(spectra) + 2, 4.5, "Noise of one split, on average over its group")
     for spectrum, axes in zip(spectra, figure.subplots(1, len(spectra), squeeze=False)[0]):
         for index, group in enumerate(groups):
             smooth, measured = results.noise(group), results.noise(f"{group}/MEASURED")

@@ -221,7 +221,7 @@ class Results:
         )
 
     def noise(self, name: str) -> "astropy.table.Table":
-        """N_l from `from_splits`: of a split, of a group's mean split, or its "group/MEASURED"."""
+        """N_l from `from_splits`: of a split, its group's average, or the "group/MEASURED"."""
         return self._of_run("noise", name)
 
     def window_map(self, name: str) -> Map:

@@ -31,7 +31,7 @@ ALL_THREADS = 0  # of ducc0's pool
 class SplitSpectrum:
     """For T or P, at a pattern of 1: split i has `levels[i] * smooth`.
 
-    `measured` is the mean split's, in `bands`, with its `errors`.
+    `measured` is the average over splits, in `bands`, with its `errors`.
     """
 
     smooth: Spectra
