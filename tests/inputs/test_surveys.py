@@ -237,3 +237,16 @@ def test_splits_of_unlike_depths_and_beams_give_their_own_noise():
         measured = np.array([results.noise(name)[s][30:80].mean() for s in ("TT", "EE", "BB")])
         # 1,600 modes fix the difference of two spectra to some 7%.
         assert measured == pytest.approx(np.radians(depth / 60) ** 2, rel=0.25)
+
+
+def test_coadded_splits_cannot_share_their_noise(tmp_path):
+    file, pattern = write_stokes(tmp_path / "a1.fits", correlated_maps(16)), tmp_path / "a*.fits"
+    for key, keys in (
+        ("file", {"file": file}),
+        ("simulations", {"simulations": pattern}),
+        ("noise.simulations", {"noise": {"simulations": pattern}}),
+    ):
+        config = small_config(maps={"A": keys, "B": keys}, splits={"g": ["A", "B"]}, pairs="coadds")
+        refusal(tmp_path, config, f"`maps.A` and `maps.B` have the same `{key}`")
+    config = small_config(maps={"g": {"splits": 2} | keys}, pairs="coadds")
+    refusal(tmp_path, config, "have the same `noise.simulations`")

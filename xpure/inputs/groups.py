@@ -33,6 +33,22 @@ def _check_from_splits(config: Config, name: str) -> None:
             raise InputError(f"{key}, but not that of `{other}`. Set it for all of `{groups[0]}`.")
 
 
+def _check_independent(config: Config, group: str) -> None:
+    owners: dict[object, str] = {}
+    for name in config.coadded[group]:
+        own = config.maps[name]
+        for key, source in (
+            ("file", None if own.add_noise else own.file),
+            ("simulations", own.simulations),
+            ("noise.simulations", own.noise.simulations if own.noise else None),
+        ):
+            if source and (first := owners.setdefault((key, source, own.columns), name)) != name:
+                raise InputError(
+                    f"`maps.{first}` and `maps.{name}` have the same `{key}`, so the cross-spectra "
+                    f"of `{group}` would hold its noise. Give each split its own."
+                )
+
+
 def check_group_settings(config: Config) -> None:
     if config.pairs == "coadds" and not config.splits:
         raise InputError("`pairs: coadds` needs groups of maps. Add `splits`, or remove the key.")
@@ -52,6 +68,7 @@ def check_group_settings(config: Config) -> None:
     for group, members in config.coadded.items():
         if len({config.maps[name].file is None for name in members}) > 1:
             raise InputError(f"only some splits of `{group}` have a `file`. Give one for each.")
+        _check_independent(config, group)
 
 
 def check_coadds(config: Config, maps: Mapping[str, SurveyMap]) -> None:
