@@ -250,3 +250,19 @@ def test_coadded_splits_cannot_share_their_noise(tmp_path):
         refusal(tmp_path, config, f"`maps.A` and `maps.B` have the same `{key}`")
     config = small_config(maps={"g": {"splits": 2} | keys}, pairs="coadds")
     refusal(tmp_path, config, "have the same `noise.simulations`")
+
+
+def test_splits_from_one_file(tmp_path):
+    """By their columns, or by the noise that is added to each."""
+    maps = np.random.default_rng(0).normal(size=(2, 3072))
+    file = write_table(tmp_path / "both.fits", {"T1": maps[0], "T2": maps[1]})
+
+    def cross(**keys):
+        group = {"splits": 2, "file": file, "unit": "uK"} | keys
+        config = small_config(maps={"g": group}, pairs="coadds")
+        return np.array(xpure.analyse(config, threads=1).spectra("hybrid", "g")["TT"])
+
+    plain = xpure.analyse(small_config(maps={"A": {"file": maps[0]}, "B": {"file": maps[1]}}))
+    assert cross(columns=["T{split}"]) == pytest.approx(plain.spectra("hybrid", "A", "B")["TT"])
+    faint = cross(columns=["T1"], add_noise=True, noise={"uK_arcmin": 1e-6})
+    assert faint == pytest.approx(plain.spectra("hybrid", "A")["TT"])

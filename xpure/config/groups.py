@@ -41,8 +41,9 @@ def expand_groups(config: Any) -> Any:
         if isinstance(keys, Mapping) and keys.get("splits") is not None:
             shared = {key: value for key, value in keys.items() if key != "splits"}
             labels = _labels(name, keys["splits"])
-            for key in ("file", "simulations"):
-                if shared.get(key) is not None and MARK not in str(shared[key]):
+            for key in ("simulations",) if shared.get("add_noise") else ("file", "simulations"):
+                source = shared.get(key), shared.get("columns")
+                if shared.get(key) is not None and MARK not in str(source):
                     raise ValueError(
                         f"`maps.{name}.{key}` would be the same for all its splits. Put {MARK} "
                         "where their names differ, or list each split as a map of its own."
