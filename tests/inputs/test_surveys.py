@@ -266,3 +266,12 @@ def test_splits_from_one_file(tmp_path):
     assert cross(columns=["T{split}"]) == pytest.approx(plain.spectra("hybrid", "A", "B")["TT"])
     faint = cross(columns=["T1"], add_noise=True, noise={"uK_arcmin": 1e-6})
     assert faint == pytest.approx(plain.spectra("hybrid", "A")["TT"])
+
+
+def test_hits_of_only_some_splits_are_not_ignored(tmp_path):
+    file = write_stokes(tmp_path / "a.fits", correlated_maps(16))
+    hits = write_table(tmp_path / "hits.fits", {"HITS": HITS})
+    for key in ("hits", "polarisation_hits"):
+        noises = {"A": "from_splits", "B": {"from_splits": True, key: hits}}
+        maps = {name: {"file": file, "noise": noise} for name, noise in noises.items()}
+        refusal(tmp_path, small_config(maps=maps, splits={"g": ["A", "B"]}), "`A` lacks them")

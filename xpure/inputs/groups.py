@@ -31,6 +31,14 @@ def _check_from_splits(config: Config, name: str) -> None:
     for other in config.splits[groups[0]]:
         if not ((noise := config.maps[other].noise) and noise.from_splits):
             raise InputError(f"{key}, but not that of `{other}`. Set it for all of `{groups[0]}`.")
+        has_hits = noise.hits or noise.polarisation_hits
+        if (settings.noise.hits and not noise.hits) or (
+            settings.noise.polarisation_hits and not has_hits
+        ):
+            raise InputError(
+                f"{key} with hits, but that of `{other}` lacks them. Give them for all of "
+                f"`{groups[0]}`, or for none."
+            )
 
 
 def _check_independent(config: Config, group: str) -> None:
