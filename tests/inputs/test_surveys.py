@@ -275,3 +275,14 @@ def test_hits_of_only_some_splits_are_not_ignored(tmp_path):
         noises = {"A": "from_splits", "B": {"from_splits": True, key: hits}}
         maps = {name: {"file": file, "noise": noise} for name, noise in noises.items()}
         refusal(tmp_path, small_config(maps=maps, splits={"g": ["A", "B"]}), "`A` lacks them")
+
+
+def test_messages_do_not_ask_for_what_a_survey_has(tmp_path):
+    maps = {"g": {"splits": 2, "noise": {"uK_arcmin": 3}}}
+    refusal(tmp_path, small_config(maps=maps | {"g_1": {}}), "list each as a map")
+    fit = {"fit": {"parameters": "r", "formalism": "hybrid"}, "formalisms": ["standard", "hybrid"]}
+    results = xpure.analyse(small_config(maps=maps, pairs="coadds", **fit), threads=1)
+    with pytest.raises(xpure.InputError, match="those of coadds are in `windows`"):
+        results.split_windows("hybrid", "g")
+    with pytest.raises(xpure.InputError, match=r"fit\.formalism"):
+        results.fit("standard")

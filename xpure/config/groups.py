@@ -51,7 +51,10 @@ def expand_groups(config: Any) -> Any:
             groups[name] = [f"{name}_{label}" for label in labels]
             own = {f"{name}_{label}": _filled(shared, label) for label in labels}
         if twice := own.keys() & maps.keys():
-            raise ValueError(f"`maps.{twice.pop()}` is also the name of a split. Rename it.")
+            raise ValueError(
+                f"`maps.{min(twice)}` is also the name of a split. Rename it; or, to give a split "
+                "keys of its own, list each as a map, as the config.yaml of a run does."
+            )
         maps |= own
     listed = config.get("splits") or {}
     if not groups or not isinstance(listed, Mapping):

@@ -27,11 +27,11 @@ NEEDS = {
     "rotation": f"polarisation, `theory`, and {NEEDS_ERRORS}",
     "splits": "`splits`",
     "split_covariance": f"`splits`, and `theory` or {NEEDS_ERRORS}",
-    "split_windows": "`splits`",
+    "split_windows": "`splits` and `pairs: all`; those of coadds are in `windows`",
     "theory": "`theory`",
     "noise": "`noise: from_splits`",
     "noise_bias": "`pairs: coadds`, or `sacc: [bbpower]`",
-    "fit": "`fit`",
+    "fit": "`fit`, with no other `fit.formalism`",
 }
 
 
