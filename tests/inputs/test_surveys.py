@@ -286,3 +286,11 @@ def test_messages_do_not_ask_for_what_a_survey_has(tmp_path):
         results.split_windows("hybrid", "g")
     with pytest.raises(xpure.InputError, match=r"fit\.formalism"):
         results.fit("standard")
+
+
+def test_a_grid_tells_data_from_forecasts():
+    config = small_config(maps={"A": {"file": np.zeros((3, 3072))}, "B": {}})
+    figure = xpure.figure(xpure.analyse(config, threads=1), "grid", "BB")
+    titles = [axes.get_title().partition("\n")[2] for axes in figure.axes]
+    assert titles == ["observed data", "expected", "expected"]
+    assert figure.get_suptitle() == "BB of all pairs"

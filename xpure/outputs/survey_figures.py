@@ -31,12 +31,14 @@ def grid_figure(results: Results, subjects: dict[str, Subject], spectrum: str) -
         return None
     first, size = next(iter(panels.values()))[0], len(names)
     symbol = SYMBOLS[str(results.cards["WEIGHT"])]
-    figure = Figure(max(2.1 * size, 7), 1.65 * size + 1, f"{spectrum} of all pairs: {first.what}")
+    is_mixed = any(subject.what != first.what for subject, _ in panels.values())
+    title = f"{spectrum} of all pairs" + f": {first.what}" * (not is_mixed)
+    figure = Figure(max(2.1 * size, 7), 1.65 * size + 1, title)
     cells = figure.add_gridspec(size, size)
     for (i, j), (subject, own) in panels.items():
         axes = figure.add_subplot(cells[i, j])
         draw_band_powers(axes, subject, own, is_small=True)
-        axes.set_title(f"{names[i]} × {names[j]}", pad=3, **TEXT)
+        axes.set_title(f"{names[i]} × {names[j]}" + f"\n{subject.what}" * is_mixed, pad=3, **TEXT)
         axes.tick_params(which="both", labelsize=7, labelbottom=(i + 1, j) not in panels)
         axes.yaxis.get_offset_text().set_fontsize(7)
         axes.xaxis.set_major_locator(MaxNLocator(4))
