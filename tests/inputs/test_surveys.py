@@ -294,3 +294,9 @@ def test_a_grid_tells_data_from_forecasts():
     titles = [axes.get_title().partition("\n")[2] for axes in figure.axes]
     assert titles == ["observed data", "expected", "expected"]
     assert figure.get_suptitle() == "BB of all pairs"
+
+
+@pytest.mark.filterwarnings("error::matplotlib.MatplotlibDeprecationWarning")
+def test_the_chart_of_null_tests_uses_nothing_deprecated():
+    config = small_config(simulations={"mock_data": True}, covariance={"probes": 1})
+    assert xpure.figure(xpure.analyse(config, threads=1), "nulls").axes

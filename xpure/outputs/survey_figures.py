@@ -99,7 +99,9 @@ def nulls_figure(results: Results, formalism: str) -> Figure | None:
     rows = figure.subplots(len(parts), 2, width_ratios=(5, 1), squeeze=False)
     for (title, own), (chart, counts) in zip(parts.items(), rows):
         shown = _pte_chart(chart, own, title)
-        counts.hist([test[-1] for test in own], 10, (0, 1), color="#8b96a5", edgecolor="white")
+        counts.hist(
+            [test[-1] for test in own], 10, range=(0, 1), color="#8b96a5", edgecolor="white"
+        )
         counts.axhline(len(own) / 10, color="black", linewidth=1)
         counts.set(xlabel="PTE", ylabel="tests", xlim=(0, 1))
     figure.colorbar(shown, ax=rows[:, 1], label="PTE", shrink=0.8, aspect=30, format="%g")
