@@ -71,6 +71,7 @@ def test_a_spectrum_equals_the_red_part_of_a_knee():
     ("header", "columns", "keys"),
     [
         ("", [ELL, N_ELL], {}),
+        ("", [ELL, np.r_[np.inf, np.nan, N_ELL[2:]]], {}),
         ("ell N_ell", [ELL[2:], N_ELL[2:]], {}),
         ("BB EE ell TT TE", [N_ELL, N_ELL, ELL, N_ELL, 0 * ELL], {}),
         ("l Nl_T Nl_P\nin K^2", [ELL, N_ELL / 1e12, N_ELL / 1e12], {}),
@@ -140,6 +141,23 @@ def test_a_bandpass_weighs_intensities(tmp_path):
     )
 
 
+def test_a_bandpass_may_number_its_rows(tmp_path):
+    band = np.c_[np.arange(9), np.linspace(80, 110, 9), np.hanning(9)]
+    numbered, plain = (skies({"dust": DUST}, A={"bandpass": own}) for own in (band, band[:, 1:]))
+    assert numbered == plain
+
+
+def test_two_splits_share_their_noise_as_their_hits_say():
+    noise = np.random.default_rng(7).normal(size=(2, 3, 3072))
+    maps = {
+        name: {"file": own / np.sqrt(n * HITS), "noise": {"from_splits": True, "hits": n * HITS}}
+        for name, own, n in zip("ab", noise, (1, 4))
+    }
+    results = xpure.analyse(small_config(maps=maps, splits={"g": ["a", "b"]}, mask=None), threads=1)
+    measured = [results.noise(name)["BB"][20:40].mean() for name in "ab"]
+    assert measured == pytest.approx(hp.nside2pixarea(16) / HITS.mean() / np.array([1, 4]), rel=0.1)
+
+
 def test_further_components_are_scaled_drawn_and_fitted(tmp_path):
     component = {"file": write_theory(tmp_path / "cib.txt", 47, BB=2.0), "scale": {"A": 3, "g": -1}}
     foregrounds, maps = {"components": {"cib": component}}, {"A": {}, "g": {"splits": 2}}
@@ -175,6 +193,11 @@ def test_bad_input_gets_one_message(tmp_path):
             one(bandpass=table("cm", ghz / 30, 0 * ghz + 1, header="wavenumber transmission")),
             "in GHz",
         ),
+        (
+            one(bandpass=table("fts", ghz / 30, 0 * ghz + 1, header="from the FTS, in cm^-1")),
+            "in GHz",
+        ),
+        (one(bandpass=table("swapped", 1 - (ghz / 30 - 3) ** 2, ghz)), "frequencies first"),
         (one(bandpass=table("db", ghz, 80 - ghz)), "dB"),
         (one(bandpass=table("ok", ghz, 0 * ghz + 1), frequency_ghz=150), "passes 80 to 110"),
         (

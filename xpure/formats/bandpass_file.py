@@ -27,7 +27,9 @@ def _is_known(title: str) -> bool:
 
 def read_bandpass(path: Source, key: str) -> Bandpass:
     table = read_table(path, key, _is_known, along=None)
-    columns = [c for c in table.numeric() if c.title or not (table.is_titled and c.is_index)]
+    columns = table.numeric()
+    if len(columns) > 2 and columns[0].is_index and not _is_known(columns[0].title):
+        del columns[0]  # it numbers the rows
     if len(columns) < 2:
         raise InputError(f"{table.where} has one column. Give two: GHz and transmission.")
     first = next((c for c in columns if FREQUENCY.fullmatch(c.name)), columns[0])
@@ -38,9 +40,17 @@ def read_bandpass(path: Source, key: str) -> Bandpass:
         "Only the frequency and one transmission are read.",
     )
     frequency, transmission = table.aligned((first, second))
-    order = np.argsort(frequency)
-    frequency, transmission = frequency[order], transmission[order]
-    stated = OTHER_UNIT.search(f"{first.title} {first.unit} {second.title} {second.unit}")
+    if frequency[0] > frequency[-1]:
+        frequency, transmission = frequency[::-1], transmission[::-1]
+    if np.any(np.diff(frequency) <= 0):
+        raise InputError(
+            f"{table.where}: {first} does not rise or fall steadily. Give one bandpass, with its "
+            "frequencies first and in order."
+        )
+    words = f"{first.title} {first.unit} {second.title} {second.unit}"
+    stated = OTHER_UNIT.search(
+        words if re.search("(?i)ghz", table.comments) else words + table.comments
+    )
     peak = frequency[transmission.argmax()]
     if stated or not GHZ_RANGE[0] <= peak <= GHZ_RANGE[1] or frequency[0] < 0:
         clue = f"says `{stated[0]}`" if stated else f"peaks at a frequency of {peak:g}"
@@ -48,8 +58,6 @@ def read_bandpass(path: Source, key: str) -> Bandpass:
             f"{table.where} {clue}. Give frequencies in GHz, and then the transmission as a plain "
             "factor."
         )
-    if np.any(np.diff(frequency) == 0):
-        raise InputError(f"{table.where} lists a frequency twice. Give one bandpass in each file.")
     if not transmission.min() >= -0.1 * transmission.max() or not transmission.max() > 0:
         raise InputError(
             f"{table.where} has transmissions from {transmission.min():g} to "

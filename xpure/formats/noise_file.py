@@ -2,6 +2,7 @@
 
 import logging
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,6 +46,20 @@ def _by_field(table: Table, columns: list[Column]) -> dict[str, Column]:
     return {field: column for column, kind in zip(columns, kinds) for field in kind or ""}
 
 
+def _without_lowest(table: Table) -> Table:
+    """A power law is infinite at l = 0. Nothing below l = 2 is used, so anything may be there."""
+    ell = next((c for c in table.columns if is_multipole(c.title)), table.columns[0])
+    columns = []
+    for column in table.columns:
+        if ell.is_index and column.fault and len(column.cells) == len(ell.cells):
+            cells = np.where(ell.cells < 2, 0, column.cells)
+            column = (
+                replace(column, cells=cells, fault=None) if np.isfinite(cells).all() else column
+            )
+        columns.append(column)
+    return replace(table, columns=columns)
+
+
 def read_noise_spectra(
     path: Source, section: str, quantity: str | None, unit: str | None
 ) -> dict[str, Spectra]:
@@ -52,6 +67,7 @@ def read_noise_spectra(
     table = read_table(
         path, f"`{section}.file`", lambda t: is_multipole(t) or bool(_fields(t)), along=None
     )
+    table = _without_lowest(table)
     columns = table.numeric()
     ell = next((column for column in columns if is_multipole(column.title)), None)
     if ell is None and len(columns) > 1 and not _fields(columns[0].title):

@@ -170,7 +170,7 @@ def _white_level(spectra: Spectra) -> float:
 def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
     """`which` is the key under the map. None if it holds no model.
 
-    For `from_splits` this is only the pattern of the hits, at an arbitrary level.
+    For `from_splits` this is only one over the hits, at an arbitrary level.
     """
     settings: NoiseSettings | None = getattr(entry.settings, which)
     if settings is None or not settings.has_model:
@@ -206,6 +206,6 @@ def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
         else:
             variance = level**2 * (ARCMIN**2 / grid.sphere.mean_weight)
             covariance[component] = variance * shapes[name]
-            mean_variance |= {component: variance} if variance else {}
+            mean_variance |= {component: variance} if variance and not settings.from_splits else {}
     label, has_white = f"`{key}.hits`", settings.spectrum is None
     return NoiseReading(covariance, mean_variance, label, settings.depth_at, colour, has_white)

@@ -33,14 +33,18 @@ def _measure(
     inside = Mask(grid.subset(common))
     splits = [entry.observed.parts[part] * common for entry in entries if entry.observed]
     settings = [config.maps[entry.channel.name].noise for entry in entries]
-    if all(own and (own.hits or (part == "P" and own.polarisation_hits)) for own in settings):
+    has_hits = all(
+        own and (own.hits or (part == "P" and own.polarisation_hits)) for own in settings
+    )
+    if has_hits:
         variances = [e.channel.noise.covariance.variance(part) for e in entries if e.channel.noise]
     else:
         variances = [variance_pattern(grid, inside, splits)] * len(entries)
     levels = [
         variance * grid.weights() * e.support[part] for variance, e in zip(variances, entries)
     ]
-    patterns = [level * np.mean(1 / level[common]) for level in levels]
+    weighted = np.array([1 / np.mean(1 / level[common]) for level in levels])
+    patterns = [level / own for level, own in zip(levels, weighted)]
     beams = np.array([entry.channel.transfer[FIELDS[part].stop - 1] for entry in entries])
     lmax = min(max(3 * bands.top // 2, 20), beams.shape[1] - 1, grid.sphere.band_limit)
     shared = np.where(common, np.mean(patterns, axis=0), 1)
@@ -50,6 +54,8 @@ def _measure(
             f"the splits of `{group}` do not differ in {part}, so `noise: from_splits` has no "
             "noise to measure. Check their files."
         )
+    if has_hits and len(entries) == 2:  # their one difference cannot tell them apart, but hits can
+        spectrum = replace(spectrum, levels=weighted / weighted.mean())
     return spectrum, [pattern / grid.weights() for pattern in patterns]
 
 
