@@ -160,11 +160,9 @@ def _plot(arguments: argparse.Namespace) -> None:
 def _cache(arguments: argparse.Namespace) -> None:
     from xpure.formats import cache_upkeep
 
-    folder, days, size = (
-        cache_upkeep.find_cache(arguments.folder),
-        arguments.older_than,
-        arguments.max_size,
-    )
+    folder = cache_upkeep.find_cache(arguments.folder)
+    days = arguments.older_than
+    size = arguments.max_size
     if launcher_rank() == 0:
         if arguments.prune or days is not None or size is not None:
             days = PRUNE_DAYS if days is None and size is None else days

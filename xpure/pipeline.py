@@ -134,10 +134,8 @@ def into_folder(source: ConfigSource, options: Options) -> Path:
                 results = compute(survey, context)
             world.root_only(lambda: _write(results, survey, folder, journal, config.sacc_files))
             world.root_only(lambda: config.plots and draw(output))
-        seconds, peak = (
-            time.monotonic() - started,
-            max(world.gather(peak_memory()), default=0) / 1e9,
-        )
+        seconds = time.monotonic() - started
+        peak = max(world.gather(peak_memory()), default=0) / 1e9
         log.info(
             "\nFinished in %.1f s, with at most %.2f GB a rank. Results: %s", seconds, peak, output
         )

@@ -136,10 +136,8 @@ def read_footprints(
     inner = cache(_inner)
     for name, shape in shapes.items():
         for role in roles_of(config.formalisms, shape.fields):
-            (key, window), (mask_key, settings) = (
-                config.window(name, role),
-                config.mask_of(name, role),
-            )
+            (key, window) = config.window(name, role)
+            (mask_key, settings) = config.mask_of(name, role)
             source = window if isinstance(window, FilesWindow) else settings
             if source not in built and isinstance(source, FilesWindow):
                 read[source] = {

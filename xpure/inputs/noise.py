@@ -186,10 +186,8 @@ def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
     if settings.spectrum is not None:
         spectra = _read_spectra(settings.spectrum, f"{key}.spectrum", entry.shape.fields, lmax)
         white = np.array([_white_level(spectra[0]), _white_level(spectra[1:])])
-        levels, colour = (
-            list(np.sqrt(white) / ARCMIN),
-            spectra / np.maximum(white, 1e-300)[[0, 1, 1], None],
-        )
+        levels = list(np.sqrt(white) / ARCMIN)
+        colour = spectra / np.maximum(white, 1e-300)[[0, 1, 1], None]
     polarisation = "polarisation_hits" if settings.polarisation_hits else "hits"
     shapes = {
         name: _inverse_hits(entry, hits, f"{key}.{name}")

@@ -130,11 +130,8 @@ class WindowPlanner:
         assert self.sky is not None
         bands, noise = self.bands, self._noise(key, channel, mask, "P")
         sky = self.sky.between(channel.scales, channel.scales)
-        excess = (
-            None
-            if channel.noise is None or channel.noise.excess is None
-            else channel.noise.excess[1:]
-        )
+        excess = None if channel.noise is None else channel.noise.excess
+        excess = None if excess is None else excess[1:]
         spectra = np.array([sky[x, x] * channel.transfer[x] ** 2 for x in (1, 2)])
         tolerance = window.tolerance or DEFAULT_TOLERANCE[window.kind]
         solver = tolerance, window.max_iterations, window.kind == "optimal_harmonic"

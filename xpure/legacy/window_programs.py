@@ -40,10 +40,8 @@ def _observed(parameters: Parameters) -> Grid:
 
 
 def scalar_to_spin(parameters: Parameters, threads: int) -> None:
-    lmax, paths = (
-        band_limit(parameters),
-        [Path(parameters.file(f"output_spin{k}")) for k in range(3)],
-    )
+    lmax = band_limit(parameters)
+    paths = [Path(parameters.file(f"output_spin{k}")) for k in range(3)]
     observed = _observed(parameters)
     window, weight = (read_first_column(parameters, k) for k in ("window_spin0", "inverseNoise"))
     missing = np.isnan(weight) & (np.nan_to_num(window) != 0)

@@ -81,10 +81,8 @@ def _first_open(parts: Mapping[str, Html]) -> Html:
 
 def _spectra_caption(subject: Subject) -> str:
     first = next(iter(subject.tables)), subject.spectra[0]
-    has_errors, has_theory = (
-        subject.errors(*first) is not None,
-        subject.expected(*first) is not None,
-    )
+    has_errors = subject.errors(*first) is not None
+    has_theory = subject.expected(*first) is not None
     text = (
         f"Band powers of {subject.name}: {subject.what}"
         + ", with the 1σ errors of one sky" * has_errors

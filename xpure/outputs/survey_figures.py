@@ -65,10 +65,8 @@ def _pte_chart(axes: Any, tests: list[tuple[Any, ...]], title: str) -> Any:
     values = np.full((len(kinds), len(names)), np.nan)
     for name, spectra, against, *_, pte in tests:
         values[kinds.index(kind(spectra, against)), names[name]] = pte
-    norm, colours = (
-        BoundaryNorm(PTE_STEPS, len(PTE_COLOURS), clip=True),
-        ListedColormap(PTE_COLOURS),
-    )
+    norm = BoundaryNorm(PTE_STEPS, len(PTE_COLOURS), clip=True)
+    colours = ListedColormap(PTE_COLOURS)
     shown = axes.pcolormesh(
         np.ma.masked_invalid(values),
         cmap=colours,

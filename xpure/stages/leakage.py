@@ -42,9 +42,8 @@ def check_leakage(
 ) -> None:
     """`bias` and `data` are binned pseudo-spectra (mode, mode, band)."""
     rises = {}
-    for members, (part, *_) in zip(
-        survey.pairing.tracers.values(), survey.pairing.noise.parts_of.values()
-    ):
+    for tracer, members in survey.pairing.tracers.items():
+        part = survey.pairing.noise.parts_of[tracer][0]
         decoupler, name = decouplers[part.pair], list(survey.maps)[part.pair.first]
         design, entry = decoupler.design, survey.maps[name]
         role, bands = FORMALISM_ROLES[decoupler.formalism]["B"], design.bands

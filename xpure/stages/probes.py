@@ -90,20 +90,16 @@ def _by_band(survey: Survey, design: Design, context: Context, inverses: Inverse
     model = digest(model_key(survey, design), pairing.key, assumed)
     tasks = list(product(range(sampling.probes), design.formalisms, bands))
     keys = {tasks[n]: digest(model, tasks[n]) for n in context.part.of(len(tasks))}
-    todo, wick, inverses = (
-        context.missing(KIND, keys),
-        Wick(pairing),
-        context.world.broadcast(inverses),
-    )
+    todo = context.missing(KIND, keys)
+    wick = Wick(pairing)
+    inverses = context.world.broadcast(inverses)
     matrices = [wick.matrix(family) for family in pairing.families] if todo else []
 
     def half_solved(index: int, formalism: str, band: int) -> Iterator[Reals]:
         """For each family, (row in this band, label, reported band)."""
         generator = generator_for(sampling.seed, Stream.BAND_PROBES, index, band)
-        setting, signs = (
-            (design, formalism, sky, channels),
-            random_signs(design.bands, band, generator),
-        )
+        setting = (design, formalism, sky, channels)
+        signs = random_signs(design.bands, band, generator)
         products = image_products(*setting, wick.images, band, signs, threads=context.threads)
         by_band = [[matrix @ inner.ravel() for matrix in matrices] for inner in products]
         for family, own in zip(pairing.families, zip(*by_band)):

@@ -117,10 +117,8 @@ def _fit(survey: Survey, fit: Fit | None, measurement: Measurement, cards: Cards
     if fit.observed is not None:
         columns["VALUE"] = fiducial + fit.observed
     if fit.simulated is not None:
-        columns["MEAN"], columns["STD"] = (
-            fiducial + fit.simulated.mean(0),
-            fit.simulated.std(0, ddof=1),
-        )
+        columns["MEAN"] = fiducial + fit.simulated.mean(0)
+        columns["STD"] = fit.simulated.std(0, ddof=1)
     source = measurement.errors_from or "FISHER"
     cards = {**cards, "ERRORS": source, "WEIGHTS": source if fit.is_optimal else "FISHER"}
     if fit.chi2 is not None and (dof := fit.points - len(fiducial)):
@@ -142,11 +140,9 @@ class _BandWindows:
     """Each pair's windows on demand. Means of splits are summed on the way, not made again."""
 
     def __init__(self, survey: Survey, estimate: Estimate, found: Statistics) -> None:
-        self.estimate, self.found, self.groups = (
-            estimate,
-            found,
-            [g for g in survey.splits if g in found.combinations],
-        )
+        self.estimate = estimate
+        self.found = found
+        self.groups = [g for g in survey.splits if g in found.combinations]
         self.pending, self.means = set(survey.pairs), dict[str, Spectra]()
 
     def of_pair(self, name: str) -> Spectra:
@@ -222,11 +218,8 @@ def held(product: Product) -> Product:
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
     squares = [len(pair.spectra) ** 2 for pair in survey.pairs.values()]
     block = 8 * survey.bands.reported_count * (design.lmax_signal + 1)
-    windows = (
-        block
-        * (sum(squares) + 36 * len(survey.splits) * (not survey.coadds))
-        * len(design.formalisms)
-    )
+    means = 0 if survey.coadds else len(survey.splits)
+    windows = block * (sum(squares) + 36 * means) * len(design.formalisms)
     if context.in_memory:
         return Needs(kept=windows)
     headers = 30e3 * (len(squares) + len(survey.pairing.differences)) * len(design.formalisms)
