@@ -26,6 +26,7 @@ def follow(page, tmp_path):
     assert "warning:" not in done.stderr
 
 
+@pytest.mark.long
 def test_the_tutorial_recovers_r(tmp_path):
     follow("tutorial-r.md", tmp_path)
     for _, fiducial, error, value in read(tmp_path / "runs/r2", "fit"):

@@ -43,7 +43,7 @@ def clean_environment(tmp_path_factory):
     return folder / "bin"
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.long)])
 def test_the_quickstart_runs_when_installed(repository, clean_environment, tmp_path, source):
     target = f"git+file://{repository}"
     if source == "wheel":

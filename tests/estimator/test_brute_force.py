@@ -252,7 +252,7 @@ class UnitVector:
         return np.eye(np.prod(shape))[self.index].reshape(shape)
 
 
-@pytest.mark.parametrize("formalism", ["standard", "hybrid"])
+@pytest.mark.parametrize("formalism", [pytest.param("standard", marks=pytest.mark.long), "hybrid"])
 def test_band_by_band_trace_of_coadds(formalism, sphere):
     """Two alike splits and one that is not, a lone map, two components, and coloured noise."""
     rng, bands = np.random.default_rng(7), Bands((2, 3, 5))

@@ -104,6 +104,7 @@ def test_r_is_recovered_under_another_fiducial(survey, skies):
     assert fiducial == 0 and abs(mean - R) < 3.5 * scatter / np.sqrt(60)
 
 
+@pytest.mark.long
 def test_our_own_realisations_are_like_healpys(survey, results):
     ours = xpure.analyse(survey.config(R, simulations={"count": COUNT}), threads=1)
     mean, expected, sigma = (gathered(ours, s) for s in ("_MEAN", "_EXPECTED", "_STD"))
@@ -111,7 +112,7 @@ def test_our_own_realisations_are_like_healpys(survey, results):
     assert np.mean(sigma / gathered(results, "_TRACE")) == pytest.approx(1, abs=0.04)
 
 
-@pytest.mark.parametrize("with_hits", [True, False])
+@pytest.mark.parametrize("with_hits", [pytest.param(True, marks=pytest.mark.long), False])
 def test_errors_from_splits_are_those_of_the_true_model(with_hits):
     survey = Survey(64)
     maps, probes = survey.maps(np.random.default_rng(2), R), {"covariance": {"probes": 1}}
