@@ -28,8 +28,7 @@ class Column:
 
     @property
     def name(self) -> str:
-        """The title without case, punctuation or CLASS's numbering."""
-        return plain(re.sub(r"^\d+:", "", self.title).replace("ℓ", "l"))
+        return plain_title(self.title)
 
     @property
     def has_numbers(self) -> bool:
@@ -92,8 +91,13 @@ class Table:
             log.warning("%s: not used: %s. %s", self.where, listed, remedy)
 
 
+def plain_title(title: str) -> str:
+    """Without case, punctuation or CLASS's numbering."""
+    return plain(re.sub(r"^\d+:", "", title).replace("ℓ", "l"))
+
+
 def is_multipole(title: str) -> bool:
-    name = plain(re.sub(r"^\d+:", "", title).replace("ℓ", "l"))
+    name = plain_title(title)
     return re.fullmatch(r"(L|ELL|MULTIPOLE)S?|MULTIPOLE(L|ELL|MOMENT)", name) is not None
 
 

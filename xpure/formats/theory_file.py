@@ -10,8 +10,14 @@ import numpy as np
 from xpure.arrays import Spectra
 from xpure.errors import InputError
 from xpure.formats.atomic import atomic_path
-from xpure.formats.columns import Column, Table, check_rows_count_l, first_multipole, is_multipole
-from xpure.formats.fits_file import plain
+from xpure.formats.columns import (
+    Column,
+    Table,
+    check_rows_count_l,
+    first_multipole,
+    is_multipole,
+    plain_title,
+)
 from xpure.formats.tables import read_table
 from xpure.formats.units import CMB_TEMPERATURE_UK, given_scale, is_stated, parse_unit, units_in
 from xpure.names import AUTO_SPECTRA, field_indices
@@ -40,7 +46,7 @@ def _title(cell: str) -> tuple[str, str | None]:
     """The spectrum that a column title names, and the quantity if it says: `2:TT`, `Dl_EE`."""
     if is_multipole(cell):
         return "L", None
-    word = plain(re.sub(r"^\d+:", "", cell).replace("ℓ", "l"))
+    word = plain_title(cell)
     if match := SPECTRUM_TITLE.fullmatch(word):
         letter = match[1] or match[3]
         return ALIASES.get(match[2], match[2]), letter and f"{letter}l"

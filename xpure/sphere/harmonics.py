@@ -14,6 +14,7 @@ import numpy as np
 from xpure.arrays import Map, Multipoles, RealMap, Spectra
 from xpure.sphere.grid import Grid, MapSource
 
+ALL_THREADS = 0  # of ducc0's pool
 BLOCK_SIZE = 64  # fixed, because simulated skies draw their random numbers block by block
 MIN_PASS_BYTES = 512 << 20
 

@@ -9,12 +9,11 @@ from scipy.spatial.transform import Rotation
 
 from xpure.arrays import Multipoles, RealMap, Reals
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
+from xpure.sphere.harmonics import ALL_THREADS, analyse, m_blocks, synthesise, whole
 
 # Steps towards a least-squares fit. The first alone falls short at the edge of the mask; many
 # would fit the scales that are to be dropped there.
 STEPS = 3
-ALL_THREADS = 0  # of ducc0's pool
 
 
 def _fit(grid: Grid, maps: RealMap, spin: int, lmax: int) -> list[Multipoles]:

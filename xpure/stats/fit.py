@@ -67,9 +67,13 @@ def fit_amplitudes(
     chosen = weighting(
         covariance, lambda: measurement.covariances["FISHER"][block], realisations, len(slopes)
     )
-    if chosen is None or len(degenerate(chosen.solve(slopes) @ slopes.T)):
+    if chosen is None:
         return None
-    weights = np.linalg.solve(chosen.solve(slopes) @ slopes.T, chosen.solve(slopes))
+    weighted = chosen.solve(slopes)
+    curvature = weighted @ slopes.T
+    if len(degenerate(curvature)):
+        return None
+    weights = np.linalg.solve(curvature, weighted)
     observed = simulated = chi2 = None
     if measurement.is_observed[rows].all():
         residual = measurement.observed.ravel()[index] - expected

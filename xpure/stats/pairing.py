@@ -23,10 +23,6 @@ class Pairing:
     tracers: Mapping[str, Sequence[str]]
     alike: Sequence[Sequence[int]]
 
-    @property
-    def has_groups(self) -> bool:
-        return len(self.tracers) < len(self.fields)
-
     def _spectra(self, a: str, b: str, *, auto: bool) -> tuple[str, ...]:
         return spectra_of(*(self.fields[self.tracers[name][0]] for name in (a, b)), auto=auto)
 

@@ -16,7 +16,7 @@ from xpure.estimator.design import BandWindows, WindowSet
 from xpure.instrument.beams import gaussian_beam
 from xpure.sphere.distance import ARCMIN
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, cross_power, m_blocks, synthesise, whole
+from xpure.sphere.harmonics import ALL_THREADS, analyse, cross_power, m_blocks, synthesise, whole
 from xpure.windows.masks import Mask
 from xpure.windows.tapers import taper
 
@@ -24,7 +24,6 @@ from xpure.windows.tapers import taper
 MOST_CELLS, LEAST_CELL = 300, 100  # the latter in pixels
 NODE_STEP, BAND_STEP = 1.4, 1.12  # in l
 STIFFNESS = 4  # one over the bend in log N_l that is expected at a node
-ALL_THREADS = 0  # of ducc0's pool
 
 
 @dataclass(frozen=True, eq=False)
