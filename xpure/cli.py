@@ -28,6 +28,12 @@ def _threads(text: str) -> int:
     return int(text)
 
 
+def _count(text: str) -> int:
+    if not text.isdigit() or not 2 <= int(text) <= 9999:
+        raise argparse.ArgumentTypeError(f"expected 2 to 9999, not {text!r}")
+    return int(text)
+
+
 def _part(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"(\d+)/(\d+)", text)
     if not match or int(match[1]) >= int(match[2]):
@@ -41,6 +47,24 @@ def _amount(text: str) -> float:
     return float(text)
 
 
+def _add_config(command: argparse.ArgumentParser) -> None:
+    command.add_argument("config", help="a YAML file")
+    command.add_argument(
+        "--set",
+        dest="overrides",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a key, as in simulations.count=100",
+    )
+    command.add_argument(
+        "--threads",
+        type=_threads,
+        metavar="N",
+        help="for each rank (default: its share of the cores)",
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="xpure",
@@ -52,22 +76,8 @@ def _parser() -> argparse.ArgumentParser:
 
     run = commands.add_parser("run", help="estimate spectra, alone or under mpirun")
     run.set_defaults(action=_run)
-    run.add_argument("config", help="a YAML file")
+    _add_config(run)
     run.add_argument("--output", metavar="DIR", help="the folder for the results")
-    run.add_argument(
-        "--set",
-        dest="overrides",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="change a key, as in simulations.count=100",
-    )
-    run.add_argument(
-        "--threads",
-        type=_threads,
-        metavar="N",
-        help="for each rank (default: its share of the cores)",
-    )
     run.add_argument(
         "--overwrite", action="store_true", help="replace the results of another config"
     )
@@ -86,6 +96,18 @@ def _parser() -> argparse.ArgumentParser:
         metavar="I/N",
         help="compute share I (from 0) of N of the realisations into the cache",
     )
+
+    inputs = commands.add_parser(
+        "filter-inputs", help="write skies to put through a filter of your own"
+    )
+    inputs.set_defaults(action=_filter_inputs)
+    _add_config(inputs)
+    inputs.add_argument("--output", metavar="DIR", required=True, help="the folder for the maps")
+    inputs.add_argument(
+        "--count", type=_count, default=50, metavar="N", help="sets of three maps (default: 50)"
+    )
+    inputs.add_argument("--map", metavar="NAME", help="whose beam and sky (default: the first)")
+    inputs.add_argument("--overwrite", action="store_true", help="replace maps that are there")
 
     example = commands.add_parser("example", help="list the shipped configs, or print one")
     example.set_defaults(action=_example)
@@ -133,6 +155,13 @@ def _run(arguments: argparse.Namespace) -> None:
 
     names = (field.name for field in dataclasses.fields(Options))
     into_folder(arguments.config, Options(**{name: getattr(arguments, name) for name in names}))
+
+
+def _filter_inputs(arguments: argparse.Namespace) -> None:
+    from xpure.pipeline import Options, filter_inputs
+
+    options = Options(arguments.output, arguments.overrides, arguments.threads, arguments.overwrite)
+    filter_inputs(arguments.config, options, arguments.count, arguments.map)
 
 
 def _example(arguments: argparse.Namespace) -> None:

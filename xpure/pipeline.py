@@ -14,11 +14,13 @@ from xpure.formats.cache import DiskCache
 from xpure.formats.cache_upkeep import lease
 from xpure.inputs.settings import ConfigSource, config_text, input_paths, load_config
 from xpure.inputs.survey import read_survey
+from xpure.inputs.trial_skies import plan_trial_skies
 from xpure.journal import Journal, listening, stage
 from xpure.outputs.closing import log_results
 from xpure.outputs.files import read_results, write_results
 from xpure.outputs.folder import OutputFolder, check_disk, default_cache, new_record
 from xpure.outputs.sacc_exports import sacc_bytes, write_sacc
+from xpure.outputs.trial_maps import check_vacant, write_set
 from xpure.parallel.resources import cores_per_rank, default_threads, peak_memory, thread_limit
 from xpure.parallel.world import World, connect
 from xpure.records.results import Results
@@ -156,6 +158,26 @@ def _write(
         if sacc:  # from the files, so that no band-power window is made again
             write_sacc(staging, read_results(staging), survey, sacc)
         folder.record.warnings = list(journal.warnings)
+
+
+def filter_inputs(source: ConfigSource, options: Options, count: int, name: str | None) -> None:
+    """On all ranks: write `count` sets of maps for the user to filter."""
+    folder = Path(str(options.output)).expanduser().absolute()
+    with job() as (world, _):
+        context = Context(choose_threads(world, options.threads), world)
+        skies = world.on_root(
+            lambda: plan_trial_skies(load_config(source, options.overrides), name)
+        )
+        world.root_only(lambda: None if options.overwrite else check_vacant(folder, count))
+        with thread_limit(context.threads):
+            for index in context.my_share(range(count), "sets of maps"):
+                write_set(folder, skies, index, context.threads)
+        world.wait()
+        log.info(
+            "Wrote %d maps, in uK. Filter each without noise, keep its name, and set\n"
+            '  filter: {simulations: {input: "%s", output: "FILTERED/pure*.fits"}}',
+            3 * count, folder / "pure*.fits",
+        )  # fmt: skip
 
 
 def draw(folder: Path) -> Path:

@@ -15,7 +15,7 @@ class InMemory:
         return isinstance(other, InMemory) and self.values is other.values
 
     def __hash__(self) -> int:
-        return len(self.values)
+        return hash(getattr(self.values, "shape", None) or len(self.values))
 
     def __str__(self) -> str:
         return "the array"
@@ -26,7 +26,8 @@ StokesSource = Source | tuple[Path, ...]  # or a file for each of T, Q and U, or
 
 
 def is_array(value: Any) -> bool:
-    return hasattr(value, "__array__") and getattr(value, "ndim", 1) > 0
+    is_sparse = hasattr(value, "tocsr")
+    return is_sparse or (hasattr(value, "__array__") and getattr(value, "ndim", 1) > 0)
 
 
 def holds_arrays(value: Any) -> bool:

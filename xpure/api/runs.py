@@ -62,9 +62,9 @@ def load(folder: str | Path) -> Results:
 def figure(results: Results, kind: str = "spectra", *subject: str) -> "Figure":
     """A figure of the report. A notebook shows it as it is, and `savefig` writes it.
 
-    The kinds "spectra" and "errors" take one map, two maps or a group of splits; "windows" takes a
-    map, "grid" a spectrum, "correlation" and "nulls" a formalism, and "noise" nothing. The default
-    is the first there is.
+    The kinds "spectra" and "errors" take one map, two maps or a group of splits; "transfer" takes
+    one or two maps, "windows" a map, "grid" a spectrum, "correlation" and "nulls" a formalism, and
+    "noise" nothing. The default is the first there is.
     """
     from xpure.outputs.figures import draw_figure  # matplotlib is slow to import
 

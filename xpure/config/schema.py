@@ -12,7 +12,9 @@ from pydantic import (
 )
 
 from xpure import limits
+from xpure.config.filters import GOES_WITH, FilterSettings, TemplateList
 from xpure.config.groups import check_groups, expand_groups
+from xpure.config.masks import MaskSettings, OwnMask
 from xpure.config.noise import Noise
 from xpure.config.sky import Fit, Foregrounds, Formalism, NameOrSection, Theory
 from xpure.config.values import (
@@ -29,9 +31,7 @@ from xpure.config.values import (
     NonNegative,
     OneOrMore,
     Ordering,
-    Place,
     Positive,
-    ScalarMap,
     Section,
     Seed,
     StokesFile,
@@ -39,7 +39,7 @@ from xpure.config.values import (
     Whole,
     suggest,
 )
-from xpure.names import tracers_of
+from xpure.names import roles_of, tracers_of
 
 
 class Bins(Section):
@@ -59,48 +59,6 @@ class Bins(Section):
         if self.lmin is not None and self.width is None:
             raise ValueError("`lmin` goes with `width`. With `edges` or `file`, remove it.")
         return self
-
-
-class Cap(Place):
-    radius_deg: Annotated[Positive, Field(le=180)]
-
-
-class Square(Place):
-    side_deg: Annotated[Positive, Field(lt=180)]
-
-
-class Holes(Section):
-    count: Annotated[Whole, Field(ge=0, le=limits.HOLES)] | None = None
-    file: File | None = None
-    radius_arcmin: Annotated[Positive, Field(le=5400)] | None = None
-    seed: Seed = 1
-
-    one_of = "count", "file"
-
-    @model_validator(mode="after")
-    def _radius_known(self) -> Self:
-        if self.count is not None and self.radius_arcmin is None:
-            raise ValueError("`count` needs `radius_arcmin`. Add it.")
-        return self
-
-
-class Footprint(Section):
-    file: File
-    column: Text | None = None
-    ordering: Ordering | None = None
-
-
-class MaskSettings(ScalarMap):
-    cap: Cap | None = None
-    square: Square | None = None
-    footprint: Annotated[Footprint, FileOrSection] | None = None
-    threshold: Annotated[NonNegative, Field(lt=1)] = 1e-3
-    holes: Annotated[Holes, FileOrSection] | None = None
-
-    exclusive = (("file", "cap", "square", "balloon"),)
-
-
-OwnMask = Annotated[MaskSettings, FileOrSection] | None
 
 
 class MaskWindow(Section):
@@ -179,6 +137,8 @@ class MapSettings(Section):
     bad_pixels: Literal["refuse", "mask"] = "refuse"
     remove: Literal["monopole", "dipole"] | None = None
     premultiplied: bool = False
+    filter: FilterSettings | None = None
+    templates: TemplateList | None = None
     beam: Annotated[Beam, FileOrSection] | None = None
     noise: Noise | None = None
     mask: OwnMask = None
@@ -205,6 +165,7 @@ class Covariance(Section):
 
 class Coupling(Section):
     write_unbinned: bool = False
+    precision: Annotated[NonNegative, Field(le=10)] = 0.1
 
 
 class Convert(Section):
@@ -286,6 +247,11 @@ class Config(Section):
         check_groups(self.splits, list(self.maps))
         return self
 
+    def roles(self, name: str, fields: str) -> list[str]:
+        """The windows of a map with these fields. Templates are fitted under the standard one."""
+        fitted = ["standard"] * bool(self.maps[name].templates and "E" in fields)
+        return list(dict.fromkeys(roles_of(self.formalisms, fields) + fitted))
+
     def window(self, name: str, role: str) -> tuple[str, AnyWindow]:
         """The key that settles a map's window in this role, and the window."""
         for key, section in (
@@ -308,3 +274,15 @@ class Config(Section):
             if mask is not None:
                 return where, mask
         return "mask", self.mask or MaskSettings()
+
+    def filter_mask(self, name: str) -> tuple[str, MaskSettings] | None:
+        """The same for the mask that a map's filter is fitted over, if it is and there is one."""
+        own = self.maps[name]
+        if own.filter is None or own.filter.kind not in GOES_WITH["mask"]:
+            return None
+        masks = {
+            f"maps.{name}.filter.mask": own.filter.mask,
+            f"maps.{name}.mask": own.mask,
+            "mask": self.mask,
+        }
+        return next(((key, mask) for key, mask in masks.items() if mask is not None), None)

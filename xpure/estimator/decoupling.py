@@ -1,12 +1,12 @@
 """From binned pseudo-spectra to band powers: solve (P M Q) x = P (pseudo - noise)."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Reals, Spectra
+from xpure.arrays import BandPowers, Flags, Reals, Spectra
 from xpure.errors import InputError
 from xpure.estimator.coupling import Kernels, response
 from xpure.estimator.design import Design, Pair
@@ -20,15 +20,24 @@ FATAL_CONDITION = 1e10
 FATAL_BEAM_RANGE = 1e14
 
 
+# By true spectrum: (solved band, l').
+Blocks = dict[str, Spectra]
+
+
+def folded(blocks: Mapping[str, Spectra], pair: Pair) -> Blocks:
+    """For a map with itself, whose ET is its TE."""
+    result: Blocks = {}
+    for name, block in blocks.items():
+        name = name if name in pair.spectra else name[::-1]
+        result[name] = result[name] + block if name in result else block
+    return result
+
+
 def coupling_blocks(
     design: Design, kernels: Kernels, formalism: str, pair: Pair, spectrum: str
-) -> dict[str, Spectra]:
+) -> Blocks:
     """The blocks (row, l') from the pair's true spectra to one of its pseudo-spectra."""
-    blocks: dict[str, Spectra] = {}
-    for name, block in response(kernels, *design.modes_of(formalism, pair, spectrum)).items():
-        name = name if name in pair.spectra else name[::-1]
-        blocks[name] = blocks[name] + block if name in blocks else block
-    return blocks
+    return folded(response(kernels, *design.modes_of(formalism, pair, spectrum)), pair)
 
 
 def check_transfer(transfer: Spectra, lmin: int, lmax: int, label: str) -> None:
@@ -70,19 +79,31 @@ class Decoupler:
         pair: Pair,
     ) -> None:
         self.design, self.kernels, self.formalism, self.pair = design, kernels, formalism, pair
-        self.smoothing = {}
+        self.transfers, self.smoothing = transfers, {}
         for name in pair.spectra:
             x, y = field_indices(name)
             self.smoothing[name] = transfers[pair.first][x] * transfers[pair.second][y]
         self.condition = 1.0
         self.inverse = Inverse([])
-        for group in COUPLED_GROUPS:
+        for group in self._coupled_groups():
             names = [name for name in group if name in pair.spectra]
             if names:
                 members = [pair.spectra.index(name) for name in names]
                 self.inverse.groups.append((members, self._invert(names)))
 
-    def blocks(self, spectrum: str) -> dict[str, Spectra]:
+    @property
+    def plain(self) -> "Decoupler":
+        """Without filters and templates."""
+        return self
+
+    def _coupled_groups(self) -> Sequence[Sequence[str]]:
+        return COUPLED_GROUPS
+
+    def _solvable(self, name: str) -> Flags:
+        """Which bands of this spectrum are solved for."""
+        return np.ones(len(self.design.bands), bool)
+
+    def blocks(self, spectrum: str) -> Blocks:
         """(solved band, l'): from each true spectrum, before any beam, to this pseudo-spectrum."""
         blocks = coupling_blocks(self.design, self.kernels, self.formalism, self.pair, spectrum)
         return {name: block * self.smoothing[name] for name, block in blocks.items()}
@@ -95,6 +116,8 @@ class Decoupler:
         # The scale of each band's windows and beam is arbitrary; what is left is true degeneracy.
         beam = np.concatenate([bands.gather_columns(self.smoothing[name]) for name in names])
         beam /= np.tile(bands.gather_columns(np.ones(bands.top + 1)), len(names))
+        solved = np.concatenate([self._solvable(name) for name in names])
+        matrix, beam = matrix[np.ix_(solved, solved)], beam[solved]
         with np.errstate(all="ignore"):
             scale = np.abs(matrix / beam).max(axis=1)
             balanced = matrix / beam / scale[:, None]
@@ -106,20 +129,25 @@ class Decoupler:
                 "resolves (about 180 degrees over its diameter): widen them in `bins`."
             )
         self.condition = max(self.condition, float(condition))
-        inverse = np.linalg.inv(balanced) / beam[:, None] / scale
+        inverse = np.zeros((len(solved),) * 2)
+        inverse[np.ix_(solved, solved)] = np.linalg.inv(balanced) / beam[:, None] / scale
         return inverse.reshape(len(names), len(bands), -1)[:, bands.reported]
 
     def band_powers(self, by_mode: BandPowers) -> BandPowers:
         """From noise-free binned pseudo-spectra (..., mode, mode, band)."""
         return self.inverse.solve(self.design.select(self.formalism, self.pair, by_mode))
 
-    def expected(self, sky: Spectra) -> BandPowers:
-        """The mean band powers of skies with C_l (..., 3, 3, l): (..., spectrum, band)."""
+    def pseudo(self, sky: Spectra) -> BandPowers:
+        """The mean binned pseudo-spectra of skies with C_l (..., 3, 3, l)."""
         binned = [
             sum(sky[..., *field_indices(name), :] @ block.T for name, block in blocks.items())
             for blocks in map(self.blocks, self.pair.spectra)
         ]
-        return self.inverse.solve(np.stack(binned, axis=-2))
+        return np.stack(binned, axis=-2)
+
+    def expected(self, sky: Spectra) -> BandPowers:
+        """The mean band powers of such skies: (..., spectrum, band)."""
+        return self.inverse.solve(self.pseudo(sky))
 
     def windows(self) -> Spectra:
         """(spectrum, band, spectrum, l'): from sky C_l, before any beam, to mean band powers."""

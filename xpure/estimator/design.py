@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from xpure.arrays import ComplexMap, Map, RealMap, Reals, Spectra
+from xpure.arrays import ComplexMap, Indices, Map, RealMap, Reals, Spectra
 from xpure.digest import digest
 from xpure.estimator.bands import Bands
 from xpure.names import FORMALISM_ROLES, spectra_of
@@ -157,11 +157,14 @@ class Design:
             self.mode(formalism, pair.second, spectrum[1]),
         )
 
+    def places(self, formalism: str, pair: Pair) -> Indices:
+        """(2, spectrum): the numbers of the two modes behind each of the pair's spectra."""
+        modes = [self.modes_of(formalism, pair, spectrum) for spectrum in pair.spectra]
+        return np.array([[self.modes[a], self.modes[b]] for a, b in modes]).T
+
     def select(self, formalism: str, pair: Pair, by_mode: Reals) -> Reals:
         """From (..., mode, mode, n) to the pair's (..., spectrum, n)."""
-        modes = [self.modes_of(formalism, pair, spectrum) for spectrum in pair.spectra]
-        first, second = np.array([[self.modes[a], self.modes[b]] for a, b in modes]).T
-        return by_mode[..., first, second, :]
+        return by_mode[..., *self.places(formalism, pair), :]
 
 
 def spin_weight(spin: int, lmax: int) -> Spectra:

@@ -63,7 +63,7 @@ class MemoryCache:
         return self.entries.get((kind, key))
 
     def store(self, kind: str, key: str, arrays: Arrays) -> None:
-        if kind in ("realisations", "probes"):
+        if kind in ("realisations", "probes", "filters"):
             self.entries[kind, key] = arrays
 
 

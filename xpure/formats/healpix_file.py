@@ -136,10 +136,11 @@ class HealpixFile:
             index_zero=int(header.get(f"TZERO{index[1:]}", 0)) if index else 0,
             bad_value=float(header.get("BAD_DATA", self.cards.get("BAD_DATA", UNSEEN))),
         )
+        from_zero = "TUNIT0" in header  # as TOAST numbers these cards
         return [
             Column(
                 name=name,
-                unit=str(header.get(f"TUNIT{n}") or "").strip(),
+                unit=str(header.get(f"TUNIT{n - from_zero}") or "").strip(),
                 table=table,
                 field=f"f{n}",
                 scale=header.get(f"TSCAL{n}", 1),

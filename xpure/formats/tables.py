@@ -48,7 +48,7 @@ def _from_arrays(parts: list[tuple[str, str, Any]], where: str) -> Table:
     return Table(where, "array", columns)
 
 
-def _load_numpy(path: Path, key: str) -> dict[str, Any]:
+def load_numpy(path: Path, key: str) -> dict[str, Any]:
     where, limit = f"{path} ({key})", limits.TEXT_BYTES
     raw = read_bytes(path, key, limit + 1)
     try:
@@ -69,7 +69,7 @@ def _load_numpy(path: Path, key: str) -> dict[str, Any]:
 
 def _from_numpy(path: Path, key: str, along: int | None) -> Table:
     """The one-dimensional arrays of an .npz are titled columns. A lone table is an array."""
-    where, arrays = f"{path} ({key})", _load_numpy(path, key)
+    where, arrays = f"{path} ({key})", load_numpy(path, key)
     numeric = {
         name: array
         for name, array in arrays.items()

@@ -32,6 +32,7 @@ def is_stated(text: str | None) -> bool:
 def parse_unit(text: str) -> tuple[float, int] | None:
     """(uK per unit of temperature, power) of a thermodynamic unit such as `(K_CMB)^2`."""
     noise = r"thermodynamic|thermo|cmb|\\(?:math|text)?rm|\\text|[\s_,()\[\]{}$\\-]"
+    text = re.sub(r"^\s*1(\.0*)?\s+", "", text)  # TOAST writes "1.0 K2"
     plain = re.sub(noise, "", text.lower()).replace("µ", "u").replace("μ", "u").replace("²", "2")
     plain = re.sub(r"^(?:squared?|sq\.?)(.+)|^(.+?)(?:squared?|sq\.?)$", r"\1\2^2", plain)
     plain = re.sub(r"(?:deg(?:rees?)?|°)?(?:kelvins?|k)", "k", plain)

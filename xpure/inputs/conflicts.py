@@ -10,7 +10,7 @@ import numpy as np
 from xpure.config.schema import AnalyticWindow, Config, FilesWindow, OptimalWindow
 from xpure.errors import InputError
 from xpure.formats.bandpass_file import GHZ_RANGE
-from xpure.names import PURE_ROLES, roles_of
+from xpure.names import PURE_ROLES
 from xpure.records.survey import SurveyMap
 from xpure.sphere.distance import ARCMIN
 from xpure.sphere.pixelisation import Pixelisation
@@ -60,6 +60,24 @@ def _check_simulations(config: Config, count: int) -> None:
             if settings.file and not (settings.noise or settings.simulated_noise):
                 log.warning(
                     "`maps.%s` has no `noise`, so its errors hold sample variance alone.", name
+                )
+
+
+def _check_filters(config: Config, count: int) -> None:
+    """Unfiltered skies with a transfer applied would have too little scatter."""
+    for name, own in config.maps.items():
+        drawing = {
+            "simulations.count": count and not own.simulations,
+            "covariance.probes": config.covariance.probes,
+            "simulations.mock_data": config.simulations.mock_data and own.file is None,
+            f"maps.{name}.add_noise": own.add_noise,
+        }
+        for key in drawing if own.filter and not own.filter.has_operator else ():
+            if drawing[key]:
+                raise InputError(
+                    f"`{key}` needs to filter maps here, which `maps.{name}.filter` cannot do. "
+                    f"Remove it. For errors, give `maps.{name}.simulations`: sky and noise through "
+                    "your own pipeline."
                 )
 
 
@@ -155,18 +173,20 @@ def check_settings(
     config: Config, sphere: Pixelisation, fields: Mapping[str, str], count: int
 ) -> None:
     _check_simulations(config, count)
+    _check_filters(config, count)
     _check_sacc(config, fields, count)
     _check_frequencies(config)
     for name, settings in config.maps.items():
-        for role in roles_of(config.formalisms, fields[name]):
+        for role in config.roles(name, fields[name]):
             _check_window(config, sphere, name, role)
         if settings.add_noise and not (settings.noise or settings.simulated_noise):
             raise InputError(f"`maps.{name}.add_noise` needs `maps.{name}.noise`. Add it.")
-        if settings.premultiplied and settings.remove:
-            raise InputError(
-                f"`maps.{name}.remove` needs the map without its window. Remove it or "
-                "`premultiplied`."
-            )
+        for key in ("remove", "templates", "filter") if settings.premultiplied else ():
+            if getattr(settings, key):
+                raise InputError(
+                    f"`maps.{name}.{key}` needs the map without its window. Remove it or "
+                    "`premultiplied`."
+                )
     for group, members in config.splits.items():
         if len({fields[member] for member in members}) > 1:
             raise InputError(

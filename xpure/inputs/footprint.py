@@ -8,13 +8,16 @@ from functools import cache, reduce
 import numpy as np
 
 from xpure.arrays import Flags, Map
-from xpure.config.schema import Config, FilesWindow, MaskSettings, OptimalWindow
+from xpure.config.masks import MaskSettings
+from xpure.config.schema import Config, FilesWindow, OptimalWindow
 from xpure.errors import InputError
 from xpure.estimator.design import WindowSet
+from xpure.formats.matrix_file import MatrixRows
 from xpure.inputs.map_reader import MapReader
 from xpure.inputs.maps import MapShape
 from xpure.inputs.masks import build_mask, read_scalar
-from xpure.names import part_of_role, roles_of
+from xpure.inputs.matrices import MatrixReader
+from xpure.names import part_of_role
 from xpure.records.survey import Support
 from xpure.sources import Source
 from xpure.sphere.grid import Grid
@@ -47,11 +50,14 @@ class Footprint:
     """Of one map, by role. The mask of a window from files is where that is not 0.
 
     `cores` are the masks above their thresholds: the pixels that count where weights cannot.
+    A filter may reach further: it is fitted over `filter_mask`, or is a `matrix`.
     """
 
     masks: Mapping[str, Mask]
     cores: Mapping[str, Mask]
     given: Mapping[str, GivenWindows]
+    filter_mask: Mask | None = None
+    matrix: MatrixRows | None = None
 
     def without(
         self, bad: list[tuple[str, Flags]], grid: Grid, config: Config, name: str
@@ -133,11 +139,18 @@ def read_footprints(
     read: dict[FilesWindow, dict[SetFiles, list[tuple[Grid, Map]]]] = {}
     masks: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
     cores: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
-    inner = cache(_inner)
+    inner, matrices = cache(_inner), MatrixReader(config)
+
+    def mask_and_core(key: str, settings: MaskSettings) -> tuple[Mask, Mask]:
+        if settings not in built:
+            mask = build_mask(reader, settings, key)
+            built[settings] = mask, _core(mask, settings.threshold, key)
+        return built[settings]
+
     for name, shape in shapes.items():
-        for role in roles_of(config.formalisms, shape.fields):
-            (key, window) = config.window(name, role)
-            (mask_key, settings) = config.mask_of(name, role)
+        for role in config.roles(name, shape.fields):
+            key, window = config.window(name, role)
+            mask_key, settings = config.mask_of(name, role)
             source = window if isinstance(window, FilesWindow) else settings
             if source not in built and isinstance(source, FilesWindow):
                 read[source] = {
@@ -145,16 +158,18 @@ def read_footprints(
                 }
                 mask = Mask(Grid.union(g for terms in read[source].values() for g, _ in terms))
                 built[source] = mask, mask
-            elif source not in built:
-                mask = build_mask(reader, settings, mask_key)
-                built[source] = mask, _core(mask, settings.threshold, mask_key)
-            masks[name][role], core = built[source]
+            masks[name][role], core = built.get(source) or mask_and_core(mask_key, settings)
             cores[name][role] = core
             if isinstance(window, OptimalWindow):
                 masks[name][role] = inner(core) if shape.is_converted else core
             elif shape.is_converted:  # the map is known only where it was fitted
                 masks[name][role] = core
-    grid = Grid.union(m.grid for own in (*masks.values(), *cores.values()) for m in own.values())
+    filtered = {
+        name: mask_and_core(*keys)[0] for name in shapes if (keys := config.filter_mask(name))
+    }
+    rows = {name: matrices.rows(name, shape, masks[name]) for name, shape in shapes.items()}
+    grids = [m.grid for own in (*masks.values(), *cores.values(), filtered) for m in own.values()]
+    grid = Grid.union(grids + [own.grid for own in rows.values() if own])
 
     given: dict[object, GivenWindows] = {}
     for files_window, by_files in read.items():
@@ -167,5 +182,5 @@ def read_footprints(
     for name in shapes:
         windows = {role: config.window(name, role)[1] for role in masks[name]}
         own = {role: given[window] for role, window in windows.items() if window in given}
-        footprints[name] = Footprint(masks[name], cores[name], own)
+        footprints[name] = Footprint(masks[name], cores[name], own, filtered.get(name), rows[name])
     return grid, footprints

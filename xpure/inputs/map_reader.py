@@ -12,6 +12,7 @@ from xpure.errors import InputError
 from xpure.formats.healpix_array import HealpixArray, is_npy
 from xpure.formats.healpix_conversion import Content, check_conversion, converted
 from xpure.formats.healpix_file import Column, HealpixFile
+from xpure.formats.healpix_hdf5 import HealpixHdf5, is_hdf5
 from xpure.formats.healpix_parts import HealpixParts
 from xpure.sources import InMemory, StokesSource
 from xpure.sphere.grid import Grid
@@ -34,6 +35,8 @@ def _open(
         )
     if isinstance(source, InMemory) or is_npy(source, key):
         return HealpixArray(source, key, ordering, content)
+    if is_hdf5(source, key):
+        return HealpixHdf5(source, key, ordering, content, card_first=card_first)
     return HealpixFile(source, key, ordering, card_first=card_first)
 
 

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from xpure.arrays import RealMap, Reals
-from xpure.config.schema import Footprint, Holes, MaskSettings
+from xpure.config.masks import Footprint, Holes, MaskSettings
 from xpure.errors import InputError
 from xpure.formats.catalogue import read_catalogue
 from xpure.formats.healpix_conversion import frame_rotation

@@ -50,16 +50,18 @@ class NoiseReading:
         variance = np.asarray(self.covariance.get("TT" if part == "T" else "QQ", 0.0))
         return self.unknown(part) | ((variance == 0) & np.any(variance > 0))
 
-    def finish(self, grid: Grid, support: Support, name: str) -> Noise:
+    def finish(self, grid: Grid, support: Support, reach: Support, name: str) -> Noise:
+        """It is 0 beyond the `support`, but for the pixels that a filter can `reach`."""
+        kept = {part: inside | reach.get(part, False) for part, inside in support.items()}
         for part, used in support.items():
             refuse_bad_pixels(self.unknown(part) & used, f"{self.label} has no valid value", name)
         result: dict[str, RealMap | float] = {}
         for component, values in self.covariance.items():
-            inside = support.get("T" if component == "TT" else "P")
+            inside = support.get(part := "T" if component == "TT" else "P")
             if inside is None or not isinstance(values, np.ndarray):
                 result[component] = 0.0 if inside is None else values
                 continue
-            result[component] = np.where(inside, values, 0)
+            result[component] = np.where(kept[part] & ~self.unknown(part), values, 0)
             if component in self.mean_variance and self.depth_at != "rms":
                 hits = self.mean_variance[component] / values[inside]
                 result[component] *= hits.mean() if self.depth_at == "mean_hits" else hits.max()
@@ -71,7 +73,7 @@ class NoiseReading:
             result.setdefault("UU", result["QQ"])
         if "T" in support and "P" in support:
             for component in result.keys() & {"TQ", "TU"}:
-                result[component] = np.where(support["T"], result[component], 0)
+                result[component] = np.where(kept["T"] & ~self.unknown("T"), result[component], 0)
         covariance = PixelCovariance(result)
         if first_invalid(covariance.matrix(), slack=1e-4) is not None:
             raise InputError(

@@ -16,7 +16,8 @@ ConfigSource = str | Path | Mapping[str, Any]
 
 # Keys that change where or whether something is written, but no number.
 PRESENTATION: Any = {
-    **dict.fromkeys(("output", "cache", "plots", "sacc", "coupling"), True),
+    **dict.fromkeys(("output", "cache", "plots", "sacc"), True),
+    "coupling": {"write_unbinned"},
     "windows": {"save"},
     "simulations": {"count"},
     "covariance": {"probes"},
@@ -68,4 +69,6 @@ def fingerprint(config: Config, survey: Survey, footprints: Mapping[str, Footpri
             [s.terms for files in dict.fromkeys(given.values()) for s in files.sets.values()],
             entry.noise_maps.stamps if entry.noise_maps else [],
         ]
+        contents += [entry.filter_key] * bool(entry.filter_key)
+        contents += [entry.templates.key] if entry.templates and config.maps[name].templates else []
     return digest(settings, contents)

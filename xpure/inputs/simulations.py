@@ -5,11 +5,12 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from xpure import limits
 from xpure.config.schema import Config
 from xpure.errors import InputError
+from xpure.inputs.filters import MapFilter
 from xpure.inputs.maps import MapInput
 from xpure.records.survey import Sampling, Support
 from xpure.sources import InMemory, StokesSource
@@ -21,16 +22,21 @@ log = logging.getLogger(__name__)
 Listings = Mapping[str, Sequence[StokesSource]]
 
 
-def _matching(pattern: StokesSource, key: str) -> Sequence[StokesSource]:
+def matching(pattern: StokesSource, key: str) -> Sequence[StokesSource]:
     """The files that a pattern with * or ? matches, in the order of the numbers in their names."""
     if isinstance(pattern, InMemory):
         if getattr(pattern.values, "ndim", 3) < 3 and len(pattern.values) <= 3:
             raise InputError(f"`{key}` may be one map, or several of T alone. Give a list of maps.")
         return [InMemory(maps) for maps in pattern.values]
     if isinstance(pattern, tuple):
-        listed: list[Any] = [_matching(part, key) for part in pattern]
+        listed: list[Any] = [matching(part, key) for part in pattern]
         if (
-            len({str([_numbers(part, path) for path in own]) for part, own in zip(pattern, listed)})
+            len(
+                {
+                    str([numbers_in(part, path) for path in own])
+                    for part, own in zip(pattern, listed)
+                }
+            )
             > 1
         ):
             raise InputError(
@@ -47,7 +53,7 @@ def _matching(pattern: StokesSource, key: str) -> Sequence[StokesSource]:
     return [Path(name) for name in sorted(found, key=natural)]
 
 
-def _numbers(pattern: StokesSource, path: StokesSource) -> list[int]:
+def numbers_in(pattern: StokesSource, path: StokesSource) -> list[int]:
     """The numbers in the parts of a path that the pattern's wildcards stand for."""
     if isinstance(pattern, tuple) and isinstance(path, tuple):
         pattern, path = pattern[0], path[0]
@@ -62,7 +68,7 @@ def list_simulations(config: Config) -> Listings:
         for n, m in config.maps.items()
         if m.noise
     }
-    listings = {key: _matching(pattern, key) for key, pattern in patterns.items() if pattern}
+    listings = {key: matching(pattern, key) for key, pattern in patterns.items() if pattern}
     for key, listed in listings.items():
         if not 0 < len(listed) <= limits.REALISATIONS:
             raise InputError(f"`{key}` has {len(listed)} maps. Give 1 to {limits.REALISATIONS}.")
@@ -75,7 +81,7 @@ def _realisation_count(config: Config, listings: Listings) -> int:
     full = {f"maps.{n}.simulations": m.simulations for n, m in config.maps.items() if m.simulations}
     available = {key: len(listings[key]) for key in full or listings}
     numbered = [
-        [(_numbers(pattern, path), path) for path in listings[key][:count]]
+        [(numbers_in(pattern, path), path) for path in listings[key][:count]]
         for key, pattern in full.items()
         if not isinstance(pattern, InMemory)
     ]
@@ -113,8 +119,8 @@ def plan_sampling(config: Config, listings: Listings) -> Sampling:
         raise InputError(
             f"`covariance.use` is {settings.use}, which is not computed. Set `{needed}`."
         )
-    simulations = config.simulations
-    return Sampling(count, settings.probes, simulations.seed, simulations.mock_data, errors_from)
+    seed, mock_data = config.simulations.seed, config.simulations.mock_data
+    return Sampling(count, settings.probes, seed, mock_data, errors_from, config.coupling.precision)
 
 
 def _stamp(source: StokesSource) -> object:
@@ -123,22 +129,28 @@ def _stamp(source: StokesSource) -> object:
     return source.values if isinstance(source, InMemory) else list(map(_stamp, source))
 
 
+class OwnMapsOf(NamedTuple):
+    """How a map's further files are read."""
+
+    owner: MapInput
+    support: Support
+    step: MapFilter
+
+
 class OwnMaps:
     """Simulations of a map. All headers are checked now, so that none can fail hours into a run."""
 
-    def __init__(
-        self, key: str, sources: Sequence[StokesSource], owner: MapInput, support: Support
-    ) -> None:
-        self.key, self.sources, self.owner, self.support = key, sources, owner, support
+    def __init__(self, key: str, sources: Sequence[StokesSource], reading: OwnMapsOf) -> None:
+        self.key, self.sources, (self.owner, self.support, self.step) = key, sources, reading
         names = [s.name for s in (sources[0], sources[-1]) if isinstance(s, Path)]
         log.info("  %s: %d maps%s", key, len(sources), f", from {' to '.join(names)}" * bool(names))
         self.paths = [
-            owner.open(source, describe=source is sources[0])[0].path for source in sources
+            self.owner.open(source, describe=source is sources[0])[0].path for source in sources
         ]
         self.stamps = list(map(_stamp, sources))
 
     def read(self, index: int) -> Stokes:
-        maps = self.owner.read(self.sources[index])
         label = f"{self.paths[index]} (number {index} of `{self.key}`)"
+        maps = self.step.on_file(self.owner.read(self.sources[index]), label)
         self.owner.clean(maps, self.support, label, maskable=False)
         return maps

@@ -80,10 +80,10 @@ def measure_noise(
                 variance = white * spectrum.levels[index] * variances[index]
                 components |= dict.fromkeys(COMPONENTS[part], variance)
             model = ColouredNoise(grid, PixelCovariance(components), colour)
-            drawn = entry.simulated.noise if config.maps[name].simulated_noise else model
-            maps[name] = replace(
-                entry,
-                channel=replace(entry.channel, noise=model),
-                simulated=replace(entry.simulated, noise=drawn),
+            channel, drawn = (
+                replace(own, noise=model, noise_enters="after")
+                for own in (entry.channel, entry.simulated)
             )
+            drawn = entry.simulated if config.maps[name].simulated_noise else drawn
+            maps[name] = replace(entry, channel=channel, simulated=drawn)
     return measured

@@ -18,10 +18,11 @@ from xpure.inputs.settings import fingerprint
 from xpure.inputs.simulations import list_simulations, plan_sampling
 from xpure.inputs.sky import load_sky, load_tensors
 from xpure.inputs.split_noise import measure_noise
-from xpure.inputs.survey_map import read_map
+from xpure.inputs.survey_map import MapLoader
+from xpure.inputs.transfers import read_transfers, read_trials, with_filter_keys
 from xpure.inputs.windows import WindowPlanner
 from xpure.parallel.resources import require_memory
-from xpure.records.survey import Survey, Wanted
+from xpure.records.survey import Survey, SurveyMap, Wanted
 from xpure.sphere.grid import Grid
 
 
@@ -45,6 +46,13 @@ def _held_bytes(
         noise_maps = 6 if noise and noise.covariance else 2 * is_uneven
         total += grid.size * (4 + 8 * (noise_maps + len(shapes[name].fields) * bool(settings.file)))
     return total
+
+
+def _operator_bytes(maps: Mapping[str, SurveyMap]) -> float:
+    held = {
+        own for e in maps.values() for own in (e.channel.filter, e.templates) if own is not None
+    }
+    return sum(own.nbytes for own in held)
 
 
 def _wanted(config: Config) -> Wanted:
@@ -81,12 +89,14 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
     reading = max(_reading_bytes(grid, shape) for shape in shapes.values())
     require_memory(nbytes + reading, 1, remedy)
     sky, maps = load_sky(config, lmax_signal), {}
+    loader, transfers = MapLoader(config, grid, bands, sky, listings), read_transfers(config, bands)
     for name, settings in config.maps.items():
         core = support_of(footprints[name].cores, grid)
         entry = MapInput(reader, grid, name, settings, shapes[name], core)
-        maps[name], footprints[name] = read_map(
-            config, bands, sky, entry, footprints[name], listings
-        )
+        maps[name], footprints[name] = loader.read(entry, footprints[name])
+    trials = read_trials(config, loader.own_maps)
+    maps = with_filter_keys(config, maps, transfers, trials)
+    operators = _operator_bytes(maps)
     check_overlap(maps)
     check_coadds(config, maps)
     fit = plan_fit(config, sky, bands, maps)
@@ -110,12 +120,14 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
         splits=config.splits,
         coadds=bool(config.coadded),
         measured_noise=measured_noise,
+        transfers=transfers,
+        trials=trials,
         fit=fit,
         test_bands=test_bands,
         angle_bands=angle_bands,
         sampling=sampling,
         wanted=_wanted(config),
-        nbytes=nbytes,
+        nbytes=nbytes + operators,
         reading_bytes=reading,
     )
     return replace(survey, key=fingerprint(config, survey, footprints)), config

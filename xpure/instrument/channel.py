@@ -3,12 +3,15 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from xpure.arrays import Multipoles, Spectra
 from xpure.digest import digest
-from xpure.instrument.noise import Noise
+from xpure.instrument.filters import Chain, Filter, FilteredNoise
+from xpure.instrument.noise import Noise, NoiseField
+from xpure.instrument.templates import Deprojection
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import m_blocks, synthesise
 from xpure.sphere.stokes import Stokes, complex_map
@@ -18,7 +21,9 @@ from xpure.sphere.stokes import Stokes, complex_map
 class Channel:
     """`fields` is "TEB", "T" or "EB". `transfer` is beam times pixel window, (3, l).
 
-    `scales` multiply the components of the sky.
+    `scales` multiply the components of the sky. The map then goes through the `filter` and the
+    `deprojection`. `noise_enters` says where the noise joins it: before the filter, in the time
+    streams that the filter stands for, or after it.
     """
 
     name: str
@@ -26,20 +31,47 @@ class Channel:
     transfer: Spectra
     noise: Noise | None
     scales: tuple[float, ...] = (1.0,)
+    filter: Filter | None = None
+    noise_enters: Literal["before", "time streams", "after"] = "time streams"
+    deprojection: Deprojection | None = None
+
+    @cached_property
+    def operator(self) -> Chain:
+        return Chain.of([self.filter, self.deprojection])
+
+    @cached_property
+    def filtered_noise(self) -> NoiseField | None:
+        """Before the deprojection."""
+        if self.noise is None or self.filter is None or self.noise_enters == "after":
+            return self.noise
+        if self.noise_enters == "before":
+            return FilteredNoise(self.noise, self.filter)
+        return self.filter.on_noise(self.noise)
+
+    @property
+    def final_noise(self) -> NoiseField | None:
+        noise = self.filtered_noise
+        return FilteredNoise(noise, self.deprojection) if noise and self.deprojection else noise
+
+    @property
+    def _operator_keys(self) -> list[str]:
+        """None without an operator, which leaves the hashes of such runs as released."""
+        return [self.operator.key, self.noise_enters] if self.operator.steps else []
 
     @cached_property
     def key(self) -> str:
         noise = self.noise and self.noise.parameters
-        return digest(self.name, self.fields, self.transfer, noise, *self.scales[1:])
+        seen = self.name, self.fields, self.transfer, noise
+        return digest(*seen, *self.scales[1:], *self._operator_keys)
 
     @cached_property
     def noise_key(self) -> str:
-        return digest(self.noise and self.noise.parameters)
+        return digest(self.noise and self.noise.parameters, *self._operator_keys)
 
     @cached_property
     def sky_key(self) -> str:
         """The same for channels that see a sky alike."""
-        return digest(self.fields, self.transfer, self.scales)
+        return digest(self.fields, self.transfer, self.scales, *self._operator_keys[:1])
 
 
 def observe(grid: Grid, multipoles: Sequence[Multipoles], channel: Channel, threads: int) -> Stokes:
@@ -61,4 +93,4 @@ def observe(grid: Grid, multipoles: Sequence[Multipoles], channel: Channel, thre
         t = synthesise(grid, smoothed(slice(0, 1)), 0, lmax, blocks, threads=threads)[0]
     if "E" in channel.fields:
         p = complex_map(*synthesise(grid, smoothed(slice(1, 3)), 2, lmax, blocks, threads=threads))
-    return Stokes(t, p)
+    return channel.operator.apply(Stokes(t, p))

@@ -5,8 +5,10 @@ import numpy as np
 from xpure.arrays import Flags, RealMap, Reals
 from xpure.sphere.grid import Grid, pixel_chunks
 
+NAMES = ("monopole", "dipole x", "dipole y", "dipole z")
 
-def _basis(grid: Grid, part: slice, dipole: bool) -> Reals:
+
+def lowest_basis(grid: Grid, part: slice, dipole: bool) -> Reals:
     ones = np.ones((part.stop - part.start, 1))
     return np.hstack([ones, grid.vectors(part)]) if dipole else ones
 
@@ -26,11 +28,11 @@ def remove_lowest(
     size = 4 if dipole else 1
     normal, projection = np.zeros((size, size)), np.zeros(size)
     for part in pixel_chunks(grid.size):
-        functions = _basis(grid, part, dipole) * (1 if fitted is None else fitted[part, None])
+        functions = lowest_basis(grid, part, dipole) * (1 if fitted is None else fitted[part, None])
         normal += np.einsum("pi,pj->ij", functions, functions)
         projection += np.einsum("pi,p->i", functions, temperature[part])
     fit = np.linalg.lstsq(normal, projection, rcond=1e-14)[0]
     for part in pixel_chunks(grid.size):
-        model = np.einsum("pi,i->p", _basis(grid, part, dipole), fit)
+        model = np.einsum("pi,i->p", lowest_basis(grid, part, dipole), fit)
         temperature[part] -= model * (1 if observed is None else observed[part])
     return fit

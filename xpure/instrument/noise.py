@@ -12,7 +12,19 @@ from xpure.sphere.grid import Grid, pixel_chunks
 from xpure.sphere.stokes import PixelCovariance, Stokes, cholesky
 
 
-class Noise(Protocol):
+class NoiseField(Protocol):
+    """Noise as it stands in a map, after any filter."""
+
+    def added_to(self, maps: Stokes, generator: np.random.Generator, threads: int) -> Stokes:
+        """New maps, with one realisation."""
+
+    def apply(self, maps: Stokes, threads: int) -> Stokes:
+        """Its whole covariance times the maps, whose missing fields count as 0."""
+
+
+class Noise(NoiseField, Protocol):
+    """A model of the noise that a map has without a filter."""
+
     @property
     def parameters(self) -> object:
         """All the numbers that set it, for hashes."""
@@ -24,12 +36,6 @@ class Noise(Protocol):
     @property
     def excess(self) -> Spectra | None:
         """C_l of T, E and B beyond the white level, in units of it: (3, l). None if it is white."""
-
-    def added_to(self, maps: Stokes, generator: np.random.Generator, threads: int) -> Stokes:
-        """New maps, with one realisation."""
-
-    def apply(self, maps: Stokes, threads: int) -> Stokes:
-        """Its whole covariance times the maps, whose missing fields count as 0."""
 
     def bias(self, design: Design, threads: int) -> BandPowers:
         """Its mean binned pseudo-spectra, under a design of one map: (mode, mode, band)."""

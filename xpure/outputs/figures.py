@@ -11,6 +11,7 @@ from xpure.names import AUTO_SPECTRA, pair_name
 from xpure.outputs.spectra_figures import Figure, errors_figure, spectra_figure
 from xpure.outputs.subjects import subjects
 from xpure.outputs.survey_figures import grid_figure, noise_figure, nulls_figure
+from xpure.outputs.transfer_figure import transfer_figure
 from xpure.records.products import Image
 from xpure.records.results import NEEDS_ERRORS, Results
 
@@ -23,6 +24,7 @@ NEEDS = {
     "grid": "data, realisations or a theory",
     "nulls": f"data, and enough of {NEEDS_ERRORS}",
     "noise": "`noise: from_splits`",
+    "transfer": "a `filter`, `templates` or `remove`",
 }
 
 
@@ -88,7 +90,7 @@ def figure_makers(results: Results) -> dict[str, dict[str, Callable[[], Figure |
     previews: dict[str, list[Any]] = {}
     for image in results.products.get("window_previews", {}).values():
         previews.setdefault(str(image.cards["MAP"]), []).append(image)
-    shown = subjects(results)
+    shown, filtered = subjects(results), results.product(results.formalisms[0], "transfer")
     by_name, present = {s.name: s for s in shown}, {name for s in shown for name in s.spectra}
     spectra = [name for name in AUTO_SPECTRA if name in present or name[::-1] in present]
     return {
@@ -99,6 +101,7 @@ def figure_makers(results: Results) -> dict[str, dict[str, Callable[[], Figure |
         "grid": {name: partial(grid_figure, results, by_name, name) for name in spectra},
         "nulls": {f: partial(nulls_figure, results, f) for f in results.formalisms},
         "noise": {"splits": partial(noise_figure, results)},
+        "transfer": {name: partial(transfer_figure, results, name) for name in filtered},
     }
 
 

@@ -19,11 +19,11 @@ from xpure.names import FORMALISM_ROLES, pair_name
 from xpure.records.products import Cards, Product, SkyMap
 from xpure.records.results import Results
 
-RUN_PRODUCTS = ("theory", "noise", "window_previews")
+RUN_PRODUCTS = ("theory", "noise", "templates", "window_previews")
 FORMALISM_PRODUCTS = (
     "summary", "spectra", "pseudo_spectra", "bandpower_windows", "simulations", "covariance",
     "coupling", "splits", "split_windows", "split_covariance", "null_tests", "rotation",
-    "noise_bias", "fit",
+    "noise_bias", "fit", "transfer",
 )  # fmt: skip
 
 

@@ -22,7 +22,7 @@ from xpure.records.survey import Survey
 log = logging.getLogger(__name__)
 
 STAGING = ".xpure-staging-"
-FIGURE_KINDS = ("spectra", "errors", "windows", "correlation", "grid", "nulls", "noise")
+FIGURE_KINDS = ("spectra", "errors", "windows", "correlation", "grid", "nulls", "noise", "transfer")
 
 
 def _nearest_existing(folder: Path) -> Path:

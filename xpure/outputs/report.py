@@ -40,6 +40,8 @@ CAPTIONS = {
     "spectrum, the first letter is the first map's. An open arrowhead is beyond the axis.",
     "nulls": "The probability to exceed each χ². Orange is a poor fit, and blue suggests errors "
     "that are too large. The histograms should be flat, up to tests that fail together.",
+    "transfer": "What filters and templates leave of each band's power, and how much E they turn "
+    "into B. The band powers are corrected for both, but their errors are larger for it.",
     "noise": "Points are measured, and lines are the smooth models behind the errors. Both are at "
     "the weighted depth of the mask.",
 }
@@ -209,6 +211,14 @@ def _angles(results: Results) -> Html:
     return join(explanation, _by_formalism(results, ["Map", "From"], rows)) if rows else Html()
 
 
+def _templates(results: Results) -> Html:
+    tables = {}
+    for name in results.products.get("templates", {}):
+        rows = ((*row[:2], f"{row[2]:.5g}") for row in results.templates(name))
+        tables[name] = markup.table(["Template", "Field", f"Amplitude in {name}"], rows)
+    return _first_open(tables)
+
+
 def write_report(results: Results, path: Path, name: str, plots: Path | None = None) -> None:
     """With `plots`, each figure is also written into that folder."""
     pictures = _Pictures(results, plots)
@@ -216,11 +226,15 @@ def write_report(results: Results, path: Path, name: str, plots: Path | None = N
     ranked = subjects(results)
     if len(ranked) > MOST_DRAWN:
         ranked.sort(key=lambda s: s.maps[0] != s.maps[1] and s.name == pair_name(*s.maps[:2]))
+    autos = {pair_name(name, name) for name in results.maps}
+    filtered = sorted(pictures.makers["transfer"], key=lambda pair: pair not in autos)
     sections = {
         "Fit": _fits(results),
         "Band powers": _band_powers(results, ranked, pictures),
         "Null tests": _null_tests(results, pictures),
         "Rotation angle": _angles(results),
+        "Filters": pictures.section("transfer", filtered[:MOST_DRAWN]),
+        "Templates": _templates(results),
         "Noise": pictures.section("noise"),
         "Errors": pictures.section("errors", (subject.name for subject in ranked[:MOST_DRAWN])),
         "Correlations": pictures.section("correlation", results.formalisms[::-1]),

@@ -12,7 +12,8 @@ class Values:
     """Of one family of spectra. Band powers are (label, band), and free of noise bias.
 
     `expected` takes skies to their mean band powers. `covariances` are those that the estimator
-    knows without realisations.
+    knows without realisations. `response_error` is that of the expected band powers, where the
+    effect of a filter is not known exactly.
     """
 
     observed: BandPowers
@@ -20,6 +21,7 @@ class Values:
     covariances: Mapping[str, Reals]
     covariance_errors: Mapping[str, Reals]
     expected: Callable[[Sequence[Sky]], BandPowers]
+    response_error: Reals | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,12 @@ from xpure.sphere.grid import Grid
 
 POWER_UNIT = "uK^2"
 # The columns that hold the errors from each covariance, as in TT_STD.
-SIGMA_SUFFIXES = {"FISHER": "_FISHER", "MONTE_CARLO": "_STD", "TRACE": "_TRACE"}
+SIGMA_SUFFIXES = {
+    "FISHER": "_FISHER",
+    "MONTE_CARLO": "_STD",
+    "TRACE": "_TRACE",
+    "RESPONSE": "_RESPONSE",
+}
 
 Cards = Mapping[str, str | int | float]
 Columns = Mapping[str, NDArray]

@@ -31,6 +31,8 @@ NEEDS = {
     "theory": "`theory`",
     "noise": "`noise: from_splits`",
     "noise_bias": "`pairs: coadds`, or `sacc: [bbpower]`",
+    "transfer": "a `filter`, `templates` or `remove` for one of the two maps",
+    "templates": "a `file`, and `templates` or `remove`, for that map",
     "fit": "`fit`, with no other `fit.formalism`",
 }
 
@@ -168,7 +170,7 @@ class Results:
         )
 
     def covariance(self, formalism: str, kind: str | None = None) -> Covariance:
-        """Over all pairs: that of the error bars, or MONTE_CARLO, TRACE, TRACE_ERROR or FISHER."""
+        """Over all pairs: that of the error bars, or MONTE_CARLO, TRACE, FISHER or another."""
         return self._covariance(formalism, "covariance", kind)
 
     def null_tests(self, formalism: str) -> "astropy.table.Table":
@@ -205,6 +207,10 @@ class Results:
         """The band powers of the noise in a map, or in the mean of a group's splits."""
         return self._get(formalism, "noise_bias", name)
 
+    def transfer(self, formalism: str, a: str, b: str | None = None) -> "astropy.table.Table":
+        """The share of each band's power that passes the filters, and the leakage EE_TO_BB."""
+        return self._get(formalism, "transfer", self._pair(a, b))
+
     def _of_run(self, name: str, entry: str) -> "astropy.table.Table":
         product = self.products.get(name, {})
         if entry not in product:
@@ -223,6 +229,10 @@ class Results:
     def noise(self, name: str) -> "astropy.table.Table":
         """N_l from `from_splits`: of a split, its group's average, or the "group/MEASURED"."""
         return self._of_run("noise", name)
+
+    def templates(self, name: str) -> "astropy.table.Table":
+        """The AMPLITUDE of each TEMPLATE in a map, for each FIELD: T, or P for Q and U."""
+        return self._of_run("templates", name)
 
     def window_map(self, name: str) -> Map:
         """A saved window on the full sky, by the name of its file, as in "A_pure_spin2"."""

@@ -6,15 +6,16 @@ from enum import Flag, auto
 from functools import cached_property
 from typing import Protocol
 
-from xpure.arrays import Flags, Spectra
+from xpure.arrays import Flags, Reals, Spectra
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import WindowSet
 from xpure.estimator.sums import Combination
 from xpure.instrument.bandpass import Bandpass
 from xpure.instrument.channel import Channel
+from xpure.instrument.templates import Templates
 from xpure.names import tracers_of
 from xpure.sky.model import Sky
-from xpure.sky.theory import Tensors
+from xpure.sky.theory import Tensors, standard_model
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import Stokes
 from xpure.stats.fit import FitPlan
@@ -37,10 +38,24 @@ class MapSeries(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Trials:
+    """Skies before and after the user's own filters, as each map sees them.
+
+    A map with no such filter has its inputs for outputs. The members of a set share their phases.
+    """
+
+    sets: Sequence[Sequence[int]]
+    inputs: Sequence[MapSeries]
+    outputs: Sequence[MapSeries]
+
+
+@dataclass(frozen=True, eq=False)
 class SurveyMap:
     """`channel` is the model that the analysis assumes, `simulated` the one that is drawn from.
 
     `windows` holds, by role, a window set or its recipe for each band, guards included.
+    `observed` and the simulations are filtered, but still hold their `templates`, except for the
+    monopole and dipole that were `removed`. `filter_key` names a filter that has no operator.
     """
 
     channel: Channel
@@ -54,6 +69,16 @@ class SurveyMap:
     premultiplied: bool = False
     add_noise: bool = False
     bandpass: Bandpass | None = None
+    templates: Templates | None = None
+    removed: Reals | None = None
+    filter_key: str = ""
+
+    @property
+    def is_filtered(self) -> bool:
+        return bool(self.channel.filter or self.filter_key)
+
+    def deprojected(self, maps: Stokes) -> Stokes:
+        return self.channel.deprojection.apply(maps) if self.channel.deprojection else maps
 
     @property
     def keeps_noise_bias(self) -> bool:
@@ -62,13 +87,17 @@ class SurveyMap:
 
 @dataclass(frozen=True)
 class Sampling:
-    """Realisations and probes. `errors_from` names the covariance behind errors and tests."""
+    """Realisations and probes. `errors_from` names the covariance behind errors and tests.
+
+    Filters are probed until the expected band powers are known to `precision`, in sigma.
+    """
 
     count: int = 0
     probes: int = 0
     seed: int = 1
     mock_data: bool = False
     errors_from: str | None = None
+    precision: float = 0.1
 
 
 class Wanted(Flag):
@@ -87,7 +116,8 @@ class Survey:
     """`sky` is that before its rotation by `angle`, in radians.
 
     With `coadds`, the groups of `splits` take the place of their maps. `measured_noise` is what
-    groups gave for their own noise, in "T" and "P".
+    groups gave for their own noise, in "T" and "P". `transfers` are the matrices (spectrum,
+    spectrum, solved band) that files give for two maps, by their numbers.
 
     `key` is a hash of the settings and of all that was read, and `nbytes` the size of the latter.
     Reading one map or simulation takes `reading_bytes` more.
@@ -106,6 +136,8 @@ class Survey:
     splits: Mapping[str, Sequence[str]] = field(default_factory=dict)
     coadds: bool = False
     measured_noise: Mapping[str, Mapping[str, SplitSpectrum]] = field(default_factory=dict)
+    transfers: Mapping[tuple[int, int], Reals] = field(default_factory=dict)
+    trials: Trials | None = None
     fit: FitPlan | None = None
     test_bands: range = range(0)  # the reported bands that null tests use
     angle_bands: range = range(0)
@@ -121,13 +153,19 @@ class Survey:
         return self.sky.rotated(self.angle)
 
     @cached_property
+    def fiducial_sky(self) -> Sky:
+        """What errors are judged by: the theory, or without one the standard model."""
+        return self.rotated_sky if self.sky else Sky.of(standard_model(self.lmax_signal))
+
+    @cached_property
     def pairing(self) -> Pairing:
         tracers = tracers_of(self.maps, self.splits if self.coadds else {})
         alike: dict[object, list[int]] = {}
         owner = {name: tracer for tracer, members in tracers.items() for name in members}
         for index, (name, entry) in enumerate(self.maps.items()):
             windows = tuple(map(tuple, entry.windows.values()))
-            kind = owner[name], entry.channel.sky_key, entry.simulated.sky_key, windows
+            skies = entry.channel.sky_key, entry.simulated.sky_key, entry.filter_key
+            kind = owner[name], skies, windows, entry.templates and entry.templates.key
             alike.setdefault(kind, []).append(index)
         fields = {name: entry.channel.fields for name, entry in self.maps.items()}
         return Pairing(fields, tracers, list(alike.values()))

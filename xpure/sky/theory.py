@@ -61,3 +61,9 @@ def check_covariance(sky: Spectra, label: str, remedy: str) -> None:
             f"{label} cannot be a covariance at l = {ell} (C_l: {values}): it needs TE^2 <= TT EE, "
             f"the same for TB and EB, and no negative TT, EE or BB. {remedy}"
         )
+
+
+def standard_model(lmax: int) -> Spectra:
+    """For where a run has no theory, but something has to be judged by one."""
+    sky = built_in("planck2018", 0)[..., : lmax + 1]
+    return np.pad(sky, ((0, 0), (0, 0), (0, lmax + 1 - sky.shape[2])))

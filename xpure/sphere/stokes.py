@@ -1,6 +1,6 @@
 """T, Q and U on a grid, and covariances between the three."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,6 +28,37 @@ class Stokes:
         """With only "T" or only "P"."""
         return cls(values, None) if part == "T" else cls(None, values)
 
+    @classmethod
+    def from_parts(cls, parts: Mapping[str, Any]) -> "Stokes":
+        return cls(parts.get("T"), parts.get("P"))
+
+    @classmethod
+    def unstacked(cls, values: RealMap, parts: str) -> "Stokes":
+        """Those of "T" and "P" that are in `parts`, from (..., 3, pixel)."""
+        t, q, u = np.moveaxis(values, -2, 0)
+        return cls(t if "T" in parts else None, complex_map(q, u) if "P" in parts else None)
+
+    def stacked(self) -> RealMap:
+        """(..., 3, pixel), with 0 for a field that is absent."""
+        t, p = self.parts.get("T", 0.0), self.parts.get("P", 0j)
+        return np.stack(np.broadcast_arrays(t.real, p.real, p.imag), axis=-2)
+
+    def each(self, function: Callable[[str, Any], Any]) -> "Stokes":
+        """With `function(part, values)` in place of each of "T" and "P" that is present."""
+        return self.from_parts({k: function(k, values) for k, values in self.parts.items()})
+
+    def row(self, index: int) -> "Stokes":
+        """One of a batch."""
+        return self.each(lambda _, values: values[index])
+
+    def zeros(self) -> "Stokes":
+        return self.each(lambda _, values: np.zeros_like(values))
+
+    def dot(self, other: "Stokes") -> float:
+        """The plain sum of products, in the fields that both have."""
+        both = (part for part in self.parts if part in other.parts)
+        return sum(float(np.vdot(self.parts[part], other.parts[part]).real) for part in both)
+
     @property
     def parts(self) -> dict[str, Map]:
         """Those of "T" and "P" that are present."""
@@ -46,7 +77,7 @@ class Stokes:
 
 def complex_map(real: RealMap, imaginary: RealMap) -> ComplexMap:
     """Without the temporary arrays of real + 1j * imaginary."""
-    result = np.empty(len(real), complex)
+    result = np.empty(real.shape, complex)
     result.real, result.imag = real, imaginary
     return result
 

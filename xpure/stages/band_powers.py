@@ -15,9 +15,10 @@ from xpure.records.estimate import Estimate, Values
 from xpure.records.survey import Survey
 from xpure.sky.model import Sky
 from xpure.stages.context import Context, Needs
-from xpure.stages.coupling import Decouplers
 from xpure.stages.leakage import check_leakage
+from xpure.stages.noise_bias import simulated_bias
 from xpure.stages.probes import Trace, Traces
+from xpure.stages.response import Response
 from xpure.stats.fisher import effective_sky_fractions
 
 REALISATIONS_AT_ONCE = 16
@@ -50,13 +51,16 @@ def _by_name(trace: Trace | None) -> tuple[dict[str, Reals], dict[str, Reals]]:
 
 
 def estimates(
-    survey: Survey, design: Design, decouplers: Decouplers, bias: BandPowers, samples: Samples
+    survey: Survey, design: Design, response: Response, samples: Samples
 ) -> dict[str, Estimate]:
-    pairing = survey.pairing
+    pairing, decouplers, inverses = survey.pairing, response.decouplers, response.inverses
+    simulated = simulated_bias(survey, design, samples.noise_only)
+    bias = {name: own + simulated for name, own in response.biases.items()}
     data = None if samples.pseudo is None else design.bands.average(samples.pseudo)
-    inverses = {f: {pair: d.inverse for pair, d in own.items()} for f, own in decouplers.items()}
     # In the order of the rows of a realisation.
-    biases = {(f, own): own.select(design, f, bias) for f in decouplers for own in pairing.families}
+    biases = {
+        (f, own): own.select(design, f, bias[f]) for f in decouplers for own in pairing.families
+    }
     ends = np.cumsum([len(rows) for rows in biases.values()])
     simulations: dict[tuple[str, Family], list[BandPowers]] = {key: [] for key in biases}
     while batch := list(islice(samples.monte_carlo, REALISATIONS_AT_ONCE)):
@@ -67,7 +71,7 @@ def estimates(
 
     result = {}
     for name, own in decouplers.items():
-        check_leakage(survey, own, bias, data)
+        check_leakage(survey, own, bias[name], data)
         traces = samples.traces[name]() if samples.traces else [None] * len(pairing.families)
         families = []
         for family, trace in zip(pairing.families, traces):
@@ -79,12 +83,15 @@ def estimates(
                     np.concatenate(drawn) if drawn else None,
                     *_by_name(trace),
                     expected=partial(_expected, survey, family, own),
+                    response_error=response.covariance(design, name, family),
                 )
             )
         pairs = pairing.pairs
         result[name] = Estimate(
             families=families,
-            noise=pairing.noise.solve(inverses[name], pairing.noise.select(design, name, bias)),
+            noise=pairing.noise.solve(
+                inverses[name], pairing.noise.select(design, name, bias[name])
+            ),
             sky_fractions=pairs.of_sky(effective_sky_fractions(design, name)),
             windows={pair: partial(pairs.windows, own, pair) for pair in pairs.combinations},
             conditions={
@@ -99,6 +106,7 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
         [len(f.labels) * survey.bands.reported_count for f in survey.pairing.families]
     )
     simulations = 8 * points.sum() * survey.sampling.count
-    trace = 8 * (points @ points) * min(survey.sampling.probes, 2)
+    is_filtered = any(entry.is_filtered for entry in survey.maps.values())
+    trace = 8 * (points @ points) * (min(survey.sampling.probes, 2) + is_filtered)
     kept = (simulations + trace) * len(design.formalisms)
     return Needs(root_work=simulations + 2 * trace, kept=kept, written=kept)

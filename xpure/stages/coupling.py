@@ -11,13 +11,12 @@ from xpure.digest import digest
 from xpure.estimator.bands import Bands
 from xpure.estimator.coupling import CHUNK_BYTES, CouplingPlan, Kernel, Kernels, kernels_needed
 from xpure.estimator.decoupling import Decoupler, warn_if_ill_conditioned
-from xpure.estimator.design import BandWindows, Design, Pair
+from xpure.estimator.design import BandWindows, Design
 from xpure.records.survey import Survey, Wanted
 from xpure.stages.context import Context, Needs
+from xpure.stages.response import Decouplers
 
 log = logging.getLogger(__name__)
-
-Decouplers = dict[str, dict[Pair, Decoupler]]  # by formalism
 
 
 def _compute(design: Design, kernels: Sequence[Kernel], context: Context) -> dict[Kernel, Numbers]:

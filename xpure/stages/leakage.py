@@ -1,7 +1,7 @@
 """How much a pure window that was not optimised lets E leak into B. Runs on the root."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,20 +10,11 @@ from xpure.estimator.decoupling import Decoupler
 from xpure.estimator.design import Pair
 from xpure.names import FORMALISM_ROLES, PURE_ROLES
 from xpure.records.survey import Survey
-from xpure.sky.theory import built_in
 from xpure.windows.recipes import Optimised
 
 log = logging.getLogger(__name__)
 
 TOLERATED_RISE = 0.2
-
-
-def _sky(survey: Survey, scales: Sequence[float]) -> Spectra:
-    """What a map sees of the theory, or without one the standard model."""
-    if survey.sky is not None:
-        return survey.rotated_sky.between(scales, scales)
-    sky = built_in("planck2018", 0)[..., : survey.lmax_signal + 1]
-    return np.pad(sky, ((0, 0), (0, 0), (0, survey.lmax_signal + 1 - sky.shape[2])))
 
 
 def error_rise(decoupler: Decoupler, sky: Spectra, others: BandPowers) -> BandPowers:
@@ -44,14 +35,14 @@ def check_leakage(
     rises = {}
     for tracer, members in survey.pairing.tracers.items():
         part = survey.pairing.noise.parts_of[tracer][0]
-        decoupler, name = decouplers[part.pair], list(survey.maps)[part.pair.first]
+        decoupler, name = decouplers[part.pair].plain, list(survey.maps)[part.pair.first]
         design, entry = decoupler.design, survey.maps[name]
         role, bands = FORMALISM_ROLES[decoupler.formalism]["B"], design.bands
         is_analytic = role in entry.windows and not isinstance(entry.windows[role][0], Optimised)
-        if role not in PURE_ROLES or not is_analytic:
-            continue
+        if role not in PURE_ROLES or not is_analytic or entry.is_filtered:
+            continue  # no window undoes what a filter leaks
         mode = design.modes[design.mode(decoupler.formalism, part.pair.first, "B")]
-        sky, noise = _sky(survey, entry.channel.scales), bias[mode, mode]
+        sky, noise = survey.fiducial_sky.between(*[entry.channel.scales] * 2), bias[mode, mode]
         if data is not None and entry.keeps_noise_bias:  # then only the map tells its noise
             blocks = decoupler.blocks("BB")
             noise = np.maximum(

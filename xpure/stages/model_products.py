@@ -6,7 +6,7 @@ from xpure.arrays import Spectra
 from xpure.names import AUTO_SPECTRA, field_indices, pair_name, part_of
 from xpure.records.products import POWER_UNIT, Product, Table
 from xpure.records.survey import Survey
-from xpure.stages.products import spectra_table
+from xpure.stages.products import band_columns, spectra_table
 
 
 def theory(survey: Survey) -> Product:
@@ -38,6 +38,7 @@ def noise(survey: Survey) -> Product:
         bands = next(iter(parts.values())).bands
         points = {name: own.measured for name, own in fields.items()}
         points |= {f"{name}_ERR": own.errors for name, own in fields.items()}
-        ell = {"ELL": bands.centres, "ELL_MIN": bands.ell_min, "ELL_MAX": bands.ell_max}
-        tables[f"{group}/MEASURED"] = Table(ell | points, dict.fromkeys(points, POWER_UNIT))
+        tables[f"{group}/MEASURED"] = Table(
+            band_columns(bands) | points, dict.fromkeys(points, POWER_UNIT)
+        )
     return tables

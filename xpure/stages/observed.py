@@ -35,8 +35,8 @@ def blank(design: Design, index: int) -> Stokes:
     )
 
 
-def unweighted(survey: Survey, design: Design, index: int, maps: Stokes) -> Stokes:
-    """The user's maps without the window that they were multiplied by, if they were."""
+def prepared(survey: Survey, design: Design, index: int, maps: Stokes) -> Stokes:
+    """The user's maps without their templates, or the window that they were multiplied by."""
 
     def divided(values: AnyMap | None, role: str) -> AnyMap | None:
         if values is None:
@@ -44,8 +44,8 @@ def unweighted(survey: Survey, design: Design, index: int, maps: Stokes) -> Stok
         window = design.windows[index][role].sets[0].w0
         return np.divide(values, window, out=np.zeros_like(values), where=window != 0)
 
-    if not list(survey.maps.values())[index].premultiplied:
-        return maps
+    if not (entry := list(survey.maps.values())[index]).premultiplied:
+        return entry.deprojected(maps)
     return Stokes(divided(maps.t, "temperature"), divided(maps.p, "standard"))
 
 
@@ -58,7 +58,7 @@ def observed_maps(survey: Survey, design: Design, context: Context) -> list[Stok
         if entry.observed is None:
             result.append(blank(design, index) if mock is None else mock[index])
             continue
-        maps = unweighted(survey, design, index, entry.observed)
+        maps = prepared(survey, design, index, entry.observed)
         if entry.add_noise:
             seed = survey.sampling.seed
             maps = with_noise(maps, entry.simulated, seed, Stream.MOCK_DATA, 0, context.threads)

@@ -5,7 +5,7 @@ whose memory does not grow with the number of band powers.
 """
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -14,14 +14,13 @@ import numpy as np
 
 from xpure.arrays import Reals
 from xpure.digest import digest
-from xpure.estimator.decoupling import Inverse
-from xpure.estimator.design import Design, Pair
+from xpure.estimator.design import Design
 from xpure.estimator.pseudo import analysis_bytes
 from xpure.records.survey import Survey
 from xpure.stages.context import Context, Needs
-from xpure.stages.coupling import Decouplers
 from xpure.stages.observed import draw, drawing_bytes, map_bytes
 from xpure.stages.realisations import model_key
+from xpure.stages.response import Response
 from xpure.stats.band_trace import image_bytes, image_products, random_signs, symmetric_part
 from xpure.stats.simulation import Stream, generator_for
 from xpure.stats.trace import gradient_bytes, probe_covariance
@@ -30,7 +29,6 @@ from xpure.stats.wick import Wick, wick_bytes
 log = logging.getLogger(__name__)
 
 KIND = "probes"
-Inverses = Mapping[str, Mapping[Pair, Inverse]]
 
 
 class Trace(NamedTuple):
@@ -60,7 +58,7 @@ def _mean(probes: Iterator[list[Reals]], finish: Callable[[Reals], Reals]) -> li
     return [Trace(finish(mean), error) for mean, error in zip(means, errors)]
 
 
-def _by_data(survey: Survey, design: Design, context: Context, inverses: Inverses) -> Traces:
+def _by_data(survey: Survey, design: Design, context: Context, response: Response) -> Traces:
     model, indices = model_key(survey, design), context.part.of(survey.sampling.probes)
     channels, threads = [entry.simulated for entry in survey.maps.values()], context.threads
     keys = {(f, i): digest(model, f, i) for f in design.formalisms for i in indices}
@@ -75,7 +73,7 @@ def _by_data(survey: Survey, design: Design, context: Context, inverses: Inverse
     log.info("  probes: %d computed, %d from the cache", len(todo), len(keys) - len(todo))
 
     def stored(formalism: str) -> Iterator[list[Reals]]:
-        family, own = survey.pairing.pairs, inverses[formalism]
+        family, own = survey.pairing.pairs, response.inverses[formalism]
         for index in indices:
             covariance = context.stored(KIND, keys[formalism, index])["covariance"].real
             yield [family.solve_side(own, family.solve_side(own, covariance))]
@@ -83,16 +81,16 @@ def _by_data(survey: Survey, design: Design, context: Context, inverses: Inverse
     return {name: partial(_mean, stored(name), _symmetrised) for name in design.formalisms}
 
 
-def _by_band(survey: Survey, design: Design, context: Context, inverses: Inverses) -> Traces:
+def _by_band(survey: Survey, design: Design, context: Context, response: Response) -> Traces:
     pairing, sampling, sky = survey.pairing, survey.sampling, survey.rotated_sky
     channels, bands = [entry.simulated for entry in survey.maps.values()], range(len(design.bands))
     assumed = [entry.channel.sky_key for entry in survey.maps.values()]
-    model = digest(model_key(survey, design), pairing.key, assumed)
+    model = digest(model_key(survey, design), pairing.key, assumed, response.key)
     tasks = list(product(range(sampling.probes), design.formalisms, bands))
     keys = {tasks[n]: digest(model, tasks[n]) for n in context.part.of(len(tasks))}
     todo = context.missing(KIND, keys)
     wick = Wick(pairing)
-    inverses = context.world.broadcast(inverses)
+    inverses = context.world.broadcast(response.inverses)
     matrices = [wick.matrix(family) for family in pairing.families] if todo else []
 
     def half_solved(index: int, formalism: str, band: int) -> Iterator[Reals]:
@@ -123,12 +121,9 @@ def _by_band(survey: Survey, design: Design, context: Context, inverses: Inverse
     return {name: partial(trace, name) for name in design.formalisms}
 
 
-def trace_probes(
-    survey: Survey, design: Design, context: Context, decouplers: Decouplers
-) -> Traces:
-    """Only coadds need the `decouplers` before the probes are read back."""
-    inverses = {f: {pair: d.inverse for pair, d in own.items()} for f, own in decouplers.items()}
-    return (_by_band if survey.coadds else _by_data)(survey, design, context, inverses)
+def trace_probes(survey: Survey, design: Design, context: Context, response: Response) -> Traces:
+    """Only coadds need the `response` before the probes are read back."""
+    return (_by_band if survey.coadds else _by_data)(survey, design, context, response)
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:

@@ -7,6 +7,7 @@ from dataclasses import astuple, replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xpure.arrays import BandPowers, Reals, Spectra
 from xpure.estimator.bands import Bands
@@ -56,14 +57,17 @@ def spectra_table(spectra: Mapping[str, Spectra]) -> Table:
     return Table({"ELL": ell, **spectra}, dict.fromkeys(spectra, POWER_UNIT))
 
 
+def band_columns(bands: Bands) -> dict[str, NDArray]:
+    return {"ELL": bands.centres, "ELL_MIN": bands.ell_min, "ELL_MAX": bands.ell_max}
+
+
 def _band_table(
     bands: Bands, rows: Mapping[str, int], values: Mapping[str, BandPowers], **cards: str | float
 ) -> Table:
     """`values` (label, band) by suffix become columns such as TT_ERR."""
     columns = {s + suffix: v[row] for suffix, v in values.items() for s, row in rows.items()}
     units = {column: POWER_UNIT for column in columns if not column.endswith("_FSKY")}
-    ell: Columns = {"ELL": bands.centres, "ELL_MIN": bands.ell_min, "ELL_MAX": bands.ell_max}
-    return Table({**ell, **columns}, units, cards)
+    return Table(band_columns(bands) | columns, units, cards)
 
 
 def _data_values(measurement: Measurement) -> dict[str, BandPowers]:

@@ -18,7 +18,7 @@ from xpure.estimator.pseudo import analysis_bytes
 from xpure.records.survey import MapSeries, Survey
 from xpure.sphere.stokes import Stokes
 from xpure.stages.context import Context, Needs
-from xpure.stages.observed import blank, draw, drawing_bytes, map_bytes, unweighted
+from xpure.stages.observed import blank, draw, drawing_bytes, map_bytes, prepared
 from xpure.stats.simulation import Stream
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ def model_key(survey: Survey, design: Design) -> str:
     return digest(design.key, survey.rotated_sky.spectra, channels, survey.sampling.seed)
 
 
-def _binned(
+def binned(
     design: Design,
     context: Context,
     label: str,
@@ -81,10 +81,12 @@ def _read(
     """With zeros for a map that has no such simulation."""
     if series is None or index >= len(series.stamps):
         return blank(design, position)
-    return unweighted(survey, design, position, series.read(index))
+    return prepared(survey, design, position, series.read(index))
 
 
-def monte_carlo(survey: Survey, design: Design, context: Context) -> Iterator[BandPowers]:
+def monte_carlo(
+    survey: Survey, design: Design, context: Context, label: str = "realisations"
+) -> Iterator[BandPowers]:
     """(row, band), over the rows of each family in each formalism."""
     entries = list(survey.maps.values())
 
@@ -103,7 +105,7 @@ def monte_carlo(survey: Survey, design: Design, context: Context) -> Iterator[Ba
     rows = sparse.vstack(
         [f.selection(design, name) for name in design.formalisms for f in families]
     )
-    return _binned(design, context, "realisations", survey.sampling.count, maps_of, model, rows)
+    return binned(design, context, label, survey.sampling.count, maps_of, model, rows)
 
 
 def noise_only(survey: Survey, design: Design, context: Context) -> Iterator[BandPowers]:
@@ -113,7 +115,7 @@ def noise_only(survey: Survey, design: Design, context: Context) -> Iterator[Ban
         return [_read(survey, design, i, own, index) for i, own in enumerate(series)]
 
     total = max(len(own.stamps) for own in series if own)
-    return _binned(design, context, "noise simulations", total, maps_of)
+    return binned(design, context, "noise simulations", total, maps_of)
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:

@@ -3,7 +3,6 @@
 from contextlib import nullcontext
 from dataclasses import replace
 
-from xpure.arrays import BandPowers
 from xpure.estimator.design import Design
 from xpure.journal import stage
 from xpure.records.results import Results
@@ -11,6 +10,8 @@ from xpure.records.survey import Survey, Wanted
 from xpure.stages import (
     band_powers,
     coupling,
+    filter_probes,
+    filter_products,
     model_products,
     noise_bias,
     observed,
@@ -19,16 +20,22 @@ from xpure.stages import (
     pseudo_products,
     realisations,
     statistics,
+    templates,
+    transfers,
     windows,
 )
 from xpure.stages.band_powers import Samples
 from xpure.stages.context import Context
+from xpure.stages.response import Response
 
 # Each has a function `needs`, from which the plan is made.
 STAGES = (
     windows,
+    templates,
     coupling,
     noise_bias,
+    filter_probes,
+    transfers,
     observed,
     realisations,
     probes,
@@ -38,14 +45,28 @@ STAGES = (
 )
 
 
-def _model_bias(survey: Survey, design: Design, context: Context) -> BandPowers:
+def _designed(survey: Survey, context: Context) -> tuple[Survey, Design]:
+    with stage("Windows"):
+        design = windows.build_design(survey, context)
+        return templates.with_deprojections(survey, design), design
+
+
+def _response(survey: Survey, design: Design, context: Context) -> Response:
+    with stage("Coupling"):
+        decouplers = coupling.decouplers(survey, design, context)
     with stage("Coloured noise") if noise_bias.is_costly(survey) else nullcontext():
-        return noise_bias.model_bias(survey, design, context)
+        bias = noise_bias.model_bias(survey, design, context)
+    response = Response(decouplers, dict.fromkeys(decouplers, bias))
+    if filter_probes.is_needed(survey):
+        with stage("Filters and templates"):
+            response = filter_probes.probe(survey, design, context, response)
+    if transfers.is_needed(survey):
+        with stage("Transfer matrices"):
+            response = transfers.transferred(survey, design, context, response)
+    return response
 
 
-def _simulate(
-    survey: Survey, design: Design, context: Context, decouplers: coupling.Decouplers
-) -> Samples:
+def _simulate(survey: Survey, design: Design, context: Context, response: Response) -> Samples:
     samples = Samples()
     if any(entry.noise_maps for entry in survey.maps.values()):
         with stage("Noise bias"):
@@ -55,39 +76,31 @@ def _simulate(
             samples.monte_carlo = realisations.monte_carlo(survey, design, context)
     if survey.sampling.probes:
         with stage("Stochastic trace"):
-            samples.traces = probes.trace_probes(survey, design, context, decouplers)
+            samples.traces = probes.trace_probes(survey, design, context, response)
     return samples
 
 
 def fill_cache(survey: Survey, context: Context, *, setup_only: bool) -> None:
-    """The windows, and then the coupling or else the context's part of the realisations."""
-    with stage("Windows"):
-        design = windows.build_design(survey, context)
-    decouplers = {}
+    """The windows, and then the response or else the context's part of the realisations."""
+    (survey, design), response = _designed(survey, context), Response({}, {})
     if setup_only or (survey.coadds and survey.sampling.probes):
-        with stage("Coupling"):
-            decouplers = coupling.decouplers(survey, design, context)
-    if setup_only:
-        _model_bias(survey, design, context)
-    else:
-        _simulate(survey, design, context, decouplers)
+        response = _response(survey, design, context)
+    if not setup_only:
+        _simulate(survey, design, context, response)
 
 
 def compute(survey: Survey, context: Context) -> Results | None:
     """The results on the root, and None on other ranks."""
-    wanted, decouplers, pseudo = survey.wanted, {}, None
-    with stage("Windows"):
-        design = windows.build_design(survey, context)
-    if Wanted.BAND_POWERS in wanted:
-        with stage("Coupling"):
-            decouplers = coupling.decouplers(survey, design, context)
-    bias = _model_bias(survey, design, context)
+    (survey, design), wanted, pseudo = _designed(survey, context), survey.wanted, None
+    response = (
+        _response(survey, design, context) if Wanted.BAND_POWERS in wanted else Response({}, {})
+    )
     if survey.data != "none":
         with stage(f"{survey.data.capitalize()} maps"):
             maps = observed.observed_maps(survey, design, context)
             pseudo = observed.measure(design, maps, survey.lmax, context)
             del maps
-    samples = replace(_simulate(survey, design, context, decouplers), pseudo=pseudo)
+    samples = replace(_simulate(survey, design, context, response), pseudo=pseudo)
     if Wanted.UNBINNED_COUPLING in wanted:
         with stage("Unbinned coupling"):
             by_ell = coupling.unbinned_design(design, survey.lmax)
@@ -96,13 +109,14 @@ def compute(survey: Survey, context: Context) -> Results | None:
     def gather() -> Results:
         files = {"window_previews": pseudo_products.previews(survey, design)}
         files |= {"theory": model_products.theory(survey), "noise": model_products.noise(survey)}
-        total = bias + noise_bias.simulated_bias(survey, design, samples.noise_only)
-        estimates = band_powers.estimates(survey, design, decouplers, total, samples)
+        files["templates"] = templates.amplitudes(survey)
+        estimates = band_powers.estimates(survey, design, response, samples)
         fisher = statistics.fisher(survey)
         for name, estimate in estimates.items():
             found = statistics.statistics(survey, name, estimate, fisher)
             for file, product in products.formalism_products(survey, estimate, found).items():
                 files[f"{name}/{file}"] = product
+            files[f"{name}/transfer"] = filter_products.transfers(survey, response, name)
         for name in survey.formalisms:
             if pseudo is not None:
                 files[f"{name}/pseudo_spectra"] = pseudo_products.raw(survey, design, name, pseudo)

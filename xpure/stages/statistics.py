@@ -24,6 +24,8 @@ from xpure.stats.wick import wick_bytes
 
 log = logging.getLogger(__name__)
 
+COVARIANCE_ORDER = ("MONTE_CARLO", "FISHER", "TRACE", "RESPONSE")  # in the files
+
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
@@ -64,6 +66,9 @@ def _measurement(
     if simulations is not None and len(simulations) > 1:
         flat = simulations.reshape(len(simulations), -1)
         covariances["MONTE_CARLO"] = np.atleast_2d(np.cov(flat.T))
+    covariances |= values.covariances
+    if (error := values.response_error) is not None:
+        covariances = {k: own + error for k, own in covariances.items()} | {"RESPONSE": error}
     if yardstick is not None:
         covariances["FISHER"] = yardstick
     sees_sky = _uses_theory(survey) and any(part.total for part in family.parts)
@@ -73,7 +78,7 @@ def _measurement(
         is_observed=is_observed,
         expected=values.expected([survey.rotated_sky])[0] if sees_sky else None,
         simulations=simulations,
-        covariances={**covariances, **values.covariances},
+        covariances={name: covariances[name] for name in COVARIANCE_ORDER if name in covariances},
         errors_from=survey.sampling.errors_from,
     )
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from xpure.arrays import Multipoles, Reals
 from xpure.digest import digest
+from xpure.estimator.band_modes import BandModes, mode_factors
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import Design, segments
 from xpure.estimator.pseudo import ModeStream, adjoint
@@ -25,21 +26,11 @@ from xpure.stats.trace import into_sky
 from xpure.stats.wick import Image
 
 
-def _factors(bands: Bands, m: range, ell: range) -> Reals:
-    """(m, l): with these, the plain product of two modes is their binned pseudo-spectrum."""
-    orders, degrees = np.array(m)[:, None], np.array(ell)
-    return np.sqrt(
-        (orders <= degrees) * (1 + (orders > 0)) * bands.weights[degrees] / (2 * degrees + 1)
-    )
-
-
 def random_signs(bands: Bands, band: int, generator: np.random.Generator) -> list[Multipoles]:
     """Blocks (m, l) whose product with a mode has the variance of its binned pseudo-spectrum."""
     lo, hi = bands.edges[band : band + 2]
     signs = generator.choice([-1.0, 1.0], (hi, 2 * (hi - lo))).view(complex)
-    signs[0] = 2 * signs[0].real  # m = 0 is real, and has no partner at -m
-    values = np.pad(signs * _factors(bands, range(hi), range(lo, hi)) / 2, ((0, 0), (lo, 0)))
-    return [values[block.start : block.stop, block.start :] for block in m_blocks(hi - 1)]
+    return BandModes(bands, band).spread(signs)
 
 
 def _packed(design: Design, formalism: str, index: int, maps: Stokes, threads: int) -> list[Reals]:
@@ -59,7 +50,7 @@ def _packed(design: Design, formalism: str, index: int, maps: Stokes, threads: i
             by_mode = dict(zip(fixed + varying, first + second))
             for band in (band for band in run if bands.edges[band + 1] > block.start):
                 ell = range(max(bands.edges[band], block.start), bands.edges[band + 1])
-                factors = _factors(bands, block, ell)
+                factors = mode_factors(bands, block, ell)
                 m, degree = np.nonzero(factors)
                 values = [by_mode[mode][m, degree + ell.start - block.start] for mode in modes]
                 pieces[band].append((np.array(values) * factors[m, degree]).view(float))
@@ -76,7 +67,8 @@ def _image_key(
         seen = (
             sky.between(target.scales, source.scales) * source.transfer * target.transfer[:, None]
         )
-        link = seen.astype(np.float32)  # which hides the order of those products
+        seen = seen.astype(np.float32)  # which hides the order of those products
+        link = seen, source.operator.key, target.operator.key
     start = design.mode(formalism, image.source, FIELDS[image.source_field])
     ends = [(x, design.mode(formalism, image.target, x).windows.key) for x in target.fields]
     return digest(start.field, start.windows.sets[band].keys, link, ends)
@@ -114,8 +106,8 @@ def image_products(
         key = _image_key(design, formalism, sky, channels, image, band)
         places[image] = key, target.fields.index(FIELDS[image.target_field])
         if key not in made:
-            if image.is_noise and target.noise is not None:
-                maps = target.noise.apply(on_pixels(*start), threads)
+            if image.is_noise and target.final_noise is not None:
+                maps = target.final_noise.apply(on_pixels(*start), threads)
             else:
                 maps = observe(grid, on_sky(*start), target, threads)
             made[key] = _packed(design, formalism, image.target, maps, threads)

@@ -20,6 +20,8 @@ class Stream(IntEnum):
     PROBES = 1
     MOCK_DATA = 2
     BAND_PROBES = 3
+    FILTER_PROBES = 4
+    FILTER_INPUTS = 5
 
 
 def generator_for(seed: int, *labels: int) -> np.random.Generator:
@@ -29,11 +31,11 @@ def generator_for(seed: int, *labels: int) -> np.random.Generator:
 def with_noise(
     maps: Stokes, channel: Channel, seed: int, stream: Stream, index: int, threads: int
 ) -> Stokes:
-    if channel.noise is None:
+    if channel.final_noise is None:
         return maps
     # Seeding by name keeps a map's noise when maps are added or reordered.
     generator = generator_for(seed, stream, index, 1, zlib.crc32(channel.name.encode()))
-    return channel.noise.added_to(maps, generator, threads)
+    return channel.final_noise.added_to(maps, generator, threads)
 
 
 def simulate(

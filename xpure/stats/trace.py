@@ -99,7 +99,7 @@ def into_sky(
     lmax = channel.transfer.shape[1] - 1
     blocks, colour = m_blocks(lmax), np.repeat(sky.towards(channel.scales) * channel.transfer, 2, 2)
     coloured = [np.zeros((len(colour), len(b), 2 * (lmax + 1 - b.start))) for b in blocks]
-    for part, values in maps.parts.items():
+    for part, values in channel.operator.transpose(maps).parts.items():
         spin, fields = (0, [0]) if part == "T" else (2, [1, 2])
         stream = analyse(grid, whole(values), spin, lmax, blocks, threads=threads, weighted=False)
         for block, total, multipoles in zip(blocks, coloured, stream):
@@ -119,8 +119,8 @@ def _times_covariance(
     result: Vector = {}
     for index, channel in enumerate(channels):
         parts = [observe(design.grid, coloured, channel, threads)]
-        if channel.noise is not None and index in maps:
-            parts.append(channel.noise.apply(maps[index], threads))
+        if channel.final_noise is not None and index in maps:
+            parts.append(channel.final_noise.apply(maps[index], threads))
         for kind in "tp":
             if getattr(parts[0], kind) is not None:
                 result[index, kind] = np.asarray(sum(getattr(part, kind) for part in parts))

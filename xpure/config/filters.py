@@ -1,0 +1,96 @@
+"""The keys of a map's filter and templates."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from xpure import limits
+from xpure.config.masks import OwnMask
+from xpure.config.values import (
+    Columns,
+    Convention,
+    File,
+    FileOrSection,
+    Name,
+    Ordering,
+    Section,
+    StokesFile,
+    Text,
+    Whole,
+)
+from xpure.sources import is_array
+
+# The kinds of filter that each further key goes with.
+GOES_WITH = {
+    "apply": ("ring_polynomial", "matrix"),
+    "mask": ("ring_polynomial",),
+    "ordering": ("matrix",),
+    "convention": ("matrix",),
+    "bins": ("transfer",),
+    "cross": ("transfer",),
+}
+
+
+class FilterSimulations(Section):
+    input: StokesFile
+    output: StokesFile
+
+
+class FilterSettings(Section):
+    ring_polynomial: Annotated[Whole, Field(ge=0, le=limits.POLYNOMIAL_DEGREE)] | None = None
+    matrix: File | None = None
+    transfer: File | None = None
+    simulations: FilterSimulations | None = None
+    apply: bool = False
+    mask: OwnMask = None
+    ordering: Ordering | None = None
+    convention: Convention | None = None
+    bins: File | None = None
+    cross: dict[Name, File] | None = None
+
+    one_of = "ring_polynomial", "matrix", "transfer", "simulations"
+
+    @property
+    def kind(self) -> str:
+        return next(key for key in self.one_of if getattr(self, key) is not None)
+
+    @property
+    def has_operator(self) -> bool:
+        return self.kind in GOES_WITH["apply"]
+
+    @model_validator(mode="after")
+    def _fitting(self) -> Self:
+        for key, kinds in GOES_WITH.items():
+            if getattr(self, key) and self.kind not in kinds:
+                raise ValueError(
+                    f"`{key}` goes with `{'` or `'.join(kinds)}`, not `{self.kind}`. Remove it."
+                )
+        if self.matrix is not None and self.ordering is None:
+            raise ValueError(
+                "a `matrix` does not state the order of its pixels. Set `ordering` to ring or "
+                "nested; TOAST's default is nested."
+            )
+        return self
+
+
+class Template(Section):
+    file: StokesFile
+    columns: Annotated[Columns, Field(min_length=1, max_length=3)] | None = None
+    unit: Text | None = None
+    convention: Convention | None = None
+    ordering: Ordering | None = None
+
+
+def _several(value: Any) -> Any:
+    if is_array(value):
+        return list(value) if getattr(value, "ndim", 1) > 2 else [value]
+    return [value] if isinstance(value, str | Path | Mapping) else value
+
+
+TemplateList = Annotated[
+    tuple[Annotated[Template, FileOrSection], ...],
+    BeforeValidator(_several),
+    Field(max_length=limits.TEMPLATES),
+]

@@ -1,0 +1,71 @@
+"""The multipoles of one band as a real vector, whose plain products are binned pseudo-spectra."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xpure.arrays import Flags, Multipoles, Reals
+from xpure.estimator.bands import Bands
+from xpure.sphere.harmonics import m_blocks
+
+
+def mode_factors(bands: Bands, m: range, ell: range) -> Reals:
+    """(m, l): with these, the plain product of two modes is their binned pseudo-spectrum."""
+    orders, degrees = np.array(m)[:, None], np.array(ell)
+    return np.sqrt(
+        (orders <= degrees) * (1 + (orders > 0)) * bands.weights[degrees] / (2 * degrees + 1)
+    )
+
+
+@dataclass(frozen=True)
+class BandModes:
+    bands: Bands
+    band: int
+
+    @property
+    def ell(self) -> range:
+        return range(*self.bands.edges[self.band : self.band + 2])
+
+    @property
+    def lmax(self) -> int:
+        return self.ell[-1]
+
+    @property
+    def count(self) -> int:
+        return self.ell.stop**2 - self.ell.start**2
+
+    @cached_property
+    def factors(self) -> Reals:
+        return mode_factors(self.bands, range(self.ell.stop), self.ell)
+
+    @cached_property
+    def _free(self) -> Flags:
+        """(m, l and real or imaginary part)."""
+        free = np.repeat(self.factors > 0, 2, axis=1)
+        free[0, 1::2] = False
+        return free
+
+    def packed(self, blocks: Iterable[Multipoles]) -> Reals:
+        """From blocks (m, l) that end with the band."""
+        values = np.zeros(self.factors.shape, complex)
+        for block, own in zip(m_blocks(self.lmax), blocks):
+            start = max(self.ell.start, block.start)
+            values[block.start : block.stop, start - self.ell.start :] = own[
+                :, start - block.start :
+            ]
+        return (values * self.factors).view(float)[self._free]
+
+    def spread(self, values: Multipoles) -> list[Multipoles]:
+        """Blocks whose product with a mode, over +m and -m, is that of `values` (m, l) packed."""
+        values = values * self.factors / 2
+        values[0] = 2 * values[0].real  # m = 0 is real, and has no partner at -m
+        padded = np.pad(values, ((0, 0), (self.ell.start, 0)))
+        return [padded[block.start : block.stop, block.start :] for block in m_blocks(self.lmax)]
+
+    def unpacked(self, vector: Reals) -> list[Multipoles]:
+        """The adjoint of `packed`."""
+        values = np.zeros(self._free.shape)
+        values[self._free] = vector
+        return self.spread(values.view(complex))

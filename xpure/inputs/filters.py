@@ -1,0 +1,134 @@
+"""A map's filter as an operator on the grid, and what it asks of the map's files and noise."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from xpure.arrays import Flags, Pixels
+from xpure.digest import digest
+from xpure.errors import InputError
+from xpure.formats.matrix_file import MatrixRows
+from xpure.inputs.footprint import Footprint
+from xpure.inputs.maps import MapInput
+from xpure.instrument.channel import Channel
+from xpure.instrument.coloured_noise import ColouredNoise
+from xpure.instrument.filters import Filter
+from xpure.instrument.observation_matrix import MapMakerNoise, ObservationMatrix
+from xpure.instrument.ring_polynomial import RingPolynomial
+from xpure.records.survey import Support
+from xpure.sphere.grid import Grid
+from xpure.sphere.stokes import Stokes
+
+log = logging.getLogger(__name__)
+
+TOLERATED_ASYMMETRY = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class MapFilter:
+    """`reach` marks the pixels that the `operator` reads. Files may be filtered already."""
+
+    operator: Filter | None = None
+    reach: Support = field(default_factory=dict)
+    is_applied: bool = False
+
+    @property
+    def key(self) -> str:
+        """Of what it does to files."""
+        return self.operator.key if self.operator and self.is_applied else ""
+
+    def always(self) -> "MapFilter":
+        return replace(self, is_applied=True)
+
+    def on_file(self, maps: Stokes, label: str) -> Stokes:
+        if self.operator is None or not self.is_applied:
+            return maps
+        bad = sum(np.isnan(values) & self.reach[part] for part, values in maps.parts.items())
+        if np.any(bad):
+            raise InputError(
+                f"{label} is UNSEEN, NaN or absent in {np.count_nonzero(bad)} pixels that its "
+                "`filter` reads. Fill them, or narrow the mask."
+            )
+        filtered = self.operator.apply(maps)
+        return maps.each(lambda part, _: filtered.parts[part].copy())
+
+    def on_channel(self, channel: Channel) -> Channel:
+        channel = replace(channel, filter=self.operator)
+        if self.is_applied and channel.noise_enters != "after":
+            channel = replace(channel, noise_enters="before")
+        if isinstance(channel.filtered_noise, MapMakerNoise):
+            _check_map_maker(f"maps.{channel.name}", channel.filtered_noise)
+        return channel
+
+
+def _check_map_maker(key: str, own: MapMakerNoise) -> None:
+    if isinstance(own.noise, ColouredNoise) and not own.noise.has_white:
+        raise InputError(
+            f"`{key}.filter.matrix` needs the white level of the noise apart from the rest, which "
+            "a `spectrum` does not give. Use `covariance` with a `knee`, or `from_splits`."
+        )
+    if own.asymmetry > TOLERATED_ASYMMETRY:
+        log.warning(
+            "`%s.noise` differs in shape from the noise that `%s.filter.matrix` was made with, by "
+            "about %.0f%%, so its bias and errors are approximate. Give the map-maker's own "
+            "`noise.covariance`.",
+            key, key, 100 * own.asymmetry,
+        )  # fmt: skip
+
+
+def _flags(grid: Grid, pixels: Pixels) -> Flags:
+    flags = np.zeros(grid.size, bool)
+    flags[np.searchsorted(grid.pixels, pixels)] = True
+    return flags
+
+
+class FilterBuilder:
+    """Equal operators are held once."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self._made: dict[object, Filter] = {}
+
+    def _matrix(self, found: MatrixRows, support: Support) -> tuple[Filter, Support]:
+        grid = self.grid
+        if found not in self._made:
+            places = found.rows.on(grid), found.columns.on(grid)
+            self._made[found] = ObservationMatrix(
+                found.matrix, *places, grid.size, "".join(support)
+            )
+        return self._made[found], dict.fromkeys(support, _flags(grid, found.grid.pixels))
+
+    def _rings(self, degree: int, inside: Support) -> tuple[Filter, Support]:
+        if (key := digest(degree, inside)) not in self._made:
+            self._made[key] = RingPolynomial.over(self.grid, inside, degree)
+        return self._made[key], inside
+
+    def of(
+        self,
+        entry: MapInput,
+        footprint: Footprint,
+        support: Support,
+        bad: Sequence[tuple[str, Flags]],
+    ) -> MapFilter:
+        """`bad` marks the pixels that have left the mask, each for "T" or for "P"."""
+        settings, key = entry.settings.filter, f"maps.{entry.name}.filter"
+        if settings is None or not settings.has_operator:
+            return MapFilter()
+        if entry.shape.is_converted and (footprint.matrix or not settings.apply):
+            raise InputError(
+                f"`{key}` acts on the pixels of the map's own file, but that is converted. Run at "
+                "its `nside` and in its frame."
+            )
+        state = "applied to its files" if settings.apply else "its files are filtered already"
+        log.info("  %s: %s; %s", key, settings.kind, state)
+        if footprint.matrix is not None:
+            return MapFilter(*self._matrix(footprint.matrix, support), settings.apply)
+        inside = dict(support)
+        if footprint.filter_mask is not None and not entry.shape.is_converted:
+            inside = dict.fromkeys(support, _flags(self.grid, footprint.filter_mask.grid.pixels))
+        for part, flags in bad:
+            if part in inside:
+                inside[part] = inside[part] & ~flags
+        return MapFilter(*self._rings(settings.ring_polynomial or 0, inside), settings.apply)

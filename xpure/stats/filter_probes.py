@@ -1,0 +1,334 @@
+"""The response of pseudo-spectra to sky and noise, through filters that have a transpose.
+
+With A_X from pixels to the band's multipoles of mode X, F the filter and Y the synthesis, a vector
+z on those multipoles gives u_X = Y^T F^T A_X^T z. Summed over an orthonormal set of z,
+
+    response of XY to C_l'^{X'Y'} = sum_m u_X^{X'}(l', m) conj(u_Y^{Y'}(l', m))
+
+A part of the set estimates that sum. The same z without F, whose sum is the exact coupling, take
+out most of its scatter.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice, product
+from typing import NamedTuple
+
+import numpy as np
+
+from xpure.arrays import BandPowers, Indices, Multipoles, Reals, Spectra
+from xpure.digest import digest
+from xpure.estimator.band_modes import BandModes
+from xpure.estimator.decoupling import Blocks, Decoupler, folded
+from xpure.estimator.design import Design, Mode, Pair
+from xpure.estimator.pseudo import ModeStream, adjoint
+from xpure.instrument.channel import Channel
+from xpure.instrument.filters import Chain
+from xpure.names import FIELDS, part_of
+from xpure.sky.model import Sky
+from xpure.sphere.harmonics import analyse, cross_power, m_blocks, m_passes, pass_count, whole
+from xpure.sphere.stokes import Stokes
+from xpure.stats.simulation import Stream, generator_for
+
+BATCH_PIXELS = 1 << 21  # probes go together up to this, which pays with many templates
+LARGEST_BATCH = 4
+
+
+def orthogonal_probes(modes: BandModes, indices: Iterable[int]) -> Iterator[Reals]:
+    """Rows of a Hartley transform, shuffled and signed. All `modes.count` together are exact."""
+    generator = generator_for(0, Stream.FILTER_PROBES, modes.ell.start, modes.ell.stop)
+    rows, columns = (generator.permutation(modes.count) for _ in range(2))
+    signs = generator.choice([-1.0, 1.0], modes.count)
+    for index in indices:
+        angle = rows[index] * columns % modes.count * (2 * np.pi / modes.count)
+        yield signs * (np.cos(angle) + np.sin(angle))
+
+
+class Control(NamedTuple):
+    """How much of the unfiltered probe is taken out of each leg, and up to which l'."""
+
+    shares: Reals
+    lmax: int
+
+
+class Sums(NamedTuple):
+    """Of some probes of a band, less their control.
+
+    `power` is (component, component, l') and `noise` (mode, mode), both summed. `totals` are each
+    probe's pseudo-spectra of a fiducial sky and the noise, (probe, mode, mode).
+    """
+
+    power: Spectra
+    noise: Reals
+    totals: Reals
+
+
+class _Leg(NamedTuple):
+    """Stands for all modes of its field, windows and operator, and sees `fields` of the sky."""
+
+    mode: Mode
+    channel: Channel
+    fields: str
+    components: slice
+
+    @property
+    def own_fields(self) -> str:
+        return "T" if self.mode.field == "T" else "EB"
+
+    @property
+    def template_count(self) -> int:
+        fit = self.channel.deprojection
+        return len(fit.templates.names.get(part_of(self.mode.field), ())) if fit else 0
+
+    @property
+    def is_changed(self) -> bool:
+        return bool(self.channel.filter or self.template_count)
+
+
+class _Stages(NamedTuple):
+    """A probe in the pixels of one leg: as it is, back through the templates, and the filter."""
+
+    plain: Stokes
+    deprojected: Stokes
+    filtered: Stokes
+
+
+class Prober:
+    """For some `pairs` of a design, and all maps that are `alike` to theirs."""
+
+    def __init__(
+        self,
+        design: Design,
+        channels: Sequence[Channel],
+        alike: Sequence[Sequence[int]],
+        pairs: Sequence[Pair],
+        sky: Sky,
+    ) -> None:
+        self.design, self.channels, self.pairs, self.sky = design, channels, pairs, sky
+        used = {index for pair in pairs for index in (pair.first, pair.second)}
+        self.alike = {maps[0]: maps for maps in alike if maps[0] in used}
+        self.legs: list[_Leg] = []
+        self.leg_of: dict[Mode, int] = {}
+        numbers: dict[object, int] = {}
+        for mode in design.modes:
+            if any(mode.map_index in maps for maps in self.alike.values()):
+                channel = channels[mode.map_index]
+                kind = mode.field, mode.windows.key, channel.operator.key
+                if kind not in numbers:
+                    numbers[kind] = len(self.legs)
+                    self._add_leg(mode, channel)
+                self.leg_of[mode] = numbers[kind]
+
+    def _add_leg(self, mode: Mode, channel: Channel) -> None:
+        fields = channel.fields if channel.operator.mixes else "T" if mode.field == "T" else "EB"
+        start = self.component_count
+        self.legs.append(_Leg(mode, channel, fields, slice(start, start + len(fields))))
+
+    @property
+    def component_count(self) -> int:
+        return self.legs[-1].components.stop if self.legs else 0
+
+    @cached_property
+    def key(self) -> str:
+        design, channels = self.design, [channel.key for channel in self.channels]
+        pairs = [(pair.first, pair.second, pair.spectra) for pair in self.pairs]
+        return digest(design.key, design.formalisms, channels, pairs, self.alike, self.sky.spectra)
+
+    @property
+    def template_count(self) -> int:
+        return sum(leg.template_count for leg in self.legs)
+
+    @property
+    def batch_size(self) -> int:
+        return int(np.clip(BATCH_PIXELS // self.design.grid.size, 1, LARGEST_BATCH))
+
+    def template_probes(self, modes: BandModes, threads: int) -> Reals:
+        """Orthogonal probes that span all that the templates put into the band.
+
+        Deprojection leaves any other probe as it is, so these few are exact.
+        """
+        grid, blocks, columns = self.design.grid, m_blocks(modes.lmax), []
+        for leg in (leg for leg in self.legs if leg.template_count):
+            assert leg.channel.deprojection is not None
+            part, stream = part_of(leg.mode.field), ModeStream([leg.mode], modes.band)
+            for template in leg.channel.deprojection.templates.maps.parts[part]:
+                maps = [Stokes.of(part, template)] * len(self.channels)
+                found = stream.multipoles(grid, maps, modes.lmax, blocks, threads)
+                columns.append(modes.packed(own for (own,) in found))
+        basis = np.linalg.qr(np.transpose(columns))[0].T
+        return basis * np.sqrt(len(basis))
+
+    def _in_pixels(self, leg: _Leg, modes: BandModes, probes: Reals, threads: int) -> list[_Stages]:
+        field, windows = leg.mode.field, leg.mode.windows.sets[modes.band]
+        maps = [
+            adjoint(self.design.grid, field, windows, modes.unpacked(z), modes.lmax, threads)
+            for z in probes
+        ]
+        stages = [Stokes.of(part_of(field), np.array(maps))]
+        for step in (leg.channel.deprojection, leg.channel.filter):
+            stages.append(Chain.of([step]).transpose(stages[-1]))
+        return [_Stages(*(own.row(n) for own in stages)) for n in range(len(probes))]
+
+    def kept_shares(self, modes: BandModes, threads: int) -> Reals:
+        """Roughly how much of each leg passes, from a probe that takes no other part."""
+        generator = generator_for(0, Stream.FILTER_PROBES, modes.ell.start)
+        probe, shares = generator.choice([-1.0, 1.0], (1, modes.count)), []
+        for leg in self.legs:
+            plain, _, filtered = self._in_pixels(leg, modes, probe, threads)[0]
+            shares.append(plain.dot(filtered) / plain.dot(plain))
+        return np.clip(shares, 0, 1).round(2)
+
+    def _multipoles(
+        self, maps: Stokes, fields: str, lmax: int, blocks: Sequence[range], threads: int
+    ) -> Iterator[list[Multipoles]]:
+        grid, spins = self.design.grid, {"T": 0, "P": 2}
+        streams = [
+            analyse(
+                grid, whole(maps.parts[k]), spins[k], lmax, blocks, threads=threads, weighted=False
+            )
+            for k in dict.fromkeys(map(part_of, fields))
+        ]
+        return ([own for part in parts for own in part] for parts in zip(*streams))
+
+    def _power(self, stages: Sequence[_Stages], control: Control, threads: int) -> Spectra:
+        grid, lmax, count = self.design.grid, self.design.lmax_signal, self.component_count
+        shares = np.repeat(control.shares, [len(leg.own_fields) for leg in self.legs])
+        places = [
+            leg.components.start + leg.fields.index(x) for leg in self.legs for x in leg.own_fields
+        ]
+        power = np.zeros((count, count, lmax + 1))
+        plain = np.zeros((len(places), len(places), control.lmax + 1))
+        for blocks in m_passes(lmax, pass_count(grid, 2 * count, lmax)):
+            near = [range(b.start, min(b.stop, control.lmax + 1)) for b in blocks]
+            near = [block for block in near if block and shares.any()]
+            whole_range, controls = [], {}
+            for n, (leg, own) in enumerate(zip(self.legs, stages)):
+                whole_range.append(
+                    self._multipoles(own.filtered, leg.fields, lmax, blocks, threads)
+                )
+                if near and leg.is_changed:
+                    setting = leg.own_fields, control.lmax, near, threads
+                    controls[n] = self._multipoles(own.plain, *setting)
+            for index, (block, *found) in enumerate(zip(blocks, *whole_range)):
+                start = block.start
+                power[..., start:] += cross_power([a for own in found for a in own], start == 0)
+                if index < len(near):
+                    cut = slice(len(near[index])), slice(control.lmax + 1 - start)
+                    found = [next(controls[n]) if n in controls else a for n, a in enumerate(found)]
+                    values = [a[cut] for own in found for a in own]
+                    plain[..., start:] += cross_power(values, start == 0)
+        taken = np.minimum.outer(shares, shares)[..., None] * plain
+        power[..., : control.lmax + 1][np.ix_(places, places)] -= taken
+        return power
+
+    @cached_property
+    def noisy(self) -> dict[object, list[list[Mode]]]:
+        """The modes of each map with noise, gathered where noise and legs are the same."""
+        result: dict[object, list[list[Mode]]] = {}
+        for first in (pair.first for pair in self.pairs if pair.auto):
+            for index in (i for i in self.alike[first] if self.channels[i].noise is not None):
+                modes = [mode for mode in self.leg_of if mode.map_index == index]
+                kind = self.channels[index].noise_key, *(self.leg_of[mode] for mode in modes)
+                result.setdefault(kind, []).append(modes)
+        return result
+
+    def _noise(self, stages: Sequence[_Stages], shares: Reals, threads: int) -> Reals:
+        numbers = self.design.modes
+        result = np.zeros((len(numbers), len(numbers)))
+        for members in self.noisy.values():
+            channel, legs = self.channels[members[0][0].map_index], self.legs_of(members[0])
+            assert channel.noise is not None and channel.filtered_noise is not None
+            products = np.zeros((len(legs), len(legs)))
+            for row, leg in zip(products, legs):
+                image = channel.filtered_noise.apply(stages[leg].deprojected, threads)
+                row += [image.dot(stages[other].deprojected) for other in legs]
+                if shares[leg]:
+                    image, taken = channel.noise.apply(stages[leg].plain, threads), shares[legs]
+                    row -= taken.clip(max=shares[leg]) * [image.dot(stages[n].plain) for n in legs]
+            for modes in members:
+                result[np.ix_(*[[numbers[mode] for mode in modes]] * 2)] = products
+        return result
+
+    def legs_of(self, modes: Iterable[Mode]) -> Indices:
+        return np.array([self.leg_of[mode] for mode in modes])
+
+    @cached_property
+    def _fiducial(self) -> list[tuple[slice, slice, Spectra, list[int], list[int]]]:
+        """For two modes: their components, the sky between these, and the modes that are alike."""
+        design, result = self.design, dict[object, tuple]()
+
+        def alike(mode: Mode) -> list[int]:
+            maps = self.alike[mode.map_index]
+            like = (m for m in self.leg_of if self.leg_of[m] == self.leg_of[mode])
+            return [design.modes[m] for m in like if m.map_index in maps]
+
+        for pair in self.pairs:
+            a, b = self.channels[pair.first], self.channels[pair.second]
+            seen = self.sky.between(a.scales, b.scales) * a.transfer[:, None] * b.transfer
+            for both in {
+                design.modes_of(f, pair, s) for f in design.formalisms for s in pair.spectra
+            }:
+                legs = [self.legs[n] for n in self.legs_of(both)]
+                fields = np.ix_(*([FIELDS.index(x) for x in leg.fields] for leg in legs))
+                components = legs[0].components, legs[1].components
+                result[both] = *components, seen[fields], alike(both[0]), alike(both[1])
+        return list(result.values())
+
+    def run(
+        self, modes: BandModes, probes: Iterable[Reals], control: Control, threads: int
+    ) -> Sums:
+        count, remaining = len(self.design.modes), iter(probes)
+        power = np.zeros((*[self.component_count] * 2, self.design.lmax_signal + 1))
+        noise, totals = np.zeros((count, count)), []
+        while batch := list(islice(remaining, self.batch_size)):
+            by_leg = [self._in_pixels(leg, modes, np.array(batch), threads) for leg in self.legs]
+            for stages in zip(*by_leg):
+                own, total = self._power(stages, control, threads), np.zeros((count, count))
+                for first, second, seen, rows, columns in self._fiducial:
+                    value = np.sum(own[first, second] * seen)
+                    total[np.ix_(rows, columns)] = total[np.ix_(columns, rows)] = value
+                of_noise = self._noise(stages, control.shares, threads)
+                power, noise = power + own, noise + of_noise
+                totals.append(total + of_noise)
+        return Sums(power, noise, np.array(totals))
+
+
+@dataclass(frozen=True, eq=False)
+class ProbedFiltering:
+    """`power` (component, component, band, l') and `noise` are means over each band's probes."""
+
+    prober: Prober
+    controls: Sequence[Control]
+    power: Spectra
+    noise: BandPowers
+    mixes: bool = False
+
+    def taken(self, first: Mode, second: Mode) -> Reals:
+        """(band): the share of the unfiltered result that the probes lack."""
+        legs = self.prober.legs_of((first, second))
+        return np.array([control.shares[legs].min() for control in self.controls])
+
+    def bias(self, before: BandPowers) -> BandPowers:
+        """The noise bias (mode, mode, band), from that without filters."""
+        numbers, bias = self.prober.design.modes, before.copy()
+        for modes in (modes for members in self.prober.noisy.values() for modes in members):
+            for first, second in product(modes, modes):
+                bias[numbers[first], numbers[second]] *= self.taken(first, second)
+        return bias + self.noise
+
+    def blocks(self, before: Decoupler, spectrum: str) -> Blocks:
+        modes = before.design.modes_of(before.formalism, before.pair, spectrum)
+        first, second = (self.prober.legs[n] for n in self.prober.legs_of(modes))
+        power = self.power[first.components, second.components]
+        probed = {
+            x + y: power[i, j]
+            for i, x in enumerate(first.fields)
+            for j, y in enumerate(second.fields)
+        }
+        blocks = {k: v * before.smoothing[k] for k, v in folded(probed, before.pair).items()}
+        is_near = np.arange(power.shape[-1]) <= np.array([[c.lmax] for c in self.controls])
+        for name, block in before.blocks(spectrum).items():
+            blocks[name] += self.taken(*modes)[:, None] * is_near * block
+        absent = dict.fromkeys(before.pair.spectra if self.mixes else (), 0 * power[0, 0])
+        return absent | blocks
