@@ -17,6 +17,7 @@ from running import (
     refusal,
     run,
     small_config,
+    stack,
     write_stokes,
     write_table,
 )
@@ -344,11 +345,8 @@ def test_monopole_and_dipole_removal_equals_healpy(tmp_path):
         expected = write_stokes(
             tmp_path / "expected.fits", [np.asarray(remove(np.where(MASK, t, hp.UNSEEN))), Q, U]
         )
-        assert_same_spectra(
-            observed(run(tmp_path, config_for(file, remove=name))),
-            observed(run(tmp_path, config_for(expected))),
-            1e-8,
-        )
+        outputs = (run(tmp_path, c) for c in (config_for(file, remove=name), config_for(expected)))
+        assert_same_spectra(*(stack(read(out, "pseudo_spectra")) for out in outputs), 1e-8)
 
 
 def test_map_or_mask_can_move_to_the_other_frame(tmp_path):

@@ -60,7 +60,7 @@ def six_columns(noise):
     return blocks[np.triu_indices(3)]
 
 
-def toast_matrix(data):
+def toast_matrix(folder):
     """In RING order."""
     order = np.add.outer(12288 * np.arange(3), hp.ring2nest(32, np.arange(12288))).ravel()
-    return sparse.csr_array(sparse.load_npz(data / "toast/toast_obs_matrix.npz"))[order][:, order]
+    return sparse.csr_array(sparse.load_npz(folder / "toast_obs_matrix.npz"))[order][:, order]

@@ -184,10 +184,8 @@ def read_matrix(
         ends = np.concatenate(list(members("indptr"))).astype(np.int64, copy=False)
         if len(ends) != size + 1 or ends[0] or np.any(ends[1:] < ends[:-1]):
             raise ValueError("its rows are out of order")
-        wanted, own = (
-            np.zeros(size, bool),
-            sphere.to_nested(pixels.pixels) if nested else pixels.pixels,
-        )
+        own = sphere.to_nested(pixels.pixels) if nested else pixels.pixels
+        wanted = np.zeros(size, bool)
         wanted[np.add.outer(np.array(stokes) * sphere.size, own)] = True
         wanted &= ends[1:] > ends[:-1]
         starts = np.cumsum(np.append(0, np.diff(ends)[wanted]))

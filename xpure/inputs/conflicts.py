@@ -64,7 +64,7 @@ def _check_simulations(config: Config, count: int) -> None:
 
 
 def _check_filters(config: Config, count: int) -> None:
-    """Unfiltered skies with a transfer applied would have too little scatter."""
+    """Those with no operator. Skies with a transfer applied would have too little scatter."""
     for name, own in config.maps.items():
         drawing = {
             "simulations.count": count and not own.simulations,
@@ -79,6 +79,14 @@ def _check_filters(config: Config, count: int) -> None:
                     f"Remove it. For errors, give `maps.{name}.simulations`: sky and noise through "
                     "your own pipeline."
                 )
+        is_modelled = own.noise and not (own.noise.simulations or config.groups_of(name))
+        if own.filter and not own.filter.has_operator and is_modelled:
+            log.warning(
+                "`maps.%s.filter` was measured on skies, and is only roughly right for noise, so "
+                "this map's own spectra may be off by an error bar. Give `noise.simulations` from "
+                "your pipeline, or use splits.",
+                name,
+            )
 
 
 def _check_frequencies(config: Config) -> None:

@@ -30,15 +30,8 @@ def matching(pattern: StokesSource, key: str) -> Sequence[StokesSource]:
         return [InMemory(maps) for maps in pattern.values]
     if isinstance(pattern, tuple):
         listed: list[Any] = [matching(part, key) for part in pattern]
-        if (
-            len(
-                {
-                    str([numbers_in(part, path) for path in own])
-                    for part, own in zip(pattern, listed)
-                }
-            )
-            > 1
-        ):
+        numbers = [[numbers_in(part, path) for path in own] for part, own in zip(pattern, listed)]
+        if any(own != numbers[0] for own in numbers):
             raise InputError(
                 f"the patterns of `{key}` match files of different numbers. Complete them."
             )

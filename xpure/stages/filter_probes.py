@@ -4,7 +4,7 @@ Each piece of a band's probes is a cache entry, and the pieces are the same on a
 """
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -18,13 +18,13 @@ from xpure.estimator.design import Design, Pair
 from xpure.estimator.filtered import Filtering
 from xpure.estimator.sums import Family
 from xpure.formats.cache import Arrays
-from xpure.instrument.channel import Channel
 from xpure.records.survey import Sampling, Survey
 from xpure.sphere.harmonics import streaming_bytes
 from xpure.stages import realisations
 from xpure.stages.context import Context, Needs, Part
 from xpure.stages.response import Deviations, Response
-from xpure.stats.filter_probes import Control, ProbedFiltering, Prober, orthogonal_probes
+from xpure.stats.filter_probes import Control, Prober, orthogonal_probes
+from xpure.stats.probed_filtering import ProbedFiltering
 
 log = logging.getLogger(__name__)
 
@@ -171,12 +171,8 @@ class _Probing:
     def judge(self, response: Response, yardstick: BandPowers) -> tuple[float, Indices]:
         """The worst error in sigma, and the number of probes that each band should have next."""
         deviations, counts = self.deviations(), self.counts
-        bands, wanted, worst, floor = (
-            np.array(list(deviations)),
-            counts.copy(),
-            0.0,
-            dict[str, float](),
-        )
+        bands, wanted = np.array(list(deviations)), counts.copy()
+        worst, floor = 0.0, dict[str, float]()
         for formalism, family, rows in self._families(yardstick) if deviations else ():
             variance = family.solve(response.inverses[formalism], rows).var(axis=0, ddof=1)
             # What cancels in a difference of noiseless splits leaves nothing but rounding.
@@ -222,23 +218,17 @@ class _Probing:
 
 
 def _probers(survey: Survey, design: Design) -> Iterator[tuple[Prober, bool]]:
-    """For pairs with templates alone, and for pairs with a filter; and whether that is which."""
-    entries = list(survey.maps.values())
-    channels: list[Channel] = [
-        replace(entry.channel, noise=None) if entry.noise_maps else entry.channel
-        for entry in entries
-    ]
-    pairs: Mapping[bool, list[Pair]] = {False: [], True: []}
+    """One for the pairs with templates alone, and one for those that have a filter (True)."""
+    entries, alike = list(survey.maps.values()), survey.pairing.alike
+    channels = [replace(e.channel, noise=None) if e.noise_maps else e.channel for e in entries]
+    pairs: dict[bool, list[Pair]] = {False: [], True: []}
     for pair in design.pairs:
         both = entries[pair.first], entries[pair.second]
         if any(entry.channel.filter or entry.templates for entry in both):
             pairs[any(entry.channel.filter for entry in both)].append(pair)
     for has_filter, own in pairs.items():
         if own:
-            yield (
-                Prober(design, channels, survey.pairing.alike, own, survey.fiducial_sky),
-                has_filter,
-            )
+            yield Prober(design, channels, alike, own, survey.fiducial_sky), has_filter
 
 
 def is_needed(survey: Survey) -> bool:

@@ -25,6 +25,7 @@ from xpure.stats.wick import wick_bytes
 log = logging.getLogger(__name__)
 
 COVARIANCE_ORDER = ("MONTE_CARLO", "FISHER", "TRACE", "RESPONSE")  # in the files
+TOLERATED_RESPONSE = 0.5  # of an error bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,18 @@ def _check_trust(survey: Survey, values: Values, found: Statistics) -> None:
         )
 
 
+def _check_response(formalism: str, pairs: Measurement) -> None:
+    if "RESPONSE" not in pairs.covariances or pairs.errors_from is None:
+        return
+    shares = pairs.sigma("RESPONSE") / pairs.sigma(pairs.errors_from).clip(1e-300)
+    if shares.max() > TOLERATED_RESPONSE:
+        log.warning(
+            "%s: the effect of the filters is poorly known, which makes up %.0f%% of the variance "
+            "in a band of %s %s. Lower `coupling.precision`, or give more `filter.simulations`.",
+            formalism, 100 * shares.max() ** 2, *pairs.labels[shares.max(axis=1).argmax()],
+        )  # fmt: skip
+
+
 def statistics(
     survey: Survey, formalism: str, estimate: Estimate, yardsticks: Sequence[Reals | None]
 ) -> Statistics:
@@ -132,6 +145,7 @@ def statistics(
         fit = parameters.amplitudes(survey, estimate.pairs, pairs)
     found = Statistics(pairs, combinations, weights, splits, tests, angles, fit)
     _check_trust(survey, estimate.pairs, found)
+    _check_response(formalism, pairs)
     return found
 
 

@@ -10,17 +10,15 @@ out most of its scatter.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, product
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Indices, Multipoles, Reals, Spectra
+from xpure.arrays import Indices, Multipoles, Reals, Spectra
 from xpure.digest import digest
 from xpure.estimator.band_modes import BandModes
-from xpure.estimator.decoupling import Blocks, Decoupler, folded
 from xpure.estimator.design import Design, Mode, Pair
 from xpure.estimator.pseudo import ModeStream, adjoint
 from xpure.instrument.channel import Channel
@@ -292,43 +290,3 @@ class Prober:
                 power, noise = power + own, noise + of_noise
                 totals.append(total + of_noise)
         return Sums(power, noise, np.array(totals))
-
-
-@dataclass(frozen=True, eq=False)
-class ProbedFiltering:
-    """`power` (component, component, band, l') and `noise` are means over each band's probes."""
-
-    prober: Prober
-    controls: Sequence[Control]
-    power: Spectra
-    noise: BandPowers
-    mixes: bool = False
-
-    def taken(self, first: Mode, second: Mode) -> Reals:
-        """(band): the share of the unfiltered result that the probes lack."""
-        legs = self.prober.legs_of((first, second))
-        return np.array([control.shares[legs].min() for control in self.controls])
-
-    def bias(self, before: BandPowers) -> BandPowers:
-        """The noise bias (mode, mode, band), from that without filters."""
-        numbers, bias = self.prober.design.modes, before.copy()
-        for modes in (modes for members in self.prober.noisy.values() for modes in members):
-            for first, second in product(modes, modes):
-                bias[numbers[first], numbers[second]] *= self.taken(first, second)
-        return bias + self.noise
-
-    def blocks(self, before: Decoupler, spectrum: str) -> Blocks:
-        modes = before.design.modes_of(before.formalism, before.pair, spectrum)
-        first, second = (self.prober.legs[n] for n in self.prober.legs_of(modes))
-        power = self.power[first.components, second.components]
-        probed = {
-            x + y: power[i, j]
-            for i, x in enumerate(first.fields)
-            for j, y in enumerate(second.fields)
-        }
-        blocks = {k: v * before.smoothing[k] for k, v in folded(probed, before.pair).items()}
-        is_near = np.arange(power.shape[-1]) <= np.array([[c.lmax] for c in self.controls])
-        for name, block in before.blocks(spectrum).items():
-            blocks[name] += self.taken(*modes)[:, None] * is_near * block
-        absent = dict.fromkeys(before.pair.spectra if self.mixes else (), 0 * power[0, 0])
-        return absent | blocks
