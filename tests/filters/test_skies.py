@@ -7,6 +7,7 @@ from filtered_skies import bias_in_sigma, ring_scan, toast_scan
 from running import SIX, assert_same_spectra, stack
 
 import xpure
+from xpure.stages import filter_probes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -65,6 +66,19 @@ def test_the_error_of_the_probes_is_their_distance_from_the_exact_response():
     assert np.abs(miss / six(summary, "_STD")).max() < 3 * 0.15
     # The rms of 24 correlated unit Gaussians.
     assert 0.5 < np.sqrt(np.mean((miss / six(summary, "_RESPONSE")) ** 2)) < 1.6
+
+
+def test_leaks_and_all_the_probes_of_the_rest_are_exact(monkeypatch, capsys):
+    scan = ring_scan(8, 60, [4, 9, 14])
+    config = scan.with_keys(filter=scan.filter, file=scan.noise(np.random.default_rng(0)))
+    monkeypatch.setattr(filter_probes, "_least_counts", lambda sums: 0 * sums.sizes)
+    split, exact = (
+        xpure.analyse(config | {"coupling": {"precision": p}}, threads=1, progress=True)
+        for p in (1e-6, 0)
+    )
+    assert capsys.readouterr().out.count("16 modes that leak most are exact") == 1
+    assert_same_spectra(*(six(r.spectra("hybrid", "A")) for r in (split, exact)), 1e-9)
+    assert_same_spectra(*(r.windows("hybrid", "A").reshape(6, -1) for r in (split, exact)), 1e-9)
 
 
 def test_own_simulations_and_the_trace_have_the_noise_of_a_map_maker(toast):

@@ -48,13 +48,12 @@ class BandModes:
         return free
 
     def packed(self, blocks: Iterable[Multipoles]) -> Reals:
-        """From blocks (m, l) that end with the band."""
+        """From blocks (m, l) that reach the band."""
         values = np.zeros(self.factors.shape, complex)
         for block, own in zip(m_blocks(self.lmax), blocks):
             start = max(self.ell.start, block.start)
-            values[block.start : block.stop, start - self.ell.start :] = own[
-                :, start - block.start :
-            ]
+            cut = own[: len(block), start - block.start : self.ell.stop - block.start]
+            values[block.start : block.stop, start - self.ell.start :] = cut
         return (values * self.factors).view(float)[self._free]
 
     def spread(self, values: Multipoles) -> list[Multipoles]:

@@ -62,7 +62,7 @@ class Sums(NamedTuple):
     totals: Reals
 
 
-class _Leg(NamedTuple):
+class Leg(NamedTuple):
     """Stands for all modes of its field, windows and operator, and sees `fields` of the sky."""
 
     mode: Mode
@@ -106,7 +106,7 @@ class Prober:
         self.design, self.channels, self.pairs, self.sky = design, channels, pairs, sky
         used = {index for pair in pairs for index in (pair.first, pair.second)}
         self.alike = {maps[0]: maps for maps in alike if maps[0] in used}
-        self.legs: list[_Leg] = []
+        self.legs: list[Leg] = []
         self.leg_of: dict[Mode, int] = {}
         numbers: dict[object, int] = {}
         for mode in design.modes:
@@ -121,7 +121,7 @@ class Prober:
     def _add_leg(self, mode: Mode, channel: Channel) -> None:
         fields = channel.fields if channel.operator.mixes else "T" if mode.field == "T" else "EB"
         start = self.component_count
-        self.legs.append(_Leg(mode, channel, fields, slice(start, start + len(fields))))
+        self.legs.append(Leg(mode, channel, fields, slice(start, start + len(fields))))
 
     @property
     def component_count(self) -> int:
@@ -157,7 +157,7 @@ class Prober:
         basis = np.linalg.qr(np.transpose(columns))[0].T
         return basis * np.sqrt(len(basis))
 
-    def _in_pixels(self, leg: _Leg, modes: BandModes, probes: Reals, threads: int) -> list[_Stages]:
+    def _in_pixels(self, leg: Leg, modes: BandModes, probes: Reals, threads: int) -> list[_Stages]:
         field, windows = leg.mode.field, leg.mode.windows.sets[modes.band]
         maps = [
             adjoint(self.design.grid, field, windows, modes.unpacked(z), modes.lmax, threads)

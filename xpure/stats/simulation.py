@@ -22,6 +22,7 @@ class Stream(IntEnum):
     BAND_PROBES = 3
     FILTER_PROBES = 4
     FILTER_INPUTS = 5
+    FILTER_LEAKS = 6
 
 
 def generator_for(seed: int, *labels: int) -> np.random.Generator:
