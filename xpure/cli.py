@@ -68,7 +68,7 @@ def _add_config(command: argparse.ArgumentParser) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="xpure",
-        description="Standard, pure and hybrid pseudo-C_l spectra of masked HEALPix maps.",
+        description="Standard, pure and hybrid pseudo-C_l spectra of HEALPix or CAR maps.",
         epilog="Start with: xpure example quickstart > quickstart.yaml; xpure run quickstart.yaml",
     )
     parser.add_argument("--version", action="version", version=f"xpure {__version__}")

@@ -34,3 +34,15 @@ def holds_arrays(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return bool(value) and all(map(holds_arrays, value))
     return is_array(value)
+
+
+def has_wcs(value: Any) -> bool:
+    """As pixell's ndmap has, or each of a list of them."""
+    if isinstance(value, list | tuple):
+        return bool(value) and all(hasattr(item, "wcs") for item in value)
+    return hasattr(value, "wcs")
+
+
+def map_dimensions(value: Any, default: int) -> int:
+    """Of an array of maps, with those of an image counting as one."""
+    return value.ndim - has_wcs(value) if hasattr(value, "ndim") else default

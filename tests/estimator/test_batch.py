@@ -2,16 +2,17 @@
 
 import numpy as np
 import pytest
-from builders import GaussRings, assert_close, random_design, random_maps
+from builders import assert_close, random_design, random_maps
 
 from xpure.estimator import batch
 from xpure.estimator.bands import Bands
 from xpure.estimator.pseudo import pseudo_spectra
+from xpure.sphere.car import Car
 from xpure.sphere.harmonics import m_passes
 from xpure.sphere.healpix import Healpix
 from xpure.windows import masks
 
-SPHERES = Healpix(32), GaussRings(70)
+SPHERES = Healpix(32), Car(70, 140, has_poles=True, offset=0.3), Car(70, 140, has_poles=False)
 
 
 @pytest.mark.parametrize("formalisms", [("hybrid",), ("standard", "pure", "hybrid")])

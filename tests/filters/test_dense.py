@@ -13,10 +13,12 @@ from scipy import sparse
 
 import xpure
 from xpure.instrument.filters import Chain
+from xpure.instrument.fourier_filter import FourierFilter
 from xpure.instrument.noise import WhiteNoise
 from xpure.instrument.observation_matrix import ObservationMatrix
 from xpure.instrument.ring_polynomial import RingPolynomial
 from xpure.instrument.templates import Deprojection, Templates
+from xpure.sphere.box import Box
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
 from xpure.sphere.stokes import COMPONENTS, PixelCovariance, Stokes
@@ -58,6 +60,16 @@ def test_operators_and_their_transposes_equal_dense_matrices(sphere):
     for step, expected in steps.items():
         assert_close(as_dense(step.apply, size), expected, 1e-12)
         assert_close(as_dense(step.transpose, size), expected.T, 1e-12)
+
+
+def test_the_fourier_filter_has_its_transpose():
+    rng, sphere = np.random.default_rng(0), TINY_SPHERES[2]
+    grid, box = (
+        Grid(sphere, np.flatnonzero(rng.random(sphere.size) < 0.8)),
+        Box(sphere, (5, 11), (6, 4)),
+    )
+    step = FourierFilter(grid, box, {part: rng.random(grid.size) for part in "TP"}, 2, 1)
+    assert_close(as_dense(step.transpose, grid.size), as_dense(step.apply, grid.size).T, 1e-12)
 
 
 def test_noise_under_a_matrix_is_drawn_with_the_covariance_r_n():

@@ -11,6 +11,7 @@ from scipy.special import eval_jacobi
 
 from xpure.sphere import harmonics, wigner
 from xpure.sphere.band_transform import MAX_MULTIPOLE, BandTransform
+from xpure.sphere.car import Car
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import analyse, m_blocks, m_passes, synthesise, whole
 from xpure.sphere.healpix import Healpix
@@ -60,19 +61,20 @@ def test_transform_of_a_ragged_patch_equals_healpy():
 
 @pytest.mark.parametrize("spin", [0, 1, 2])
 @pytest.mark.parametrize("stride", [1, 3])
-def test_synthesis_is_the_adjoint(spin, stride):
-    rng, grid, lmax = np.random.default_rng(1), masks.cap(Healpix(16), 10, -60, 40).grid, 100
-    blocks = m_blocks(lmax, stride)
+@pytest.mark.parametrize("sphere", [Healpix(16), Car(50, 100, True), Car(50, 90, False)], ids=repr)
+def test_synthesis_is_the_adjoint(spin, stride, sphere):
+    rng, grid, lmax = np.random.default_rng(1), masks.cap(sphere, 10, -60, 40).grid, 100
+    blocks, options = m_blocks(lmax, stride), {"threads": 1, "narrowed": stride == 1}
     x, y = rng.normal(size=(2, 2 if spin else 1, grid.size))
     a, b = (
-        list(analyse(grid, whole(v), spin, lmax, blocks, threads=1, weighted=False)) for v in (x, y)
+        list(analyse(grid, whole(v), spin, lmax, blocks, weighted=False, **options)) for v in (x, y)
     )
     harmonic = sum(
         harmonics.cross_power([u, v], block.start == 0)[0, 1].sum()
         for block, first, second in zip(blocks, a, b)
         for u, v in zip(first, second)
     )
-    pixel = np.sum(x * synthesise(grid, b, spin, lmax, blocks, threads=1))
+    pixel = np.sum(x * synthesise(grid, b, spin, lmax, blocks, **options))
     assert pixel == pytest.approx(harmonic, rel=1e-11)
 
 

@@ -5,22 +5,24 @@ from math import comb, factorial
 
 import healpy as hp
 import numpy as np
-from scipy.special import roots_legendre
+from numpy.polynomial import legendre
 
 ROLES = {"standard": "TSS", "pure": "TPP", "hybrid": "TSP"}
 
 
 @cache
 def geometry(sphere):
-    """Colatitude, longitude and weight of every pixel, from the sphere's one number."""
+    """Colatitude, longitude and weight of every pixel, from the sphere's defining numbers."""
     if hasattr(sphere, "nside"):
         theta, phi = hp.pix2ang(sphere.nside, np.arange(12 * sphere.nside**2))
         return theta, phi, hp.nside2pixarea(sphere.nside)
-    z, weight = roots_legendre(sphere.count)
-    phi, theta = np.meshgrid(
-        0.1 + np.arange(2 * sphere.count) * np.pi / sphere.count, np.arccos(-z)
-    )
-    return theta.ravel(), phi.ravel(), np.repeat(weight * np.pi / sphere.count, 2 * sphere.count)
+    count, step = sphere.steps + sphere.has_poles, np.pi / sphere.steps
+    theta = step * (np.arange(count) + (0 if sphere.has_poles else 0.5))
+    # The weights are those that integrate the first Legendre polynomials exactly.
+    weight = np.linalg.solve(legendre.legvander(np.cos(theta), count - 1).T, np.eye(count)[0])
+    phi = (np.arange(sphere.nphi) + sphere.offset) * 2 * np.pi / sphere.nphi
+    phi, theta = np.meshgrid(phi, theta)
+    return theta.ravel(), phi.ravel(), np.repeat(weight * 4 * np.pi / sphere.nphi, sphere.nphi)
 
 
 @cache

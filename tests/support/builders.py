@@ -1,57 +1,17 @@
 """Small random designs, shared by the tests of the maths."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from xpure.estimator.design import BandWindows, Design, WindowSet
+from xpure.sphere.car import Car
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
-from xpure.sphere.pixelisation import Pixelisation, Rings
 from xpure.sphere.stokes import PixelCovariance, Stokes
 from xpure.stages.context import Context
 from xpure.stages.coupling import coupling_kernels
 
 FORMALISMS = ("standard", "pure", "hybrid")
-
-
-@dataclass(frozen=True)
-class GaussRings(Pixelisation):
-    """A second kind of grid, with unequal weights, to show that the maths knows only rings.
-
-    Its quadrature is exact. It has no neighbours, so it takes no taper.
-    """
-
-    count: int
-    neighbours = pixels_at = cells = window = cards = None
-
-    @property
-    def band_limit(self):
-        return self.count - 1
-
-    @property
-    def rings(self):
-        z, weight = np.polynomial.legendre.leggauss(self.count)
-        nphi = np.full(self.count, 2 * self.count, np.uint64)
-        first = 2 * self.count * np.arange(self.count)
-        return Rings(
-            np.arccos(-z), nphi, np.full(self.count, 0.1), first, weight * np.pi / self.count
-        )
-
-    def longitudes(self, pixels):
-        return 0.1 + pixels % (2 * self.count) * np.pi / self.count
-
-    def vectors(self, pixels):
-        theta, phi = self.rings.theta[pixels // (2 * self.count)], self.longitudes(pixels)
-        return np.stack(
-            [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], -1
-        )
-
-    def disc(self, centre, radius):
-        return np.flatnonzero(self.vectors(np.arange(self.size)) @ centre >= np.cos(radius))
-
-
-TINY_SPHERES = (Healpix(4), GaussRings(9))
+TINY_SPHERES = Healpix(4), Car(8, 16, has_poles=True, offset=0.3), Car(8, 18, has_poles=False)
 
 
 def random_complex(rng, size):

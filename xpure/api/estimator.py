@@ -32,7 +32,8 @@ def _support(values: ArrayLike, name: str) -> tuple[Grid, RealMap]:
     nside = round(np.sqrt(array.size / 12))
     if array.ndim != 1 or not nside or array.size != 12 * nside**2:
         raise InputError(
-            f"`{name}` has shape {array.shape}. Give one HEALPix map: 12 nside^2 values."
+            f"`{name}` has shape {array.shape}. Give one HEALPix map: 12 nside^2 values. CAR maps "
+            "go through xpure.analyse."
         )
     pixels = np.flatnonzero(array)
     inside = array[pixels].astype(float)

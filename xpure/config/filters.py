@@ -14,18 +14,19 @@ from xpure.config.values import (
     File,
     FileOrSection,
     Name,
+    NonNegative,
     Ordering,
     Section,
     StokesFile,
     Text,
     Whole,
 )
-from xpure.sources import is_array
+from xpure.sources import is_array, map_dimensions
 
 # The kinds of filter that each further key goes with.
 GOES_WITH = {
-    "apply": ("ring_polynomial", "matrix"),
-    "mask": ("ring_polynomial",),
+    "apply": ("ring_polynomial", "matrix", "fourier"),
+    "mask": ("ring_polynomial", "fourier"),
     "ordering": ("matrix",),
     "convention": ("matrix",),
     "bins": ("transfer",),
@@ -38,9 +39,15 @@ class FilterSimulations(Section):
     output: StokesFile
 
 
+class FourierCut(Section):
+    lx: NonNegative = 0
+    ly: NonNegative = 0
+
+
 class FilterSettings(Section):
     ring_polynomial: Annotated[Whole, Field(ge=0, le=limits.POLYNOMIAL_DEGREE)] | None = None
     matrix: File | None = None
+    fourier: FourierCut | None = None
     transfer: File | None = None
     simulations: FilterSimulations | None = None
     apply: bool = False
@@ -50,7 +57,7 @@ class FilterSettings(Section):
     bins: File | None = None
     cross: dict[Name, File] | None = None
 
-    one_of = "ring_polynomial", "matrix", "transfer", "simulations"
+    one_of = "ring_polynomial", "matrix", "fourier", "transfer", "simulations"
 
     @property
     def kind(self) -> str:
@@ -67,11 +74,8 @@ class FilterSettings(Section):
                 raise ValueError(
                     f"`{key}` goes with `{'` or `'.join(kinds)}`, not `{self.kind}`. Remove it."
                 )
-        if self.matrix is not None and self.ordering is None:
-            raise ValueError(
-                "a `matrix` does not state the order of its pixels. Set `ordering` to ring or "
-                "nested; TOAST's default is nested."
-            )
+        if self.fourier is not None and not (self.fourier.lx or self.fourier.ly):
+            raise ValueError("`fourier` removes nothing. Give it `lx`, `ly` or both, above 0.")
         return self
 
 
@@ -85,7 +89,7 @@ class Template(Section):
 
 def _several(value: Any) -> Any:
     if is_array(value):
-        return list(value) if getattr(value, "ndim", 1) > 2 else [value]
+        return list(value) if map_dimensions(value, 1) > 2 else [value]
     return [value] if isinstance(value, str | Path | Mapping) else value
 
 

@@ -58,5 +58,9 @@ class MaskSettings(ScalarMap):
 
     exclusive = (("file", "cap", "square", "balloon"),)
 
+    @property
+    def has_shape(self) -> bool:
+        return any(getattr(self, key) is not None for key in self.exclusive[0])
+
 
 OwnMask = Annotated[MaskSettings, FileOrSection] | None

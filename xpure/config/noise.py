@@ -75,6 +75,7 @@ class NoiseSettings(Section):
     uK_arcmin: NoiseLevel | None = None
     uK_per_hit: NoiseLevel | None = None
     covariance: Annotated[CovarianceFile, FileOrSection] | None = None
+    ivar: Annotated[CovarianceFile, FileOrSection] | None = None
     spectrum: Annotated[SpectrumFile, FileOrSection] | None = None
     from_splits: Annotated[bool | None, AfterValidator(lambda on: on or None)] = None
     knee: Annotated[Knees, BeforeValidator(_for_both)] | None = None
@@ -83,7 +84,7 @@ class NoiseSettings(Section):
     depth_at: Literal["rms", "mean_hits", "most_hits"] = "rms"
     simulations: StokesFile | None = None
 
-    exclusive = (("uK_arcmin", "uK_per_hit", "covariance", "spectrum", "from_splits"),)
+    exclusive = (("uK_arcmin", "uK_per_hit", "covariance", "ivar", "spectrum", "from_splits"),)
 
     @property
     def has_model(self) -> bool:
@@ -94,15 +95,15 @@ class NoiseSettings(Section):
         has_hits = self.hits or self.polarisation_hits
         if not (self.has_model or self.simulations):
             raise ValueError(f"needs one of {', '.join(f'`{key}`' for key in self.exclusive[0])}.")
-        if has_hits and (self.covariance or not self.has_model):
+        if has_hits and (self.covariance or self.ivar or not self.has_model):
             raise ValueError(
                 "hits go with `uK_arcmin`, `uK_per_hit`, `spectrum` or `from_splits`. Use one of "
                 "these, or remove the hits."
             )
-        if self.knee and not (self.uK_arcmin or self.uK_per_hit or self.covariance):
+        if self.knee and not (self.uK_arcmin or self.uK_per_hit or self.covariance or self.ivar):
             raise ValueError(
-                "`knee` goes with a white level: `uK_arcmin`, `uK_per_hit` or `covariance`. Use "
-                "one of these, or remove it."
+                "`knee` goes with a white level: `uK_arcmin`, `uK_per_hit`, `covariance` or "
+                "`ivar`. Use one of these, or remove it."
             )
         if self.depth_at != "rms" and not (has_hits and (self.uK_arcmin or self.spectrum)):
             raise ValueError("`depth_at` needs `hits`, and `uK_arcmin` or `spectrum`. Add them.")

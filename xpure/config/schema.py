@@ -173,6 +173,15 @@ class Convert(Section):
     frame: Annotated[Literal["galactic", "equatorial", "ecliptic"], AnyCase] | None = None
 
 
+class CarGrid(Section):
+    resolution_arcmin: Positive
+    rings: Annotated[Literal["fejer1", "clenshaw_curtis"], AnyCase] = "fejer1"
+
+
+class GridSettings(Section):
+    car: CarGrid
+
+
 def _empty_sections(maps: Any) -> Any:
     return {k: {} if v is None else v for k, v in maps.items()} if isinstance(maps, dict) else maps
 
@@ -193,6 +202,7 @@ class Config(Section):
     output: Folder | None = None
     cache: Folder | None = None
     nside: Annotated[Whole, Field(ge=1, le=limits.NSIDE)] | None = None
+    grid: GridSettings | None = None
     lmax: Multipole | None = None
     lmax_signal: Multipole | None = None
     formalisms: Annotated[tuple[Formalism, ...], OneOrMore, Field(min_length=1)] = ("hybrid",)
@@ -219,6 +229,7 @@ class Config(Section):
     sacc: Annotated[bool | tuple[str, ...], BeforeValidator(_sacc_files)] = False
     plots: bool = True
 
+    exclusive = (("nside", "grid"),)
     _expand_groups = model_validator(mode="before")(expand_groups)
 
     @property

@@ -169,7 +169,7 @@ class Place(Section):
 
 
 class ScalarMap(Section):
-    """One column of a HEALPix file, or the built-in balloon scan."""
+    """One column of a map file, or the built-in balloon scan."""
 
     file: File | None = None
     column: Text | None = None

@@ -10,6 +10,7 @@ from xpure.arrays import BandPowers, Flags, Reals, Spectra
 from xpure.errors import InputError
 from xpure.estimator.coupling import Kernels, response
 from xpure.estimator.design import Design, Pair
+from xpure.estimator.narrowing import Narrowing
 from xpure.names import field_indices
 
 log = logging.getLogger(__name__)
@@ -68,7 +69,10 @@ class Inverse(NamedTuple):
 
 
 class Decoupler:
-    """One pair in one formalism. `transfers[i]` is map i's beam times pixel window, (3, l)."""
+    """One pair in one formalism. `transfers[i]` is map i's beam times pixel window, (3, l).
+
+    `narrowing` is the rest of the pixel window, if the maps have one.
+    """
 
     def __init__(
         self,
@@ -77,9 +81,10 @@ class Decoupler:
         transfers: Sequence[Spectra],
         formalism: str,
         pair: Pair,
+        narrowing: Narrowing | None = None,
     ) -> None:
         self.design, self.kernels, self.formalism, self.pair = design, kernels, formalism, pair
-        self.transfers, self.smoothing = transfers, {}
+        self.transfers, self.narrowing, self.smoothing = transfers, narrowing, {}
         for name in pair.spectra:
             x, y = field_indices(name)
             self.smoothing[name] = transfers[pair.first][x] * transfers[pair.second][y]
@@ -106,7 +111,9 @@ class Decoupler:
     def blocks(self, spectrum: str) -> Blocks:
         """(solved band, l'): from each true spectrum, before any beam, to this pseudo-spectrum."""
         blocks = coupling_blocks(self.design, self.kernels, self.formalism, self.pair, spectrum)
-        return {name: block * self.smoothing[name] for name, block in blocks.items()}
+        first, second = self.design.modes_of(self.formalism, self.pair, spectrum)
+        rest = self.narrowing.mean(first.windows, second.windows) if self.narrowing else 1.0
+        return {name: block * (self.smoothing[name] * rest) for name, block in blocks.items()}
 
     def _invert(self, names: list[str]) -> Reals:
         """The reported rows of the inverse, (spectrum, band, spectrum x solved band)."""

@@ -12,20 +12,16 @@ import numpy as np
 from xpure import limits
 from xpure.errors import InputError
 from xpure.formats.array_input import array_columns, as_floats
-from xpure.formats.healpix_file import Column, HealpixFile, Layout
+from xpure.formats.healpix_file import HealpixFile, Layout
+from xpure.formats.map_file import Column, MapFile, default_titles
 from xpure.formats.text import READ_ERRORS, open_binary, read_bytes
 from xpure.sources import InMemory, Source
 from xpure.sphere.grid import pixel_chunks
-from xpure.sphere.healpix import UNSEEN
+from xpure.sphere.healpix import Healpix
 
 log = logging.getLogger(__name__)
 
-# The titles that untitled rows get, by their number. Three covariances could be TT QQ UU.
-TITLES = {
-    "map": {1: "T", 2: "Q U", 3: "T Q U"},
-    "covariance": {1: "TT", 6: "TT TQ TU QQ QU UU"},
-    "footprint": {6: "TT TQ TU QQ QU UU"},
-}
+MOST_COLUMNS = 16
 
 
 def is_npy(path: Path, key: str) -> bool:
@@ -47,7 +43,7 @@ class HealpixArray(HealpixFile):
     """An array has no header: it is RING and COSMO, and in memory uK, unless keys say more."""
 
     def __init__(self, source: Source, key: str, ordering: str | None, content: str) -> None:
-        self.path, self.key, self.label = source, key, f"{source} (`{key}`)"
+        MapFile.__init__(self, source, key)
         where = f"`{key}`" + f", {source}" * isinstance(source, Path)
         if isinstance(source, Path):
             source = _load(source, self.label)
@@ -60,19 +56,25 @@ class HealpixArray(HealpixFile):
                 )
         else:
             self.default_unit = "uK"
+        shape = getattr(source.values, "shape", ())
+        if len(shape) > 1 and min(shape[-2:]) > MOST_COLUMNS:
+            raise InputError(
+                f"{self.label} has the shape {shape} of an image, but no WCS. Give a CAR map as "
+                "pixell.enmap.ndmap(array, wcs), or as a FITS file."
+            )
         titles, units, self._arrays = zip(*array_columns(source, where, along=None))
         size = len(self._arrays[0])
-        self.nside, self.cards, self.frame = isqrt(size // 12), {}, None
+        self.sphere = Healpix(isqrt(size // 12))
         if size != 12 * self.nside**2 or self.nside > limits.NSIDE:
             raise InputError(
                 f"{self.label} has {size} pixels. Give a full-sky HEALPix map: 12 nside^2 values, "
                 f"up to Nside {limits.NSIDE}."
             )
         self.nested = self._is_nested(ordering or "ring", card_first=False)
-        usual = TITLES.get(content, {}).get(len(titles), "").split() or range(1, len(titles) + 1)
-        layout = Layout(0, size, np.dtype(float), None, 0, UNSEEN)
+        usual = default_titles(content, len(titles))
+        layout = Layout(0, size, np.dtype(float), None, 0)
         self.columns = [
-            Column(title or str(default), unit, layout, str(n), 1, 0, None)
+            Column(title or default, unit, layout, str(n))
             for n, (title, unit, default) in enumerate(zip(titles, units, usual))
         ]
 

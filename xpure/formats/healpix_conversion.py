@@ -2,24 +2,20 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 
 from xpure.arrays import Flags, Pixels, RealMap, Reals
 from xpure.errors import InputError
-from xpure.formats.healpix_file import Column, HealpixFile
+from xpure.formats.map_file import Column, Content, MapFile
 from xpure.formats.units import FRAME_LETTERS
 from xpure.instrument.monopole import remove_lowest
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
+from xpure.sphere.pixelisation import Pixelisation
 from xpure.sphere.resampling import resample
 
 log = logging.getLogger(__name__)
-
-Content = Literal[
-    "map", "mask", "footprint", "hits", "hits of a converted map", "covariance", "spin window"
-]
 
 
 def frame_rotation(source: str, target: str) -> Reals:
@@ -29,22 +25,23 @@ def frame_rotation(source: str, target: str) -> Reals:
     return np.array(healpy.Rotator(coord=[FRAME_LETTERS[source], FRAME_LETTERS[target]]).mat)
 
 
-def check_conversion(file: HealpixFile, sphere: Healpix, content: Content, mismatch: str) -> None:
+def check_conversion(file: MapFile, sphere: Pixelisation, content: Content, mismatch: str) -> None:
     """Refuse a change of Nside that would be wrong. `mismatch` starts the message."""
-    upwards = file.nside < sphere.nside
-    if content == "spin window" or (upwards and content in ("map", "covariance")):
+    assert isinstance(sphere, Healpix) and isinstance(file.sphere, Healpix)
+    upwards = file.sphere.nside < sphere.nside
+    if content in ("spin window", "weight") or (upwards and content in ("map", "covariance")):
         raise InputError(
-            f"{mismatch} A {content} cannot be brought to it: set `nside: {file.nside}`."
+            f"{mismatch} A {content} cannot be brought to it: set `nside: {file.sphere.nside}`."
         )
-    if not upwards and any(n & (n - 1) for n in (file.nside, sphere.nside)):
+    if not upwards and any(n & (n - 1) for n in (file.sphere.nside, sphere.nside)):
         raise InputError(f"{mismatch} Only powers of two are degraded: convert it beforehand.")
 
 
-def _nearest(file: HealpixFile, grid: Grid, rotation: Reals) -> Pixels:
+def _nearest(file: MapFile, grid: Grid, rotation: Reals) -> Pixels:
     """(grid pixels, n): the file's pixels that cover each of the grid's."""
     sphere = grid.sphere
-    assert isinstance(sphere, Healpix)
-    fine, pixels = Healpix(max(file.nside, sphere.nside)), grid.pixels
+    assert isinstance(sphere, Healpix) and isinstance(file.sphere, Healpix)
+    fine, pixels = Healpix(max(file.sphere.nside, sphere.nside)), grid.pixels
     children = fine.size // sphere.size
     if children > 1:
         nested = sphere.to_nested(pixels)[:, None] * children + np.arange(children)
@@ -52,12 +49,12 @@ def _nearest(file: HealpixFile, grid: Grid, rotation: Reals) -> Pixels:
     return file.sphere.pixels_at(fine.vectors(pixels) @ rotation).reshape(-1, children)
 
 
-def _rotation(file: HealpixFile, frame: str | None) -> Reals:
+def _rotation(file: MapFile, frame: str | None) -> Reals:
     return np.eye(3) if file.frame in (None, frame) else frame_rotation(str(file.frame), str(frame))
 
 
 def converted(
-    file: HealpixFile, columns: Sequence[Column], content: Content, grid: Grid, frame: str | None
+    file: MapFile, columns: Sequence[Column], content: Content, grid: Grid, frame: str | None
 ) -> RealMap:
     """Masks and noise, pixel by pixel: (columns, grid pixels), with NaN where one is missing."""
     nearest = _nearest(file, grid, _rotation(file, frame))
@@ -74,7 +71,7 @@ def converted(
 
 
 def converted_map(
-    file: HealpixFile, columns: Sequence[Column], grid: Grid, trusted: Flags, frame: str | None
+    file: MapFile, columns: Sequence[Column], grid: Grid, trusted: Flags, frame: str | None
 ) -> RealMap:
     """T, or Q and U, made from nothing but what lies in the grid's `trusted` pixels."""
     rotation = _rotation(file, frame)

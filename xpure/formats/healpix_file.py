@@ -1,7 +1,7 @@
 """HEALPix FITS tables, streamed in chunks so that no full-sky map is ever held."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import isqrt
 from pathlib import Path
@@ -15,15 +15,14 @@ from xpure.arrays import Indices, Pixels, RealMap
 from xpure.errors import InputError
 from xpure.formats.atomic import atomic_path
 from xpure.formats.fits_file import open_fits, plain
+from xpure.formats.map_file import Column, MapFile
 from xpure.formats.text import READ_ERRORS, open_binary
-from xpure.formats.units import is_stated, parse_frame
-from xpure.sources import Source
+from xpure.formats.units import parse_frame
 from xpure.sphere.grid import Grid, positions
 from xpure.sphere.healpix import UNSEEN, Healpix
 
 log = logging.getLogger(__name__)
 
-LARGEST_DATUM = 1e30
 CHUNK_BYTES = 8 << 20
 
 
@@ -34,63 +33,24 @@ class Layout:
     dtype: np.dtype
     index_field: str | None  # the pixel numbers of a partial-sky table
     index_zero: int  # FITS stores unsigned numbers with an offset
-    bad_value: float
 
 
-@dataclass(frozen=True)
-class Column:
-    name: str
-    unit: str
-    table: Layout
-    field: str
-    scale: float
-    zero: float
-    null: int | None
+class HealpixFile(MapFile):
+    """`ordering` overrides the file's card, or with `card_first` stands in for a missing one."""
 
-    def times(self, factor: float) -> "Column":
-        return replace(self, scale=self.scale * factor, zero=self.zero * factor)
-
-    def values(self, rows: Any, which: Indices | slice) -> RealMap:
-        """As float64, with NaN for every kind of missing value."""
-        raw = rows[self.field].reshape(-1)[which]
-        if raw.dtype.kind == "i" and raw.dtype.itemsize == 1:  # a FITS logical
-            return (raw == ord("T")).astype(float)
-        with np.errstate(invalid="ignore"):
-            values = raw.astype(float)
-        bad = ~(np.abs(values) < LARGEST_DATUM)
-        # UNSEEN often survives a change of unit or of sign.
-        huge = np.flatnonzero(~bad & (np.abs(values) > 1e20))
-        decades = np.log10(np.abs(values[huge] / UNSEEN))
-        bad[huge] = np.abs(decades - np.round(decades)) < 1e-6
-        if self.table.bad_value != UNSEEN:
-            bad |= np.abs(values - self.table.bad_value) <= 1e-6 * abs(self.table.bad_value)
-        if self.null is not None:
-            bad |= raw == self.null
-        values[bad] = np.nan
-        return values if (self.scale, self.zero) == (1, 0) else values * self.scale + self.zero
-
-
-class HealpixFile:
-    """The header of a map file. `key` is the config section that names the file.
-
-    `ordering` overrides the file's card, or with `card_first` only stands in for a missing one.
-    """
-
-    path: Source | str
-    further_names: Sequence[str] = ()  # of the columns in later tables, which are not read
-    default_unit: str | None = None
+    sphere: Healpix
 
     def __init__(
         self, path: Path, key: str, ordering: str | None = None, *, card_first: bool = False
     ) -> None:
-        self.path, self.key, self._file = path, key, path
-        self.label = f"{path} (`{key}`)"
+        super().__init__(path, key)
+        self._file = path
         with open_fits(path, f"`{key}`") as hdus:
             first = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
             if first is None:
                 raise InputError(
                     f"{self.label} is not a HEALPix table: it holds an image, or nothing. Write "
-                    "the map with healpy.write_map, reprojecting it first if it is rectangular."
+                    "the map with healpy.write_map, or a CAR image with its WCS, as pixell does."
                 )
             self.cards = dict(hdus[0].header) | dict(first.header)
             self.columns = self._columns(first)
@@ -101,17 +61,17 @@ class HealpixFile:
         pixel_type = str(self.cards.get("PIXTYPE", "HEALPIX")).strip().upper()
         if not self.columns or pixel_type != "HEALPIX":
             raise InputError(f"{self.label} is not a HEALPix table of numbers. Check the path.")
-        self.nside = self._nside()
+        self.sphere = Healpix(self._nside())
         self.nested = self._is_nested(ordering, card_first)
         self.frame = parse_frame(str(self.cards.get("COORDSYS", "")))
 
     @property
-    def sphere(self) -> Healpix:
-        return Healpix(self.nside)
+    def nside(self) -> int:
+        return self.sphere.nside
 
     @property
-    def names(self) -> list[str]:
-        return [column.name for column in self.columns]
+    def layout(self) -> str:
+        return ("NESTED" if self.nested else "RING") + ", partial sky" * self.partial
 
     @property
     def partial(self) -> bool:
@@ -134,7 +94,6 @@ class HealpixFile:
             dtype=dtype,
             index_field=index,
             index_zero=int(header.get(f"TZERO{index[1:]}", 0)) if index else 0,
-            bad_value=float(header.get("BAD_DATA", self.cards.get("BAD_DATA", UNSEEN))),
         )
         from_zero = "TUNIT0" in header  # as TOAST numbers these cards
         return [
@@ -146,6 +105,7 @@ class HealpixFile:
                 scale=header.get(f"TSCAL{n}", 1),
                 zero=header.get(f"TZERO{n}", 0),
                 null=header.get(f"TNULL{n}"),
+                bad_value=float(header.get("BAD_DATA", self.cards.get("BAD_DATA", UNSEEN))),
             )
             for n, name, column in zip(numbers, names, layout)
             if f"f{n}" != table.index_field and column.format.format in "LBIJKED"
@@ -217,10 +177,6 @@ class HealpixFile:
             )
         return word.startswith("NEST")
 
-    def convention_card(self) -> str | None:
-        cards = (str(self.cards.get(name, "")) for name in ("POLCCONV", "POLCONV", "POL_CONV"))
-        return next((card.strip().lower() for card in cards if is_stated(card)), None)
-
     def _chunks(self, table: Layout, field: str) -> Iterator[tuple[Any, Pixels | range]]:
         """Rows of a table, and their pixel numbers in the file's own ordering."""
         per_row = int(np.prod(table.dtype[field].shape))
@@ -249,7 +205,6 @@ class HealpixFile:
                 yield rows, pixels
 
     def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
-        """(columns, pixels) at distinct, increasing RING pixels; NaN where the file has none."""
         order = None
         if self.nested:
             pixels = self.sphere.to_nested(pixels)
@@ -278,7 +233,6 @@ class HealpixFile:
         return result
 
     def nonzero(self, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
-        """The pixels where any column is neither 0 nor missing, and the values."""
         found: list[Pixels] = [np.empty(0, np.int64)]
         values: list[RealMap] = [np.empty((len(columns), 0))]
         for rows, held in self._chunks(columns[0].table, columns[0].field):
@@ -302,8 +256,8 @@ class HealpixFile:
         return InputError(f"{self.label} lists some pixels twice. Keep one row for each.")
 
 
-def write_map(
-    path: Path, grid: Grid, columns: dict[str, RealMap], cards: dict[str, Any], *, partial: bool
+def write_table(
+    path: Path, grid: Grid, columns: Mapping[str, RealMap], cards: dict[str, Any], *, partial: bool
 ) -> None:
     """A RING map: its observed pixels alone, or the full sky with zeros elsewhere."""
     table = [fits.Column("PIXEL", "K", array=grid.pixels)] if partial else []

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from xpure.errors import InputError
 from xpure.formats.fits_file import find_column, plain
-from xpure.formats.healpix_file import Column, HealpixFile
+from xpure.formats.map_file import Column, MapFile, default_titles
 from xpure.formats.units import AS_IS, given_scale, is_stated, parse_unit
 from xpure.sphere.stokes import COMPONENTS
 
@@ -36,26 +36,26 @@ COVARIANCE_NAMES = {
 COVARIANCE_LAYOUTS = {6: COMPONENTS, 3: ("QQ", "QU", "UU"), 1: ("TT",)}
 
 
-def by_name(file: HealpixFile, wanted: Sequence[str], key: str) -> list[Column]:
+def by_name(file: MapFile, wanted: Sequence[str], key: str) -> list[Column]:
     indices = [find_column(file.names, name, Path(str(file.path)), key) for name in wanted]
     if len(set(indices)) < len(indices):
         raise InputError(f"`{key}` names one column twice. Name each once.")
     return [file.columns[index] for index in indices]
 
 
-def _matching(file: HealpixFile, spellings: dict[str, set[str]]) -> dict[str, list[Column]]:
+def _matching(file: MapFile, spellings: dict[str, set[str]]) -> dict[str, list[Column]]:
     found = {k: [c for c in file.columns if plain(c.name) in v] for k, v in spellings.items()}
     return {name: columns for name, columns in found.items() if columns}
 
 
-def unclear(file: HealpixFile, what: str, key: str) -> InputError:
+def unclear(file: MapFile, what: str, key: str) -> InputError:
     return InputError(
         f"{file.label}: its columns are {', '.join(file.names)}, and it is not clear which hold "
         f"{what}. Say so in `{file.key}.{key}`."
     )
 
 
-def stokes_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[str, Column]:
+def stokes_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str, Column]:
     """T, Q and U; or T alone; or Q and U."""
     if wanted is not None:
         letters = {1: "T", 2: "QU", 3: "TQU"}[len(wanted)]
@@ -85,7 +85,7 @@ def stokes_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[str,
     return {letter: columns[0] for letter, columns in found.items()}
 
 
-def covariance_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[str, Column]:
+def covariance_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str, Column]:
     if wanted is not None:
         if len(wanted) not in COVARIANCE_LAYOUTS:
             raise InputError(
@@ -107,7 +107,19 @@ def covariance_columns(file: HealpixFile, wanted: Sequence[str] | None) -> dict[
     return {name: columns[0] for name, columns in found.items()}
 
 
-def footprint_columns(file: HealpixFile, wanted: str | None) -> list[Column]:
+def weight_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str, Column]:
+    """Of an inverse covariance: by their names if they all have one, and else by their number."""
+    columns = file.columns if wanted is None else by_name(file, wanted, f"{file.key}.columns")
+    known = {name: own for own, names in COVARIANCE_NAMES.items() for name in names}
+    titles = [plain(column.name) for column in columns]
+    if wanted is not None or not known.keys() >= set(titles):
+        titles = default_titles("weight", len(columns))
+    if not known.keys() >= set(titles):
+        raise unclear(file, "the weights: II; or II QQ UU; or II IQ IU QQ QU UU", "columns")
+    return {known[title]: column for title, column in zip(titles[::-1], columns[::-1])}
+
+
+def footprint_columns(file: MapFile, wanted: str | None) -> list[Column]:
     """Hits, or else variances: whatever is above 0 only where the sky was seen."""
     if wanted is None and not any(plain(name) in HITS for name in file.names):
         variances = _matching(file, {name: COVARIANCE_NAMES[name] for name in ("TT", "QQ", "UU")})
@@ -116,7 +128,7 @@ def footprint_columns(file: HealpixFile, wanted: str | None) -> list[Column]:
     return [hits_column(file, wanted)]
 
 
-def hits_column(file: HealpixFile, wanted: str | None) -> Column:
+def hits_column(file: MapFile, wanted: str | None) -> Column:
     if wanted is not None:
         return by_name(file, [wanted], f"{file.key}.column")[0]
     named = [column for column in file.columns if plain(column.name) in HITS] or file.columns
@@ -125,7 +137,7 @@ def hits_column(file: HealpixFile, wanted: str | None) -> Column:
     return named[0]
 
 
-def mask_columns(file: HealpixFile, wanted: str | None) -> list[Column]:
+def mask_columns(file: MapFile, wanted: str | None) -> list[Column]:
     """The candidates for a mask or scalar window. If there are several, they have to be equal."""
     if wanted is not None:
         return by_name(file, [wanted], f"{file.key}.column")
@@ -134,7 +146,7 @@ def mask_columns(file: HealpixFile, wanted: str | None) -> list[Column]:
 
 
 def unit_scales(
-    file: HealpixFile, columns: Sequence[Column], given: str | None, power: int
+    file: MapFile, columns: Sequence[Column], given: str | None, power: int
 ) -> list[float]:
     """The factors that bring the columns to uK to this power."""
     key = f"{file.key}.unit"
@@ -164,7 +176,7 @@ def unit_scales(
     return scales
 
 
-def is_iau(file: HealpixFile, given: str | None) -> bool:
+def is_iau(file: MapFile, given: str | None) -> bool:
     """Whether U has the sign of the IAU convention, opposite to that of HEALPix."""
     stated, key = file.convention_card(), f"{file.key}.convention"
     if stated == "healpix":
@@ -175,4 +187,6 @@ def is_iau(file: HealpixFile, given: str | None) -> bool:
         log.warning(
             "%s states POLCCONV = %s; `%s: %s` overrides it.", file.path, stated, key, given
         )
-    return (given or stated) == "iau"
+    if given is None:
+        file.warn_of_convention()
+    return (given or stated or file.default_convention) == "iau"

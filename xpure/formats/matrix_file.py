@@ -1,6 +1,6 @@
 """Observation matrices in SciPy's sparse .npz, as TOAST writes them, streamed row by row.
 
-The matrix is square over the full sky, and its index is stokes x Npix + pixel, for I, Q and U.
+The matrix is square over the map's file, and its index is stokes x Npix + pixel, for I, Q and U.
 """
 
 import zipfile
@@ -21,8 +21,10 @@ from xpure.errors import InputError
 from xpure.formats.tables import NUMPY_ERRORS
 from xpure.formats.text import read_bytes
 from xpure.sources import InMemory, Source
+from xpure.sphere.box import Box
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
+from xpure.sphere.pixelisation import Pixelisation
 
 CHUNK = 1 << 16  # entries
 MEMBERS = ("format", "shape", "indptr", "indices", "data")
@@ -33,7 +35,7 @@ Members = Callable[[str], Iterator[Any]]
 
 
 class Places(NamedTuple):
-    """Of rows or columns: 0, 1 or 2 for I, Q or U, and the RING pixel."""
+    """Of rows or columns: 0, 1 or 2 for I, Q or U, and the pixel."""
 
     stokes: Indices
     pixels: Pixels
@@ -50,11 +52,48 @@ class MatrixRows:
     matrix: sparse.csr_array
     rows: Places
     columns: Places
-    sphere: Healpix
+    sphere: Pixelisation
 
     @cached_property
     def grid(self) -> Grid:
         return Grid(self.sphere, np.union1d(self.rows.pixels, self.columns.pixels))
+
+
+@dataclass(frozen=True)
+class HealpixOrder:
+    """Numbers the pixels of a HEALPix file, as a Box does those of an image."""
+
+    sphere: Healpix
+    nested: bool
+
+    @property
+    def size(self) -> int:
+        return self.sphere.size
+
+    def places(self, pixels: Pixels) -> Indices:
+        return self.sphere.to_nested(pixels) if self.nested else pixels
+
+    def pixels(self, places: Indices) -> Pixels:
+        return self.sphere.from_nested(places) if self.nested and len(places) else places
+
+
+Order = HealpixOrder | Box
+
+
+def order_of(sphere: Pixelisation, box: Box | None, ordering: str | None, key: str) -> Order:
+    """`key` is that of the filter."""
+    if not isinstance(sphere, Healpix):
+        if box is None:
+            raise InputError(f"`{key}.matrix` follows the pixels of the map's `file`. Give that.")
+        return box
+    if ordering is None:
+        raise InputError(
+            f"`{key}`: a `matrix` does not state the order of its pixels. Set `ordering` to ring "
+            "or nested; TOAST's default is nested."
+        )
+    if ordering == "nested" and sphere.nside & (sphere.nside - 1):
+        raise InputError(f"`{key}.matrix` cannot be nested at {sphere}. Check its `ordering`.")
+    return HealpixOrder(sphere, ordering == "nested")
 
 
 def _chunks(archive: zipfile.ZipFile, label: str, name: str) -> Iterator[Any]:
@@ -106,17 +145,17 @@ def _opened(source: Source, key: str, label: str) -> Iterator[Members]:
         raise InputError(f"{label} is damaged or cut short: {error}. Copy it again.") from None
 
 
-def _size(members: Members, label: str, sphere: Healpix, stokes: range) -> int:
+def _size(members: Members, label: str, order: Order, stokes: range) -> int:
     if next(members("format")).astype(str)[0] != "csr":
         raise InputError(f"{label} is no sparse matrix in the CSR format. {SAVE_AGAIN}")
     shape = tuple(map(int, next(members("shape"))))
-    if shape not in [(n * sphere.size,) * 2 for n in (3, 1) if n >= stokes.stop]:
+    if shape not in [(n * order.size,) * 2 for n in (3, 1) if n >= stokes.stop]:
         nside = isqrt(shape[0] // 36)
         is_whole = shape == (36 * nside**2,) * 2
         raise InputError(
             f"{label} is {' x '.join(map(str, shape))}{f', as for Nside {nside}' * is_whole}, but "
-            f"I, Q and U at {sphere} need {3 * sphere.size} on each side. Give the matrix of this "
-            "map, over the full sky."
+            f"I, Q and U at {order.sphere} need {3 * order.size} on each side. Give the matrix "
+            "of this map, over all pixels of its file."
         )
     return shape[0]
 
@@ -151,22 +190,19 @@ def _parts(values: Any) -> list[Any]:
 
 
 def read_matrix(
-    source: Source, key: str, pixels: Grid, stokes: range, *, nested: bool, iau: bool
+    source: Source, key: str, pixels: Grid, stokes: range, order: Order, *, iau: bool
 ) -> MatrixRows:
     """The rows of these `pixels` and `stokes` parameters."""
     label, sphere = f"{source} (`{key}`)", pixels.sphere
-    assert isinstance(sphere, Healpix)
     if isinstance(source, Path) and "noiseweighted" in source.name:
         raise InputError(
             f"{label} is noise-weighted, by its name. Coadd and de-weight it with TOAST's "
             "toast_obsmatrix_coadd, and give the result."
         )
-    if nested and sphere.nside & (sphere.nside - 1):
-        raise InputError(f"{label} cannot be nested at {sphere}. Check its `ordering`.")
 
     def places(indices: Indices) -> Places:
-        component, own = np.divmod(indices, sphere.size)
-        return Places(component, sphere.from_nested(own) if nested and len(own) else own)
+        component, own = np.divmod(indices, order.size)
+        return Places(component, order.pixels(own))
 
     def check_values(chunk: Any) -> None:
         if chunk.dtype.kind not in "iuf" or not np.isfinite(chunk).all():
@@ -180,13 +216,12 @@ def read_matrix(
             raise ValueError("it has columns beyond its shape")
 
     with _opened(source, key, label) as members:
-        size = _size(members, label, sphere, stokes)
+        size = _size(members, label, order, stokes)
         ends = np.concatenate(list(members("indptr"))).astype(np.int64, copy=False)
         if len(ends) != size + 1 or ends[0] or np.any(ends[1:] < ends[:-1]):
             raise ValueError("its rows are out of order")
-        own = sphere.to_nested(pixels.pixels) if nested else pixels.pixels
-        wanted = np.zeros(size, bool)
-        wanted[np.add.outer(np.array(stokes) * sphere.size, own)] = True
+        own, wanted = order.places(pixels.pixels), np.zeros(size, bool)
+        wanted[np.add.outer(np.array(stokes) * order.size, own[own >= 0])] = True
         wanted &= ends[1:] > ends[:-1]
         starts = np.cumsum(np.append(0, np.diff(ends)[wanted]))
         index = np.int32 if max(starts[-1], size) < 2**31 else np.int64
@@ -199,7 +234,7 @@ def read_matrix(
     number = np.cumsum(used, dtype=index) - 1
     for part, own in zip(_parts(indices), _parts(values)):
         if iau:
-            own[part >= 2 * sphere.size] *= -1
+            own[part >= 2 * order.size] *= -1
         part[:] = number[part]
     if iau:
         values[starts[np.searchsorted(rows.stokes, 2)] :] *= -1

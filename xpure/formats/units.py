@@ -43,6 +43,12 @@ def parse_unit(text: str) -> tuple[float, int] | None:
     return PREFIXES[match[1]], 2 if match[2] else 1
 
 
+def inverted(text: str) -> str:
+    """`uK^-2` or `1/uK^2` as `uK^2`. Other units stay."""
+    text = text.replace("⁻", "-").replace("²", "2")
+    return re.sub(r"^\s*1(\.0*)?\s*/|(?<![\d.][eE])-(?=2\W*$)", "", text)
+
+
 def units_in(prose: str) -> list[tuple[float, int]]:
     """The units that comments name, as in "in mK" or "[Kelvin squared]", parsed."""
     prose = re.sub(r"\\(?:math|text)?rm\s*\{?|\\,|(?<=\\mu)\$", "", prose)

@@ -54,7 +54,7 @@ def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
     if bins.file and config.lmax:
         return _cut(edges, config.lmax, "which is `lmax`")
     if bins.file:
-        reason = "which is `lmax_signal`" if lmax_signal < resolved else "the most for this `nside`"
+        reason = "which is `lmax_signal`" if lmax_signal < resolved else "the most for these pixels"
         return _cut(edges, min(resolved, lmax_signal), reason)
     if config.lmax is not None and edges[-1] - 1 > config.lmax:
         raise InputError(
@@ -80,7 +80,8 @@ def resolve_bands(config: Config, sphere: Pixelisation) -> tuple[Bands, int, int
     )
     if lmax > resolved:
         raise InputError(
-            f"{subject}, but {sphere} resolves l only up to {resolved}. Lower it, or raise `nside`."
+            f"{subject}, but {sphere} resolves l only up to {resolved}. Lower it, or use smaller "
+            "pixels."
         )
     if lmax > lmax_signal:
         raise InputError(

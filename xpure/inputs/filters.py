@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from xpure.arrays import Flags, Pixels
+from xpure.config.filters import FilterSettings
 from xpure.digest import digest
 from xpure.errors import InputError
 from xpure.formats.matrix_file import MatrixRows
@@ -15,11 +16,14 @@ from xpure.inputs.maps import MapInput
 from xpure.instrument.channel import Channel
 from xpure.instrument.coloured_noise import ColouredNoise
 from xpure.instrument.filters import Filter
+from xpure.instrument.fourier_filter import FourierFilter
 from xpure.instrument.observation_matrix import MapMakerNoise, ObservationMatrix
 from xpure.instrument.ring_polynomial import RingPolynomial
 from xpure.records.survey import Support
+from xpure.sphere.box import Box
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import Stokes
+from xpure.windows.masks import Mask
 
 log = logging.getLogger(__name__)
 
@@ -105,6 +109,28 @@ class FilterBuilder:
             self._made[key] = RingPolynomial.over(self.grid, inside, degree)
         return self._made[key], inside
 
+    def _fourier(
+        self, entry: MapInput, settings: FilterSettings, mask: Mask | None, inside: Support
+    ) -> Filter:
+        """Over the image of the map's file, or else the smallest that holds the masks."""
+        grid, key, cut = self.grid, f"maps.{entry.name}.filter", settings.fourier
+        if (box := entry.shape.box or Box.around(grid)) is None or cut is None:
+            raise InputError(
+                f"`{key}.fourier` needs CAR maps, but these are {grid.sphere}. Use "
+                "`ring_polynomial`, a `matrix` or `simulations`."
+            )
+        weights = 1.0 if mask is None else grid.embed(mask.grid.pixels, mask.values())
+        windows = {part: flags * weights for part, flags in inside.items()}
+        is_guessed = (entry.settings.file or entry.settings.simulations) and not settings.apply
+        if is_guessed and settings.mask is None and min(map(np.sum, windows.values())) < box.size:
+            log.warning(
+                "the files of `maps.%s` are taken to have been multiplied by its mask before they "
+                "were filtered. Set `%s.mask` to the window that was used, or to {} for none.",
+                entry.name, key,
+            )  # fmt: skip
+        made = FourierFilter(grid, box, windows, cut.lx, cut.ly)
+        return self._made.setdefault(made.key, made)
+
     def of(
         self,
         entry: MapInput,
@@ -125,10 +151,12 @@ class FilterBuilder:
         log.info("  %s: %s; %s", key, settings.kind, state)
         if footprint.matrix is not None:
             return MapFilter(*self._matrix(footprint.matrix, support), settings.apply)
-        inside = dict(support)
-        if footprint.filter_mask is not None and not entry.shape.is_converted:
-            inside = dict.fromkeys(support, _flags(self.grid, footprint.filter_mask.grid.pixels))
+        inside, mask = dict(support), footprint.filter_mask
+        if mask is not None and not entry.shape.is_converted:
+            inside = dict.fromkeys(support, _flags(self.grid, mask.grid.pixels))
         for part, flags in bad:
             if part in inside:
                 inside[part] = inside[part] & ~flags
+        if settings.fourier is not None:
+            return MapFilter(self._fourier(entry, settings, mask, inside), inside, settings.apply)
         return MapFilter(*self._rings(settings.ring_polynomial or 0, inside), settings.apply)

@@ -135,37 +135,39 @@ def read_footprints(
     config: Config, reader: MapReader, shapes: Mapping[str, MapShape]
 ) -> tuple[Grid, dict[str, Footprint]]:
     """The run's grid, which holds all masks. What several maps or roles name is read once."""
-    built: dict[MaskSettings | FilesWindow, tuple[Mask, Mask]] = {}
+    built: dict[object, tuple[Mask, Mask]] = {}
     read: dict[FilesWindow, dict[SetFiles, list[tuple[Grid, Map]]]] = {}
     masks: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
     cores: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
     inner, matrices = cache(_inner), MatrixReader(config)
 
-    def mask_and_core(key: str, settings: MaskSettings) -> tuple[Mask, Mask]:
-        if settings not in built:
-            mask = build_mask(reader, settings, key)
-            built[settings] = mask, _core(mask, settings.threshold, key)
-        return built[settings]
+    def mask_and_core(key: str, settings: MaskSettings, shape: MapShape) -> tuple[Mask, Mask]:
+        if (same := (settings, settings.has_shape or shape.box)) not in built:
+            mask = build_mask(reader, settings, key, shape.box)
+            built[same] = mask, _core(mask, settings.threshold, key)
+        return built[same]
 
     for name, shape in shapes.items():
         for role in config.roles(name, shape.fields):
             key, window = config.window(name, role)
-            mask_key, settings = config.mask_of(name, role)
-            source = window if isinstance(window, FilesWindow) else settings
-            if source not in built and isinstance(source, FilesWindow):
-                read[source] = {
-                    f: _read_set(reader, f, source, key) for f in dict.fromkeys(_set_files(source))
+            if isinstance(window, FilesWindow) and window not in built:
+                read[window] = {
+                    f: _read_set(reader, f, window, key) for f in dict.fromkeys(_set_files(window))
                 }
-                mask = Mask(Grid.union(g for terms in read[source].values() for g, _ in terms))
-                built[source] = mask, mask
-            masks[name][role], core = built.get(source) or mask_and_core(mask_key, settings)
+                mask = Mask(Grid.union(g for terms in read[window].values() for g, _ in terms))
+                built[window] = mask, mask
+            masks[name][role], core = built.get(window) or mask_and_core(
+                *config.mask_of(name, role), shape
+            )
             cores[name][role] = core
             if isinstance(window, OptimalWindow):
                 masks[name][role] = inner(core) if shape.is_converted else core
             elif shape.is_converted:  # the map is known only where it was fitted
                 masks[name][role] = core
     filtered = {
-        name: mask_and_core(*keys)[0] for name in shapes if (keys := config.filter_mask(name))
+        name: mask_and_core(*keys, shape)[0]
+        for name, shape in shapes.items()
+        if (keys := config.filter_mask(name))
     }
     rows = {name: matrices.rows(name, shape, masks[name]) for name, shape in shapes.items()}
     grids = [m.grid for own in (*masks.values(), *cores.values(), filtered) for m in own.values()]

@@ -9,46 +9,35 @@ import numpy as np
 from xpure.arrays import RealMap
 from xpure.config.schema import Config, Convert, FilesWindow
 from xpure.errors import InputError
-from xpure.formats.healpix_array import HealpixArray, is_npy
-from xpure.formats.healpix_conversion import Content, check_conversion, converted
-from xpure.formats.healpix_file import Column, HealpixFile
-from xpure.formats.healpix_hdf5 import HealpixHdf5, is_hdf5
-from xpure.formats.healpix_parts import HealpixParts
-from xpure.sources import InMemory, StokesSource
+from xpure.formats.car_geometry import mismatch, whole_steps
+from xpure.formats.healpix_conversion import check_conversion, converted
+from xpure.formats.map_file import Column, Content, MapFile
+from xpure.formats.maps import open_map
+from xpure.sources import StokesSource
+from xpure.sphere.box import Box
+from xpure.sphere.car import Car
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
+from xpure.sphere.pixelisation import Pixelisation
 
 log = logging.getLogger(__name__)
 
 
-def _open(
-    source: StokesSource,
-    key: str,
-    ordering: str | None,
-    content: Content,
-    *,
-    card_first: bool = False,
-) -> HealpixFile:
-    if isinstance(source, tuple):
-        return HealpixParts(
-            [_open(s, key, ordering, content, card_first=card_first) for s in source]
-        )
-    if isinstance(source, InMemory) or is_npy(source, key):
-        return HealpixArray(source, key, ordering, content)
-    if is_hdf5(source, key):
-        return HealpixHdf5(source, key, ordering, content, card_first=card_first)
-    return HealpixFile(source, key, ordering, card_first=card_first)
-
-
 @dataclass
 class MapReader:
-    """The run's pixels and frame, each with the input that settled it."""
+    """The run's pixels and frame, each with the input that settled it, and that one's `box`."""
 
     convert: Convert
-    sphere: Healpix
+    sphere: Pixelisation
     sphere_from: str
     frame: str | None = None
     frame_from: str = "`convert.frame`"
+    box: Box | None = None
+
+    @property
+    def settled(self) -> dict[str, int]:
+        """For the resolved config."""
+        return {"nside": self.sphere.nside} if isinstance(self.sphere, Healpix) else {}
 
     def check_frame(self, frame: str | None, label: str) -> bool:
         """Whether an input has to be rotated."""
@@ -69,44 +58,51 @@ class MapReader:
         content: Content,
         *,
         card_first: bool = False,
-    ) -> HealpixFile:
-        file = _open(source, key, ordering, content, card_first=card_first)
-        rotates = self.check_frame(file.frame, file.label)
+    ) -> MapFile:
+        file = open_map(source, key, ordering, content, card_first=card_first)
         if file.sphere != self.sphere:
-            mismatch = f"{file.label} has {file.sphere}, but {self.sphere_from} has {self.sphere}."
+            differs = f"{file.label} has {file.sphere}, but {self.sphere_from} has {self.sphere}."
+            if remedy := mismatch(self.sphere, file.sphere):
+                raise InputError(f"{differs} {remedy}")
             if not self.convert.nside:
-                raise InputError(f"{mismatch} Set `convert.nside: true` to have it converted.")
-            check_conversion(file, self.sphere, content, mismatch)
-        if rotates and content in ("covariance", "spin window"):
+                raise InputError(f"{differs} Set `convert.nside: true` to have it converted.")
+            check_conversion(file, self.sphere, content, differs)
+        if file.box and self.frame not in (None, file.frame):
+            raise InputError(
+                f"{file.label} is in {file.frame} coordinates, but {self.frame_from} in "
+                f"{self.frame}, and CAR maps are not rotated. Use one frame for all of them."
+            )
+        rotates = self.check_frame(file.frame, file.label)
+        if rotates and content in ("covariance", "weight", "spin window"):
             raise InputError(
                 f"{file.label}: a {content} cannot be rotated. Set `convert.frame: {file.frame}`."
             )
         return file
 
-    def is_native(self, file: HealpixFile) -> bool:
+    def is_native(self, file: MapFile) -> bool:
         return file.sphere == self.sphere and file.frame in (None, self.frame)
 
-    def describe(self, file: HealpixFile, columns: Sequence[Column], *notes: str) -> None:
+    def describe(self, file: MapFile, columns: Sequence[Column], *notes: str) -> None:
         used = [column.name for column in columns]
         unused = [name for name in file.names if name not in used]
         facts = [
             f"columns {', '.join(used)}" + f" (not {', '.join(unused)})" * bool(unused),
             f"{file.sphere}" + f" converted to {self.sphere}" * (file.sphere != self.sphere),
-            ("NESTED" if file.nested else "RING") + (", partial sky" if file.partial else ""),
+            file.layout,
             (file.frame or "frame not stated, taken to be that of the other inputs")
             + ("" if file.frame in (None, self.frame) else f" rotated to {self.frame}"),
         ]
         log.info("  %s: %s: %s", file.key, file.path, "; ".join([*facts, *notes]))
 
     def take(
-        self, file: HealpixFile, columns: Sequence[Column], grid: Grid, content: Content
+        self, file: MapFile, columns: Sequence[Column], grid: Grid, content: Content
     ) -> RealMap:
         """(columns, grid pixels), with NaN where a value is missing."""
         if self.is_native(file):
             return file.take(columns, grid.pixels)
         return converted(file, columns, content, grid, self.frame)
 
-    def nonzero(self, file: HealpixFile, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
+    def nonzero(self, file: MapFile, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
         """Where a mask or window is not 0, and its values there."""
         if self.is_native(file):
             return file.nonzero(columns)
@@ -116,9 +112,14 @@ class MapReader:
 
 
 def reader_for(config: Config, samples: Mapping[str, StokesSource | None]) -> MapReader:
-    """`nside` or the first file settles the pixels. `samples` has a file of each map, if any."""
+    """`nside`, `grid` or the first file settles the pixels. `samples` has each map's, if any."""
     if config.nside is not None:
         return MapReader(config.convert, Healpix(config.nside), "`nside`", config.convert.frame)
+    if config.grid is not None:
+        key, car = "`grid.car.resolution_arcmin`", config.grid.car
+        steps = whole_steps(180, car.resolution_arcmin / 60, key, "Use 10800 over a whole number")
+        sphere = Car(steps, 2 * steps, has_poles=car.rings == "clenshaw_curtis")
+        return MapReader(config.convert, sphere, "`grid`", config.convert.frame)
     candidates = [(m.file, f"maps.{name}", m.ordering) for name, m in config.maps.items()]
     for name, settings in config.maps.items():
         key, mask = config.mask_of(name, "standard")
@@ -127,8 +128,12 @@ def reader_for(config: Config, samples: Mapping[str, StokesSource | None]) -> Ma
         if isinstance(window, FilesWindow):
             candidates.append((window.spin0[0], key, window.ordering))
         candidates.append((samples[name], f"maps.{name}", settings.ordering))
+    for key, mask in (config.mask_of(name, "standard") for name in config.maps):
+        if mask.footprint is not None:
+            candidates.append((mask.footprint.file, f"{key}.footprint", mask.footprint.ordering))
     for source, key, ordering in candidates:
         if source is not None:
-            file = _open(source, key, ordering, "map", card_first=True)
-            return MapReader(config.convert, file.sphere, file.label, config.convert.frame)
-    raise InputError("`nside` is missing, and no map or mask file gives it. Add it.")
+            file = open_map(source, key, ordering, "map", card_first=True)
+            frame = config.convert.frame
+            return MapReader(config.convert, file.sphere, file.label, frame, box=file.box)
+    raise InputError("`nside` is missing, and no map or mask file gives it. Add it, or `grid`.")

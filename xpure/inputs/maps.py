@@ -9,13 +9,14 @@ from xpure.arrays import Flags, Reals
 from xpure.config.schema import MapSettings
 from xpure.errors import InputError
 from xpure.formats.healpix_conversion import converted_map
-from xpure.formats.healpix_file import Column, HealpixFile
 from xpure.formats.map_columns import is_iau, stokes_columns, unit_scales
+from xpure.formats.map_file import Column, MapFile
 from xpure.formats.units import is_stated, parse_unit
 from xpure.inputs.map_reader import MapReader
 from xpure.instrument.monopole import remove_lowest
 from xpure.records.survey import Support
 from xpure.sources import StokesSource
+from xpure.sphere.box import Box
 from xpure.sphere.grid import Grid
 from xpure.sphere.pixelisation import Pixelisation
 from xpure.sphere.stokes import Stokes, complex_map
@@ -32,6 +33,7 @@ class MapShape:
     fields: str
     sphere: Pixelisation
     is_converted: bool = False
+    box: Box | None = None
 
 
 def shape_of(
@@ -39,7 +41,7 @@ def shape_of(
 ) -> MapShape:
     """`sample` is the map's file, or else its first simulation."""
     if sample is None:
-        return MapShape(FIELDS_OF_STOKES[settings.fields or "TQU"], reader.sphere)
+        return MapShape(FIELDS_OF_STOKES[settings.fields or "TQU"], reader.sphere, box=reader.box)
     file = reader.open(sample, f"maps.{name}", settings.ordering, "map", card_first=True)
     held = "".join(stokes_columns(file, settings.columns))
     if (settings.fields or held) not in held:
@@ -47,9 +49,8 @@ def shape_of(
             f"`maps.{name}.fields` is {settings.fields}, but {file.path} holds only {held}. Remove "
             "the key."
         )
-    return MapShape(
-        FIELDS_OF_STOKES[settings.fields or held], file.sphere, not reader.is_native(file)
-    )
+    fields = FIELDS_OF_STOKES[settings.fields or held]
+    return MapShape(fields, file.sphere, not reader.is_native(file), file.box)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +67,7 @@ class MapInput:
     shape: MapShape
     core: Support
 
-    def open(
-        self, source: StokesSource, *, describe: bool = False
-    ) -> tuple[HealpixFile, list[Column]]:
+    def open(self, source: StokesSource, *, describe: bool = False) -> tuple[MapFile, list[Column]]:
         """The columns of T, Q and U that are used, scaled to uK and the COSMO convention.
 
         A simulation's own header comes first; the map's keys fill in what it does not state.
@@ -103,17 +102,12 @@ class MapInput:
             units = " / ".join(dict.fromkeys(f"{scales[letter]:g}" for letter in wanted))
             stated = file.convention_card() or convention
             sign = "COSMO convention" if stated else "no POLCCONV card, COSMO assumed"
-            sign = (
-                "IAU convention, U flipped"
-                if iau
-                else sign
-                if "U" in wanted
-                else "temperature only"
-            )
+            sign = "IAU convention, U flipped" if iau else sign
+            sign = sign if "U" in wanted else "temperature only"
             self.reader.describe(file, [held[x] for x in wanted], f"1 unit = {units} uK", sign)
         return file, [held[x].times(-scales[x] if iau and x == "U" else scales[x]) for x in wanted]
 
-    def check_unit(self, file: HealpixFile, given: str | None) -> None:
+    def check_unit(self, file: MapFile, given: str | None) -> None:
         """A bare array is in uK, which surprises beside a map that is not."""
         bare = file.default_unit and not (given or any(column.unit for column in file.columns))
         if bare and self.settings.file and self.open(self.settings.file)[1][0].scale != 1:

@@ -13,6 +13,7 @@ from xpure.formats.map_columns import footprint_columns, mask_columns, unclear
 from xpure.inputs.map_reader import MapReader
 from xpure.parallel.resources import require_memory
 from xpure.sources import Source
+from xpure.sphere.box import Box
 from xpure.sphere.distance import direction
 from xpure.sphere.grid import Grid
 from xpure.windows import balloon, masks
@@ -71,17 +72,21 @@ def _punch(reader: MapReader, mask: Mask, holes: Holes, key: str) -> Mask:
     return masks.with_holes(mask, centres, np.broadcast_to(np.radians(radius / 60), len(centres)))
 
 
-def build_mask(reader: MapReader, settings: MaskSettings, key: str) -> Mask:
+def build_mask(reader: MapReader, settings: MaskSettings, key: str, box: Box | None) -> Mask:
+    """Without a shape, it is the whole `box`, or else the whole sky."""
     sphere = reader.sphere
     if settings.file is not None:
         mask = _mask_from_file(reader, settings.file, key, settings)
     elif settings.balloon is not None:
         mask = balloon.footprint(sphere, **settings.balloon.model_dump())
+    elif box is not None and not settings.has_shape:
+        require_memory(LEAST_BYTES_PER_PIXEL * box.size, 1, f"Give `{key}` a file or a shape.")
+        mask = Mask(box.grid())
     else:
         cap, square = settings.cap, settings.square
         radius = cap.radius_deg if cap else square.side_deg / 2 if square else 180
         pixels = sphere.size * np.sin(np.radians(radius) / 2) ** 2
-        require_memory(LEAST_BYTES_PER_PIXEL * pixels, 1, f"Lower `nside`, or narrow `{key}`.")
+        require_memory(LEAST_BYTES_PER_PIXEL * pixels, 1, f"Use larger pixels, or narrow `{key}`.")
         if cap is not None:
             mask = masks.cap(sphere, **cap.model_dump())
         elif square is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from xpure.config.schema import Config
 from xpure.errors import InputError
-from xpure.formats.matrix_file import MatrixRows, read_matrix
+from xpure.formats.matrix_file import MatrixRows, order_of, read_matrix
 from xpure.inputs.maps import MapShape
 from xpure.sphere.grid import Grid
 from xpure.windows.masks import Mask
@@ -49,15 +49,16 @@ class MatrixReader:
         if settings is None or settings.matrix is None:
             return None
         mask, stokes = Grid.union(own.grid for own in masks.values()), STOKES[shape.fields]
-        layout = {"nested": settings.ordering == "nested", "iau": settings.convention == "iau"}
-        same = settings.matrix, mask.key, stokes, *layout.values()
+        order = order_of(mask.sphere, shape.box, settings.ordering, key)
+        iau = settings.convention == "iau"
+        same = settings.matrix, mask.key, stokes, order, iau
         if same not in self._read:
-            found = read_matrix(settings.matrix, f"{key}.matrix", mask, stokes, **layout)
+            found = read_matrix(settings.matrix, f"{key}.matrix", mask, stokes, order, iau=iau)
             _check_cover(key, found, mask, stokes)
             log.info(
                 "  %s: %s: kept %d rows, %d columns and %d entries; %s, %s convention",
                 key, settings.matrix, *found.matrix.shape, found.matrix.nnz,
-                str(settings.ordering).upper(), (settings.convention or "cosmo").upper(),
+                (settings.ordering or "image").upper(), (settings.convention or "cosmo").upper(),
             )  # fmt: skip
             self._read[same] = found
         return self._read[same]

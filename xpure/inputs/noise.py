@@ -10,10 +10,11 @@ from xpure.arrays import Flags, RealMap, Spectra
 from xpure.config.noise import CovarianceFile, Hits, Knees, NoiseSettings, SpectrumFile
 from xpure.config.schema import MapSettings
 from xpure.errors import InputError
-from xpure.formats.healpix_conversion import Content
 from xpure.formats.map_columns import covariance_columns, hits_column, is_iau, unit_scales
+from xpure.formats.map_file import Content
 from xpure.formats.noise_file import read_noise_spectra
 from xpure.inputs.maps import MapInput, refuse_bad_pixels
+from xpure.inputs.weights import read_weights
 from xpure.instrument.coloured_noise import ColouredNoise, knee_spectrum
 from xpure.instrument.noise import Noise, WhiteNoise
 from xpure.names import FIELDS
@@ -55,7 +56,7 @@ class NoiseReading:
         kept = {part: inside | reach.get(part, False) for part, inside in support.items()}
         for part, used in support.items():
             refuse_bad_pixels(self.unknown(part) & used, f"{self.label} has no valid value", name)
-        result: dict[str, RealMap | float] = {}
+        result, share = dict[str, RealMap | float](), grid.shares()
         for component, values in self.covariance.items():
             inside = support.get(part := "T" if component == "TT" else "P")
             if inside is None or not isinstance(values, np.ndarray):
@@ -63,10 +64,10 @@ class NoiseReading:
                 continue
             result[component] = np.where(kept[part] & ~self.unknown(part), values, 0)
             if component in self.mean_variance and self.depth_at != "rms":
-                hits = self.mean_variance[component] / values[inside]
-                result[component] *= hits.mean() if self.depth_at == "mean_hits" else hits.max()
+                density = (self.mean_variance[component] / values / share)[inside]
+                mean = np.average(density, weights=(share * inside)[inside])
+                result[component] *= mean if self.depth_at == "mean_hits" else density.max()
             elif component in self.mean_variance:
-                share = grid.weights() / grid.sphere.mean_weight
                 mean = (values * share**2)[inside].mean() / (share * inside)[inside].mean()
                 result[component] *= self.mean_variance[component] / mean
         if "QQ" in result:
@@ -183,6 +184,9 @@ def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
         key = f"{key}.covariance"
         read = _read_covariance(entry, settings.covariance, key)
         return NoiseReading(read, {}, f"{settings.covariance.file} (`{key}`)", colour=colour)
+    if settings.ivar is not None:
+        read = read_weights(entry, settings.ivar, f"{key}.ivar")
+        return NoiseReading(read, {}, f"{settings.ivar.file} (`{key}.ivar`)", colour=colour)
     given = settings.uK_arcmin or settings.uK_per_hit
     levels = [given.T, given.P] if given else [1.0, 1.0]
     if settings.spectrum is not None:

@@ -41,9 +41,10 @@ def _check_lowest(
         )  # fmt: skip
 
 
-def _is_blank(key: str, part: str, values: Map, sample: Indices) -> bool:
+def _is_blank(key: str, part: str, grid: Grid, values: Map, sample: Indices) -> bool:
     following = np.minimum(sample[:, None] + np.arange(RUN), len(values) - 1)
-    share = np.mean((values[following] == values[sample, None]).all(axis=1))
+    areas = np.broadcast_to(grid.shares(), grid.size)[sample]  # a ring on a pole is one point
+    share = np.average((values[following] == values[sample, None]).all(axis=1), weights=areas)
     if share > LARGE_SHARE:
         remedy = "Take unobserved pixels out of `mask`, as `mask.footprint` does from hits"
         log.warning(
@@ -102,7 +103,7 @@ def _check_level(
         fields, excess = [[0], [1, 2]][components - 1], channel.noise.excess
         power = np.mean([sky[x, x] * channel.transfer[x] ** 2 for x in fields], 0)
         if excess is not None:
-            level = model * grid.sphere.mean_weight / 2
+            level = model * np.broadcast_to(grid.weights(), grid.size)[pairs] / 2
             model = model + level * _sky_between(excess[fields].mean(axis=0), angles)
         if (ratio := np.median(squares / (model + _sky_between(power, angles)))) > MOST_VARIANCE:
             log.warning(
@@ -119,10 +120,10 @@ def _samples(inside: Support) -> dict[str, Indices]:
     return {k: v[:: len(v) // SAMPLE + 1] for k, v in found.items() if len(v) >= FEWEST_PIXELS}
 
 
-def check_filled(name: str, maps: Stokes, inside: Support) -> bool:
+def check_filled(name: str, grid: Grid, maps: Stokes, inside: Support) -> bool:
     """Whether there are data all over the mask. Removing a dipole would hide that there are not."""
-    samples = _samples(inside).items()
-    return not sum(_is_blank(f"maps.{name}", k, maps.parts[k], sample) for k, sample in samples)
+    key, samples = f"maps.{name}", _samples(inside).items()
+    return not sum(_is_blank(key, k, grid, maps.parts[k], sample) for k, sample in samples)
 
 
 def check_map(

@@ -71,4 +71,4 @@ def fingerprint(config: Config, survey: Survey, footprints: Mapping[str, Footpri
         ]
         contents += [entry.filter_key] * bool(entry.filter_key)
         contents += [entry.templates.key] if entry.templates and config.maps[name].templates else []
-    return digest(settings, contents)
+    return digest(settings, contents + [survey.grid.sphere] * (config.nside is None))

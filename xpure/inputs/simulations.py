@@ -13,7 +13,7 @@ from xpure.errors import InputError
 from xpure.inputs.filters import MapFilter
 from xpure.inputs.maps import MapInput
 from xpure.records.survey import Sampling, Support
-from xpure.sources import InMemory, StokesSource
+from xpure.sources import InMemory, StokesSource, map_dimensions
 from xpure.sphere.stokes import Stokes
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,8 @@ Listings = Mapping[str, Sequence[StokesSource]]
 def matching(pattern: StokesSource, key: str) -> Sequence[StokesSource]:
     """The files that a pattern with * or ? matches, in the order of the numbers in their names."""
     if isinstance(pattern, InMemory):
-        if getattr(pattern.values, "ndim", 3) < 3 and len(pattern.values) <= 3:
+        dimensions = map_dimensions(pattern.values, 3)
+        if dimensions < 2 or (dimensions < 3 and len(pattern.values) <= 3):
             raise InputError(f"`{key}` may be one map, or several of T alone. Give a list of maps.")
         return [InMemory(maps) for maps in pattern.values]
     if isinstance(pattern, tuple):

@@ -43,7 +43,7 @@ def _held_bytes(
     for name, settings in config.maps.items():
         noise = settings.noise
         is_uneven = bool(noise and (noise.hits or noise.from_splits))
-        noise_maps = 6 if noise and noise.covariance else 2 * is_uneven
+        noise_maps = 6 if noise and (noise.covariance or noise.ivar) else 2 * is_uneven
         total += grid.size * (4 + 8 * (noise_maps + len(shapes[name].fields) * bool(settings.file)))
     return total
 
@@ -74,7 +74,7 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
     samples = {name: settings.file or first[name] for name, settings in config.maps.items()}
     reader = reader_for(config, samples)
     bands, lmax, lmax_signal = resolve_bands(config, reader.sphere)
-    settled = {"nside": reader.sphere.nside, "lmax": lmax, "lmax_signal": lmax_signal}
+    settled = reader.settled | {"lmax": lmax, "lmax_signal": lmax_signal}
     config = config.model_copy(update=settled)
     shapes = {n: shape_of(reader, samples[n], n, m) for n, m in config.maps.items()}
     fields = {name: shape.fields for name, shape in shapes.items()}
@@ -85,7 +85,7 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
 
     grid, footprints = read_footprints(config, reader, shapes)
     nbytes = _held_bytes(config, grid, shapes, footprints)
-    remedy = "That is for its inputs alone. Ask for more memory, or lower `nside`."
+    remedy = "That is for its inputs alone. Ask for more memory, or lower the resolution."
     reading = max(_reading_bytes(grid, shape) for shape in shapes.values())
     require_memory(nbytes + reading, 1, remedy)
     sky, maps = load_sky(config, lmax_signal), {}

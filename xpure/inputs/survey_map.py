@@ -73,7 +73,7 @@ class MapLoader:
         inside = {part: flags & entry.core[part] for part, flags in support.items()}
         is_checked, removed = False, None
         if observed is not None and settings.file:
-            is_checked = not settings.premultiplied and check_filled(name, observed, inside)
+            is_checked = not settings.premultiplied and check_filled(name, grid, observed, inside)
             label = entry.open(settings.file)[0].label
             observed = step.on_file(observed, label)
             removed = entry.clean(observed, support, label, maskable=True)
@@ -91,6 +91,7 @@ class MapLoader:
             for listed in (f"{key}.simulations", f"{key}.noise.simulations")
         )
         channel = Channel(name, entry.shape.fields, beam * pixels, noise, scales)
+        channel = replace(channel, has_pixel_window=config.pixel_window)
         is_measured = bool(settings.noise and settings.noise.from_splits)
         channel = step.on_channel(
             replace(channel, noise_enters="after") if is_measured else channel

@@ -21,7 +21,7 @@ from xpure.formats.transfer_file import read_transfer
 from xpure.inputs.simulations import OwnMaps, OwnMapsOf, matching, numbers_in
 from xpure.names import CROSS_SPECTRA
 from xpure.records.survey import SurveyMap, Trials
-from xpure.sources import InMemory, Source, StokesSource
+from xpure.sources import InMemory, Source, StokesSource, map_dimensions
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +104,7 @@ def read_transfers(config: Config, bands: Bands) -> dict[tuple[int, int], Reals]
 def _numbered(pattern: StokesSource, key: str) -> dict[tuple[int, ...], list[StokesSource]]:
     """Files with the same numbers in their names are a set. Each array is one."""
     if isinstance(pattern, InMemory):
-        listed = (own if getattr(own, "ndim", 0) == 3 else [own] for own in pattern.values)
+        listed = (own if map_dimensions(own, 0) == 3 else [own] for own in pattern.values)
         return {(n,): list(map(InMemory, own)) for n, own in enumerate(listed)}
     if isinstance(pattern, Path):  # SOOPERCOOL's {pure_type} and {id_sim:04d} are wildcards too
         pattern = Path(re.sub(r"\{(pure_type|id_sim)[^}]*\}", "*", str(pattern)))

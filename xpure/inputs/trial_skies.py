@@ -8,6 +8,7 @@ from xpure.errors import InputError
 from xpure.inputs.bands import resolve_bands
 from xpure.inputs.beams import load_bandpass, load_beam
 from xpure.inputs.map_reader import reader_for
+from xpure.inputs.maps import shape_of
 from xpure.inputs.sky import load_sky, scales_of
 from xpure.sky.theory import standard_model
 from xpure.sphere.grid import Grid
@@ -20,7 +21,8 @@ def plan_trial_skies(config: Config, name: str | None) -> TrialSkies:
     if name not in config.maps and name not in config.splits:
         raise InputError(f"--map is `{name}`, which is no map. {suggest(name, config.maps)}")
     name = config.splits.get(name, [name])[0]
-    sphere, settings = reader_for(config, dict.fromkeys(config.maps)).sphere, config.maps[name]
+    reader, settings = reader_for(config, dict.fromkeys(config.maps)), config.maps[name]
+    sphere, box = reader.sphere, shape_of(reader, settings.file, name, settings).box
     bands, _, lmax = resolve_bands(config, sphere)
     power = np.einsum("xxl->xl", standard_model(lmax))
     if sky := load_sky(config, lmax):
@@ -29,4 +31,5 @@ def plan_trial_skies(config: Config, name: str | None) -> TrialSkies:
         power = np.where(own[:, 2 : bands.top + 1].all(axis=1, keepdims=True), own, power)
     smoothing = load_beam(settings.beam, f"maps.{name}.beam", lmax)
     smoothing = smoothing * (sphere.window(lmax) if config.pixel_window else 1)
-    return TrialSkies(Grid.full_sky(sphere), bands, power * smoothing**2, config.simulations.seed)
+    grid, seed = box.grid() if box else Grid.full_sky(sphere), config.simulations.seed
+    return TrialSkies(grid, bands, power * smoothing**2, seed, reader.frame, box)

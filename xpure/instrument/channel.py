@@ -1,19 +1,19 @@
 """How one map sees the sky."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 
-from xpure.arrays import Multipoles, Spectra
+from xpure.arrays import Map, Multipoles, Spectra
 from xpure.digest import digest
 from xpure.instrument.filters import Chain, Filter, FilteredNoise
 from xpure.instrument.noise import Noise, NoiseField
 from xpure.instrument.templates import Deprojection
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import m_blocks, synthesise
+from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
 from xpure.sphere.stokes import Stokes, complex_map
 
 
@@ -34,6 +34,7 @@ class Channel:
     filter: Filter | None = None
     noise_enters: Literal["before", "time streams", "after"] = "time streams"
     deprojection: Deprojection | None = None
+    has_pixel_window: bool = False
 
     @cached_property
     def operator(self) -> Chain:
@@ -88,9 +89,20 @@ def observe(grid: Grid, multipoles: Sequence[Multipoles], channel: Channel, thre
                 total = total + scale * component
             yield (total * transfer[rows, :, 2 * block.start :]).view(complex)
 
+    on_pixels = partial(synthesise, threads=threads, narrowed=channel.has_pixel_window)
     t = p = None
     if "T" in channel.fields:
-        t = synthesise(grid, smoothed(slice(0, 1)), 0, lmax, blocks, threads=threads)[0]
+        t = on_pixels(grid, smoothed(slice(0, 1)), 0, lmax, blocks)[0]
     if "E" in channel.fields:
-        p = complex_map(*synthesise(grid, smoothed(slice(1, 3)), 2, lmax, blocks, threads=threads))
+        p = complex_map(*on_pixels(grid, smoothed(slice(1, 3)), 2, lmax, blocks))
     return channel.operator.apply(Stokes(t, p))
+
+
+def back_to_sky(
+    grid: Grid, channel: Channel, values: Map, lmax: int, blocks: Sequence[range], threads: int
+) -> Iterator[Multipoles]:
+    """The adjoint of the synthesis in `observe`, for T or for P."""
+    spin, source, narrowed = 2 * np.iscomplexobj(values), whole(values), channel.has_pixel_window
+    return analyse(
+        grid, source, spin, lmax, blocks, threads=threads, weighted=False, narrowed=narrowed
+    )

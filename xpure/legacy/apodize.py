@@ -9,7 +9,7 @@ import numpy as np
 
 from xpure.arrays import RealMap
 from xpure.errors import InputError
-from xpure.formats.healpix_file import HealpixFile, write_map
+from xpure.formats.healpix_file import HealpixFile, write_table
 from xpure.legacy.translate import assumed_ordering
 from xpure.sphere.distance import border_pixels, distance_to
 from xpure.sphere.grid import Grid
@@ -74,7 +74,7 @@ def _write(path: str, like: HealpixFile, values: RealMap, cards: dict[str, objec
     cards = cards | {"ORDERING": "NESTED" if like.nested else "RING", "EXTNAME": "ARRAY"}
     if "COORDSYS" in like.cards:
         cards["COORDSYS"] = like.cards["COORDSYS"]
-    write_map(Path(path), grid, {"TEMPERATURE": values.astype(np.float32)}, cards, partial=False)
+    write_table(Path(path), grid, {"TEMPERATURE": values.astype(np.float32)}, cards, partial=False)
 
 
 def apodize(arguments: Arguments, threads: int) -> None:

@@ -11,7 +11,7 @@ from xpure.arrays import RealMap, Reals
 from xpure.config.schema import Convert
 from xpure.estimator.design import WindowSet
 from xpure.formats.atomic import atomic_path
-from xpure.formats.healpix_file import write_map
+from xpure.formats.healpix_file import write_table
 from xpure.inputs.map_reader import MapReader
 from xpure.legacy.parameters import Parameters
 from xpure.legacy.translate import assumed_ordering
@@ -41,4 +41,4 @@ def write_columns(path: Path, columns: Mapping[str, Reals], name: str | None = N
 def write_window_set(paths: list[Path], grid: Grid, windows: WindowSet) -> None:
     for path, (spin, window) in zip(paths, windows.terms.items()):
         columns = {"TEMPERATURE": window.real} | ({"Q_POLARISATION": window.imag} if spin else {})
-        write_map(path, grid, columns, {"EXTNAME": "ARRAY"}, partial=False)
+        write_table(path, grid, columns, {"EXTNAME": "ARRAY"}, partial=False)

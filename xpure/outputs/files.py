@@ -10,11 +10,10 @@ import yaml
 
 from xpure.errors import InputError
 from xpure.formats.atomic import write_text
-from xpure.formats.healpix_file import HealpixFile, write_map
+from xpure.formats.maps import open_map, write_map
 from xpure.formats.result_files import header_cards, read_product, write_product
 from xpure.formats.run_record import Record, read_record
 from xpure.formats.text import dump_yaml
-from xpure.formats.units import FRAME_LETTERS
 from xpure.names import FORMALISM_ROLES, pair_name
 from xpure.records.products import Cards, Product, SkyMap
 from xpure.records.results import Results
@@ -42,8 +41,8 @@ def write_results(results: Results, folder: Path, destination: Path) -> None:
         columns = (
             {"WINDOW": w.real} if name.endswith("0") else {"REAL": w.real, "IMAGINARY": w.imag}
         )
-        header = header_cards(results.cards) | ({"COORDSYS": FRAME_LETTERS[frame]} if frame else {})
-        write_map(folder / "windows" / f"{name}.fits", grid, columns, header, partial=True)
+        path, header = folder / "windows" / f"{name}.fits", header_cards(results.cards)
+        write_map(path, grid, columns, header, partial=True, frame=frame)
 
     def settings(sets: Iterable[Iterable[str]]) -> dict[str, Any]:
         paths = [
@@ -60,7 +59,7 @@ def write_results(results: Results, folder: Path, destination: Path) -> None:
 
 
 def _read_window(path: Path, run_id: object) -> SkyMap:
-    file = HealpixFile(path, "a saved window")
+    file = open_map(path, "a saved window", None, "spin window")
     if file.cards.get("RUN_ID") != run_id:
         raise InputError(
             f"{path} belongs to another run than these results. Load the folder again."

@@ -1,9 +1,10 @@
 """The files of `xpure filter-inputs`."""
 
+from functools import partial
 from pathlib import Path
 
 from xpure.errors import InputError
-from xpure.formats.healpix_file import write_map
+from xpure.formats.maps import write_map
 from xpure.names import FIELDS
 from xpure.stats.trial_skies import TrialSkies
 from xpure.version import __version__
@@ -25,8 +26,7 @@ def check_vacant(folder: Path, count: int) -> None:
 
 
 def write_set(folder: Path, skies: TrialSkies, index: int, threads: int) -> None:
-    cards = {f"TUNIT{n}": "uK" for n in (1, 2, 3)}
-    cards |= {"POLCCONV": "COSMO", "CREATOR": f"xpure {__version__}"}
+    cards = {"POLCCONV": "COSMO", "CREATOR": f"xpure {__version__}"}
+    write = partial(write_map, partial=False, frame=skies.frame, unit="uK", box=skies.box)
     for field, maps in skies.draw(index, threads):
-        columns = dict(zip(COLUMNS, maps.stacked()))
-        write_map(_path(folder, field, index), skies.grid, columns, cards, partial=False)
+        write(_path(folder, field, index), skies.grid, dict(zip(COLUMNS, maps.stacked())), cards)

@@ -31,9 +31,10 @@ def _analysed(results: Results) -> Finding:
         if names := [name for name, own in results.maps.items() if own == origin]:
             lines.append(tag("div", tag("strong", f"{meaning}: "), ", ".join(names)))
     bands = next(iter(results.product(results.formalisms[0], "summary").values())).columns
+    pixels = results.cards.get("PIXELS") or f"Nside {results.cards['NSIDE']}"
     method = (
         f"{len(bands['ELL'])} bands over ℓ = {bands['ELL_MIN'][0]} to {bands['ELL_MAX'][-1]} at "
-        f"Nside {results.cards['NSIDE']}; {', '.join(results.formalisms)}. "
+        f"{pixels}; {', '.join(results.formalisms)}. "
     )
     return "", join(*lines, method, ERROR_SOURCES[results.errors_from].format(**results.cards))
 

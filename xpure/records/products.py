@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from xpure.arrays import Map, Reals
+from xpure.sphere.box import Box
 from xpure.sphere.grid import Grid
 
 POWER_UNIT = "uK^2"
@@ -46,7 +48,24 @@ Entry = Table | Image
 Product = Mapping[str, Entry]
 
 
+class WcsArray(np.ndarray):
+    """An image with its `wcs`, as pixell's ndmap is."""
+
+    wcs: Any
+
+
 class SkyMap(NamedTuple):
     grid: Grid
     values: Map
     frame: str | None
+
+    def array(self) -> Map:
+        """On the full sky, or for CAR pixels in the smallest image that holds it."""
+        inside = self.grid.subset(self.values != 0) if self.values.any() else self.grid
+        if (box := Box.around(inside)) is None:
+            return self.grid.on_sphere(self.values)
+        from astropy.wcs import WCS  # slow to import
+
+        image = box.image(self.grid, self.values).view(WcsArray)
+        image.wcs = WCS(box.cards(self.frame))
+        return image

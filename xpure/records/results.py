@@ -235,10 +235,9 @@ class Results:
         return self._of_run("templates", name)
 
     def window_map(self, name: str) -> Map:
-        """A saved window on the full sky, by the name of its file, as in "A_pure_spin2"."""
+        """A saved window, by the name of its file, as in "A_pure_spin2"."""
         if name not in self.window_maps:
             raise _absent(
                 f"window {name}", self.window_maps, None if self.window_maps else "`windows.save`"
             )
-        grid, values, _ = self.window_maps[name]()
-        return grid.on_sphere(values)
+        return self.window_maps[name]().array()

@@ -7,7 +7,7 @@ keeps its place from band to band, so that each map pays only for the band's own
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
 from xpure.arrays import Multipoles, Reals
 from xpure.sphere.grid import Grid
@@ -39,7 +39,7 @@ class _Harmonics:
             + gammaln(2 * ell + 1) - gammaln(total + 1) - gammaln(gap + 1)
         )  # fmt: skip
         half = self.theta / 2
-        logarithm = log_norm + total * np.log(np.sin(half)) + gap * np.log(np.cos(half))
+        logarithm = log_norm + xlogy(total, np.sin(half)) + xlogy(gap, np.cos(half))
         logarithm += SHIFT * np.log(2)
         sign = (-1) ** m * (-1 if s else 1)
         return sign * np.where(logarithm > -640, np.exp(np.maximum(logarithm, -640)), 0)

@@ -86,6 +86,17 @@ class Grid:
             return float(weight[0])
         return np.repeat(weight, np.diff(self.rings.bounds.clip(*part.indices(self.size)[:2])))
 
+    def shares(self) -> RealMap | float:
+        """The solid angles over the sphere's mean one: exactly 1 where all are the same."""
+        weight = self.sphere.rings.weight
+        return 1.0 if np.all(weight == weight[0]) else self.weights() / self.sphere.mean_weight
+
+    def random_places(self, generator: np.random.Generator, count: int) -> Indices:
+        """Evenly over its area."""
+        if isinstance(shares := self.shares(), float):
+            return generator.integers(self.size, size=count)
+        return generator.choice(self.size, count, p=shares / shares.sum())
+
     def sky_fraction(self, values: RealMap | Flags | None = None) -> float:
         """The mean over the whole sphere of a map, or of 1 on the grid."""
         bounds, share = self.rings.bounds, self.rings.weight / self.sphere.mean_weight

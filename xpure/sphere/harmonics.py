@@ -11,7 +11,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from xpure.arrays import Map, Multipoles, RealMap, Spectra
+from xpure.arrays import Complexes, Map, Multipoles, RealMap, Spectra
 from xpure.sphere.grid import Grid, MapSource
 
 ALL_THREADS = 0  # of ducc0's pool
@@ -66,6 +66,7 @@ def analyse(
     threads: int,
     gradient_only: bool = False,
     weighted: bool = True,
+    narrowed: bool = False,
 ) -> Iterator[Multipoles]:
     """Sums over pixels with the weights of their rings. Without, the adjoint of `synthesise`.
 
@@ -77,6 +78,8 @@ def analyse(
     ncomp = 2 if spin and not gradient_only else 1
     column = 0
     for block in blocks:
+        if narrowed:
+            _narrow(grid, fourier[:, :, column : column + len(block)], block)
         multipoles = np.zeros((ncomp, len(block), lmax + 1 - block.start), complex)
         ducc0.sht.leg2alm(
             leg=fourier[:, :, column : column + len(block)],
@@ -95,8 +98,12 @@ def synthesise(
     blocks: Sequence[range],
     *,
     threads: int,
+    narrowed: bool = False,
 ) -> RealMap:
-    """Maps (1 or 2, size). With spin > 0, a block of one component has B = 0."""
+    """Maps (1 or 2, size). With spin > 0, a block of one component has B = 0.
+
+    `narrowed` applies the part of the pixel window that multipoles cannot carry.
+    """
     m = np.concatenate(blocks)
     fourier = grid.empty_fourier(2 if spin else 1, len(m))
     column = 0
@@ -106,8 +113,16 @@ def synthesise(
             leg=fourier[:, :, column : column + len(block)],
             **_legendre_arguments(grid, block, spin, lmax, len(values), threads),
         )
+        if narrowed:
+            _narrow(grid, fourier[:, :, column : column + len(block)], block)
         column += len(block)
     return grid.from_fourier(fourier, m, threads)
+
+
+def _narrow(grid: Grid, fourier: Complexes, block: range) -> None:
+    factor = grid.sphere.narrowing(grid.rings.theta[:, None], np.array(block, float))
+    if factor is not None:
+        fourier *= factor
 
 
 def _legendre_arguments(

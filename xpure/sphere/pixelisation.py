@@ -1,5 +1,6 @@
 """What the maths asks of a way to cut the sphere into pixels."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -36,7 +37,7 @@ class Pixelisation(Protocol):
         """The highest multipole that the pixels resolve."""
 
     @property
-    def cards(self) -> dict[str, int]:
+    def cards(self) -> Mapping[str, int | str]:
         """What names these pixels in the header of a result."""
 
     @property
@@ -70,3 +71,7 @@ class Pixelisation(Protocol):
 
     def window(self, lmax: int) -> Spectra:
         """The smoothing by a pixel: amplitudes (3, lmax + 1) for T, E and B."""
+
+    def narrowing(self, theta: Reals, m: Reals) -> Reals | None:
+        """The further factor on order m of the ring at theta, where pixels change in width."""
+        return None

@@ -12,6 +12,7 @@ from xpure.estimator.bands import Bands
 from xpure.estimator.coupling import CHUNK_BYTES, CouplingPlan, Kernel, Kernels, kernels_needed
 from xpure.estimator.decoupling import Decoupler, warn_if_ill_conditioned
 from xpure.estimator.design import BandWindows, Design
+from xpure.estimator.narrowing import Narrowing
 from xpure.records.survey import Survey, Wanted
 from xpure.stages.context import Context, Needs
 from xpure.stages.response import Decouplers
@@ -64,9 +65,13 @@ def decouplers(survey: Survey, design: Design, context: Context) -> Decouplers:
     transfers = [entry.channel.transfer for entry in survey.maps.values()]
 
     def invert() -> Decouplers:
-        result = {}
+        result, narrowing = {}, None
+        if any(entry.channel.has_pixel_window for entry in survey.maps.values()):
+            narrowing = Narrowing(design.grid, design.lmax_signal)
         for name in design.formalisms:
-            result[name] = {p: Decoupler(design, kernels, transfers, name, p) for p in design.pairs}
+            result[name] = {
+                p: Decoupler(design, kernels, transfers, name, p, narrowing) for p in design.pairs
+            }
             warn_if_ill_conditioned(result[name].values())
         return result
 

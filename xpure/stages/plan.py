@@ -42,7 +42,7 @@ def check_plan(survey: Survey, context: Context, export: Needs) -> Needs:
         "node's %d rank(s)",
         rank_peaks[largest] / 1e9, largest, shared / 1e9, node_peak / 1e9, ranks,
     )  # fmt: skip
-    remedy = "Ask for more memory, or lower `nside`, `lmax_signal` or the number of bands"
+    remedy = "Ask for more memory, or lower the resolution, `lmax_signal` or the number of bands"
     if any(mode.windows.varies for mode in design.modes):
         remedy += ", or raise `windows.pure.bands_per_set`"
     if ranks > 1:

@@ -21,11 +21,11 @@ from xpure.digest import digest
 from xpure.estimator.band_modes import BandModes
 from xpure.estimator.design import Design, Mode, Pair
 from xpure.estimator.pseudo import ModeStream, adjoint
-from xpure.instrument.channel import Channel
+from xpure.instrument.channel import Channel, back_to_sky
 from xpure.instrument.filters import Chain
 from xpure.names import FIELDS, part_of
 from xpure.sky.model import Sky
-from xpure.sphere.harmonics import analyse, cross_power, m_blocks, m_passes, pass_count, whole
+from xpure.sphere.harmonics import cross_power, m_blocks, m_passes, pass_count
 from xpure.sphere.stokes import Stokes
 from xpure.stats.simulation import Stream, generator_for
 
@@ -180,12 +180,10 @@ class Prober:
     def _multipoles(
         self, maps: Stokes, fields: str, lmax: int, blocks: Sequence[range], threads: int
     ) -> Iterator[list[Multipoles]]:
-        grid, spins = self.design.grid, {"T": 0, "P": 2}
+        grid, channel = self.design.grid, self.channels[0]  # all have a pixel window, or none
         streams = [
-            analyse(
-                grid, whole(maps.parts[k]), spins[k], lmax, blocks, threads=threads, weighted=False
-            )
-            for k in dict.fromkeys(map(part_of, fields))
+            back_to_sky(grid, channel, maps.parts[part], lmax, blocks, threads)
+            for part in dict.fromkeys(map(part_of, fields))
         ]
         return ([own for part in parts for own in part] for parts in zip(*streams))
 

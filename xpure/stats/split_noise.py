@@ -58,14 +58,14 @@ def variance_pattern(grid: Grid, inside: Mask, splits: Sequence[Map]) -> RealMap
     used = (seen * np.append(seen[1:] * (np.diff(grid.pixels) == 1), 0) * squares) > 0
     if not used.any():
         return np.ones(grid.size)
-    logarithm = np.log(squares, where=used, out=np.zeros(grid.size))
+    logarithm = np.log(squares * grid.shares(), where=used, out=np.zeros(grid.size))
     logarithm -= used * logarithm[used].mean()
     cell = max(inside.grid.size / MOST_CELLS, LEAST_CELL)
     fwhm = grid.sphere.resolution * np.sqrt(cell / 2.27)  # a Gaussian's area, over its FWHM squared
     total, weight = (_smoothed(grid, values, fwhm) for values in (logarithm, used.astype(float)))
     near = weight > 0.01 * weight.max()
     pattern = np.divide(total, weight, where=near, out=np.zeros(grid.size))
-    return np.exp(np.where(near, pattern, pattern[near].max()))
+    return np.exp(np.where(near, pattern, pattern[near].max())) / grid.shares()
 
 
 def _split_power(

@@ -13,10 +13,10 @@ import numpy as np
 from xpure.arrays import Multipoles, Reals
 from xpure.estimator.design import Design, Mode, segments
 from xpure.estimator.pseudo import ModeStream, adjoint
-from xpure.instrument.channel import Channel, observe
+from xpure.instrument.channel import Channel, back_to_sky, observe
 from xpure.sky.model import Sky
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, clip_blocks, m_blocks, whole
+from xpure.sphere.harmonics import clip_blocks, m_blocks
 from xpure.sphere.stokes import Stokes
 
 COLUMNS_AT_ONCE = 16
@@ -100,8 +100,8 @@ def into_sky(
     blocks, colour = m_blocks(lmax), np.repeat(sky.towards(channel.scales) * channel.transfer, 2, 2)
     coloured = [np.zeros((len(colour), len(b), 2 * (lmax + 1 - b.start))) for b in blocks]
     for part, values in channel.operator.transpose(maps).parts.items():
-        spin, fields = (0, [0]) if part == "T" else (2, [1, 2])
-        stream = analyse(grid, whole(values), spin, lmax, blocks, threads=threads, weighted=False)
+        fields = [0] if part == "T" else [1, 2]
+        stream = back_to_sky(grid, channel, values, lmax, blocks, threads)
         for block, total, multipoles in zip(blocks, coloured, stream):
             for y, own in zip(fields, multipoles.view(float)):
                 for x in np.flatnonzero(colour[:, y].any(axis=1)):

@@ -9,6 +9,7 @@ from xpure.arrays import Spectra
 from xpure.estimator.bands import Bands
 from xpure.instrument.channel import Channel, observe
 from xpure.names import FIELDS
+from xpure.sphere.box import Box
 from xpure.sphere.gaussian import draw_multipoles
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import Stokes
@@ -19,12 +20,14 @@ CONTRAST = 0.9  # each band's power is this much above or below the mean
 
 @dataclass(frozen=True, eq=False)
 class TrialSkies:
-    """`power` (3, l) is the mean C_l of T, E and B, after the beam."""
+    """`power` (3, l) is the mean C_l of T, E and B, after the beam. `box` is that of images."""
 
     grid: Grid
     bands: Bands
     power: Spectra
     seed: int
+    frame: str | None
+    box: Box | None
 
     def draw(self, index: int, threads: int) -> Iterator[tuple[str, Stokes]]:
         """Bands are raised and lowered at random, which tells where filtered power comes from.

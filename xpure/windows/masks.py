@@ -64,7 +64,7 @@ def square(sphere: Pixelisation, lon_deg: float, lat_deg: float, side_deg: float
 
 def random_centres(mask: Mask, count: int, seed: int) -> Vectors:
     """Unit vectors of pixels drawn evenly from the mask."""
-    return mask.grid.vectors(np.random.default_rng(seed).integers(mask.grid.size, size=count))
+    return mask.grid.vectors(mask.grid.random_places(np.random.default_rng(seed), count))
 
 
 def with_holes(mask: Mask, centres: Vectors, radii: Reals) -> Mask:

@@ -28,7 +28,7 @@ SMALLEST_GAP = np.radians(20)
 def copies_that_fit(grid: Grid) -> int:
     """How many copies of the patch fit around the axis, too far apart to affect each other."""
     width = grid.longitude_range()[1]
-    gap = max(width, SMALLEST_GAP / np.sin(grid.rings.theta).min())
+    gap = max(width, SMALLEST_GAP / max(np.sin(grid.rings.theta).min(), 1e-3))
     return max(int(2 * np.pi / (width + gap)), 1)
 
 

@@ -40,7 +40,7 @@ class Recipe(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Tapered(Recipe):
-    """Lengths are in radians. The variance of T or P (`part`) in `noise` divides the taper."""
+    """Lengths are in radians. The level of T or P (`part`) in `noise` divides the taper."""
 
     profile: str
     length: float
@@ -57,7 +57,8 @@ class Tapered(Recipe):
         w0 = taper(self.mask, self.profile, self.length, self.hole_length, threads)
         if self.noise is not None:
             variance = self.noise.part(grid.places(self.mask.grid.pixels)).variance(self.part)
-            w0 *= variance.min() / variance
+            level = variance * self.mask.grid.shares()
+            w0 *= level.min() / level
         return Solution(WindowSet(grid.embed(self.mask.grid.pixels, w0)))
 
     def work_bytes(self) -> float:

@@ -1,4 +1,4 @@
-"""T, Q and U in a HEALPix file each, seen as one file."""
+"""T, Q and U in a file each, seen as one file."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,11 +8,12 @@ import numpy as np
 from xpure.arrays import Pixels, RealMap
 from xpure.errors import InputError
 from xpure.formats.fits_file import plain
-from xpure.formats.healpix_file import Column, HealpixFile
 from xpure.formats.map_columns import STOKES
+from xpure.formats.map_file import Column, MapFile
+from xpure.sphere.grid import Grid
 
 
-def _column_of(file: HealpixFile, letter: str) -> Column:
+def _column_of(file: MapFile, letter: str) -> Column:
     """The one of that name, or else the first. Writers call a lone column T, whatever it holds."""
     named = {x: [c for c in file.columns if plain(c.name) in STOKES[x]] for x in STOKES}
     others = [c.name for x in "QU" if x != letter for c in named[x]]
@@ -24,22 +25,22 @@ def _column_of(file: HealpixFile, letter: str) -> Column:
     return replace((named[letter] or named["T"] or file.columns)[0], name=letter)
 
 
-def _has_q(file: HealpixFile) -> bool:
+def _has_q(file: MapFile) -> bool:
     return any(plain(name) in STOKES["Q"] for name in file.names)
 
 
-class HealpixParts(HealpixFile):
-    def __init__(self, files: Sequence[HealpixFile]) -> None:
+class MapParts(MapFile):
+    def __init__(self, files: Sequence[MapFile]) -> None:
         self._files, last = dict(zip("TQU"[-len(files) :], files)), files[-1]
-        self.path, self.key = " + ".join(str(file.path) for file in files), last.key
-        self.label = f"{self.path} (`{self.key}`)"
+        super().__init__(" + ".join(str(file.path) for file in files), last.key)
         frames = {file.frame for file in files} - {None}
         conventions = {
             file.convention_card(): file.cards for file in files if file.convention_card()
         }
-        if len({file.nside for file in files}) > 1 or len(frames) > 1 or len(conventions) > 1:
-            raise InputError(f"{self.label} differ in Nside, COORDSYS or POLCCONV. Check the list.")
-        self.nside, self.nested, self.frame = last.nside, last.nested, next(iter(frames), None)
+        if len({file.sphere for file in files}) > 1 or len(frames) > 1 or len(conventions) > 1:
+            raise InputError(f"{self.label} differ in pixels, frame or POLCCONV. Check the list.")
+        self.sphere, self.box, self.nested = last.sphere, last.box, last.nested
+        self.frame, self.default_convention = next(iter(frames), None), last.default_convention
         self.cards = next(iter(conventions.values()), {})
         self.columns = [_column_of(file, letter) for letter, file in self._files.items()]
         q, u = files[-2:]
@@ -51,6 +52,16 @@ class HealpixParts(HealpixFile):
         read = {(f.path, replace(c, name="")) for f, c in zip(files, self.columns)}
         if len(read) < len(files):
             raise InputError(f"{self.label} give the same column twice. Check the list.")
+
+    @property
+    def layout(self) -> str:
+        return self._files["U"].layout
+
+    def warn_of_convention(self) -> None:
+        self._files["U"].warn_of_convention()
+
+    def nonzero(self, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
+        raise NotImplementedError("only maps come in parts, and they are read under a mask")
 
     def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
         return np.vstack([self._files[column.name].take([column], pixels) for column in columns])

@@ -1,0 +1,108 @@
+"""CAR bands from FITS files to hybrid band powers, on one thread: SO's beside NaMaster, and ACT's.
+
+Usage: car.py [CASE ...], of so and act. The default is both. It needs pixell.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from common import estimate_gb, peak_gb, run_xpure, timed, unit_transform
+from peers import edges_of, in_new_process
+
+# isort: split
+import numpy as np
+from pixell import curvedsky, enmap, utils
+
+import xpure
+from xpure.parallel.resources import peak_memory
+from xpure.sky.theory import built_in
+
+TAPER_DEG = 4
+
+
+def write_inputs(folder: Path, arcmin: float, dec_deg: tuple[int, int], lmax: int) -> None:
+    """The CMB with 10 uK arcmin, and a window that is tapered at the band's edges and a gap."""
+    shape, wcs = enmap.band_geometry(np.radians(dec_deg), res=arcmin * utils.arcmin)
+    maps = curvedsky.rand_map((3, *shape), wcs, built_in("planck2018", 0)[..., : lmax + 1], seed=1)
+    maps += np.random.default_rng(1).normal(0, 10 / arcmin, maps.shape)
+    dec, ra = np.degrees(enmap.posaxes(shape, wcs)[0])[:, None], enmap.posaxes(shape, wcs)[1]
+    window = enmap.ones(shape, wcs)
+    from_gap = np.degrees(np.abs(ra) - 0.1) * np.cos(np.radians(dec))
+    for distance in (dec - dec_deg[0], dec_deg[1] - dec, from_gap):
+        t = (distance / TAPER_DEG).clip(0, 1)
+        window *= t - np.sin(2 * np.pi * t) / (2 * np.pi)
+    enmap.write_map(str(folder / "maps.fits"), maps.astype(np.float32), extra={"BUNIT": "uK"})
+    enmap.write_map(str(folder / "window.fits"), window)
+
+
+def config_of(folder: Path, lmax: int) -> dict[str, Any]:
+    window = {"kind": "files", "spin0": str(folder / "window.fits")}
+    return {
+        "bins": {"edges": edges_of(lmax)},
+        "pixel_window": False,
+        "windows": {"standard": window, "pure": window},
+        "maps": {"A": str(folder / "maps.fits")},
+        "plots": False,
+    }
+
+
+def with_xpure(folder: Path, lmax: int, lmax_signal: int | None) -> np.ndarray:
+    results = xpure.analyse(config_of(folder, lmax) | {"lmax_signal": lmax_signal}, threads=1)
+    table = results.spectra("hybrid", "A")
+    return np.array([table[name] for name in ("TT", "EE", "BB")])
+
+
+def with_namaster(folder: Path, lmax: int, _: int) -> np.ndarray:
+    """Its fastest settings, with the window's multipoles cut at lmax."""
+    import pymaster as nmt
+
+    window, maps = (enmap.read_map(str(folder / f"{name}.fits")) for name in ("window", "maps"))
+    fast = {"n_iter": 0, "n_iter_mask": 0, "lite": True, "lmax": lmax, "lmax_mask": lmax}
+    t = nmt.NmtField(window, maps[:1], wcs=maps.wcs, **fast)
+    p = nmt.NmtField(window, maps[1:], wcs=maps.wcs, purify_b=True, **fast)
+    bins = nmt.NmtBin.from_edges(edges_of(lmax)[:-1], edges_of(lmax)[1:], is_Dell=True)
+    workspace = nmt.NmtWorkspace.from_fields(t, p, bins, is_teb=True)
+    coupled = np.vstack([nmt.compute_coupled_cell(*pair) for pair in ((t, t), (t, p), (p, p))])
+    return workspace.decouple_cell(coupled)[[0, 3, 6]]
+
+
+def measure(code: Any, *arguments: Any) -> tuple[float, float, np.ndarray]:
+    """Seconds, peak GB and band powers. Imports are not timed."""
+    __import__("pymaster" if code is with_namaster else "xpure.api.runs")
+    seconds, result = timed(lambda: code(*arguments))
+    return seconds, peak_memory() / 1e9, result
+
+
+def so(folder: Path) -> None:
+    in_new_process(write_inputs, folder, 5, (-70, 20), 1000)
+    theirs = in_new_process(measure, with_namaster, folder, 1000, 1000)
+    print(f"NaMaster: {theirs[0]:.1f} s, {theirs[1]:.2f} GB")
+    sigma = np.abs(theirs[2]) * np.sqrt(2 / (0.55 * np.diff(np.square(edges_of(1000)))))
+    for lmax_signal in (1000, None):
+        ours = in_new_process(measure, with_xpure, folder, 1000, lmax_signal)
+        difference = np.abs(ours[2] - theirs[2]) / sigma
+        print(
+            f"xpure, lmax_signal {lmax_signal or 'by default'}: {ours[0]:.1f} s, {ours[1]:.2f} GB, "
+            f"{theirs[0] / ours[0]:.1f} times faster. TT, EE and BB differ by, in sigma:",
+            *(f"{own.round(3)}" for own in (difference[:, 0], difference[:, 1:-1].max(axis=1))),
+            "(first band; the others but the last)",
+        )
+
+
+def act(folder: Path) -> None:
+    in_new_process(write_inputs, folder, 2, (-63, 23), 4000)
+    seconds, log = timed(
+        lambda: run_xpure(folder / "run", config_of(folder, 4000), "--threads", "1")
+    )
+    print(f"ACT: {seconds:.0f} s, peak {peak_gb(log)} GB (plan {estimate_gb(log)})")
+
+
+CASES = {case.__name__: case for case in (so, act)}
+
+if __name__ == "__main__":
+    print(f"U = {unit_transform():.3f} s")
+    for name in sys.argv[1:] or CASES:
+        with tempfile.TemporaryDirectory() as scratch:
+            CASES[name](Path(scratch))
