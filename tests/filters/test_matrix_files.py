@@ -8,7 +8,7 @@ from running import cap_mask, refusal, run, small_config, write_config
 from scipy import sparse
 
 import xpure
-from xpure.formats.matrix_file import read_matrix
+from xpure.formats.matrix_file import order_of, read_matrix
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
 
@@ -71,7 +71,8 @@ def test_reading_holds_little_more_than_the_rows_that_are_kept(tmp_path, step):
     sparse.save_npz(tmp_path / "matrix.npz", matrix, compressed=False)
     grid = Grid(Healpix(16), np.arange(0, 3072, step))
     tracemalloc.start()
-    found = read_matrix(tmp_path / "matrix.npz", "key", grid, range(3), nested=False, iau=False)
+    order = order_of(grid.sphere, None, "ring", "key")
+    found = read_matrix(tmp_path / "matrix.npz", "key", grid, range(3), order, iau=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (found.matrix != matrix[::step]).nnz == 0

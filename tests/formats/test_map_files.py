@@ -170,7 +170,7 @@ def test_stokes_parameters_in_separate_files(tmp_path, clean):
         assert_same_spectra(observed(run(tmp_path, config_for(file))), clean.spectra)
     refusal(tmp_path, config_for([files[x] for x in "TUQ"]), "stands for Q", "order T, Q, U")
     coarse = write_table(tmp_path / "coarse.fits", {"T": T[:768]}, "uK")
-    refusal(tmp_path, config_for([coarse, files["Q"], files["U"]]), "differ in Nside")
+    refusal(tmp_path, config_for([coarse, files["Q"], files["U"]]), "differ in pixels")
 
 
 def test_maps_in_numpy_files(tmp_path, clean):

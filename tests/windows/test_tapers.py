@@ -4,8 +4,9 @@ import ducc0
 import healpy as hp
 import numpy as np
 import pytest
-from builders import GaussRings, assert_close
+from builders import assert_close
 
+from xpure.sphere.car import Car
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
 from xpure.windows import masks, tapers
@@ -69,9 +70,9 @@ def test_derivatives_have_no_spike_at_the_poles():
 
 
 def test_derivatives_use_the_weights_of_the_rings():
-    grid = Grid.full_sky(GaussRings(24))
+    grid = Grid.full_sky(Car(48, 96, has_poles=False))
     z = grid.vectors()[:, 2]
-    w1, w2 = tapers.derivatives(grid, z**8 * (1 + z / 2))
-    # This quadrature is exact, so only rounding is left.
+    w1, w2 = tapers.derivatives(grid, z**8 * (1 + z / 2), lmax=23)
+    # This quadrature is exact to half the band limit, so only rounding is left.
     assert_close(w1, (8 * z**7 + 4.5 * z**8) * np.sqrt(1 - z**2) + 0j, 1e-10)
     assert_close(w2, (56 * z**6 + 36 * z**7) * (1 - z**2) + 0j, 1e-10)

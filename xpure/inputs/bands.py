@@ -81,7 +81,7 @@ def resolve_bands(config: Config, sphere: Pixelisation) -> tuple[Bands, int, int
     if lmax > resolved:
         raise InputError(
             f"{subject}, but {sphere} resolves l only up to {resolved}. Lower it, or use smaller "
-            "pixels."
+            "pixels: see `nside` and `grid`."
         )
     if lmax > lmax_signal:
         raise InputError(

@@ -108,6 +108,8 @@ def synthesise(
     fourier = grid.empty_fourier(2 if spin else 1, len(m))
     column = 0
     for block, values in zip(blocks, multipoles, strict=True):
+        if len(values) < len(fourier):  # ducc0's GRAD_ONLY synthesis is slower than its whole one
+            values = np.concatenate([values, np.zeros_like(values)])
         ducc0.sht.alm2leg(
             alm=np.ascontiguousarray(values).reshape(len(values), -1),
             leg=fourier[:, :, column : column + len(block)],
