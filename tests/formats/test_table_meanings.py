@@ -341,6 +341,11 @@ def test_catalogues_with_words(text, warned, content):
     assert not warned()
 
 
+def test_the_unit_in_one_title_says_nothing_of_the_others(text, warned):
+    assert np.ravel(holes(text("# ra dec radius_arcmin\n30 20 60"))) == pytest.approx([30, 20, 60])
+    assert not warned()
+
+
 def test_a_comment_gives_the_frame(text):
     assert read_catalogue(text("# Galactic coordinates\n1 2"), "key").frame == "galactic"
     assert read_catalogue(text("# off the Galactic plane\n1 2"), "key").frame is None

@@ -84,7 +84,10 @@ def _own_unit(table: Table, column: Column) -> str | None:
 
 def _units_in_comments(table: Table, is_size: bool) -> set[str]:
     """The units that comments give for sizes or positions, by the words that come before each."""
-    found, text = set(), table.comments.upper().replace("_", " ")
+    found, text = set(), table.comments.upper()
+    for column in table.columns:  # a title's unit is that column's alone
+        text = text.replace(column.title.upper(), "") if _own_unit(table, column) else text
+    text = text.replace("_", " ")
     for line in text.split("\n"):
         parts = UNIT_IN_PROSE.split(line)
         for before, unit in zip(parts[::2], (part.replace(" ", "") for part in parts[1::2])):
