@@ -14,6 +14,10 @@ FORMALISM_ROLES = {
     "pure": {"T": "temperature", "E": "pure_e", "B": "pure"},
     "hybrid": {"T": "temperature", "E": "standard", "B": "pure"},
 }
+# This one has no windows, but takes its pixels and the weights of its templates from these.
+QUADRATIC, QUADRATIC_ROLES = "quadratic", {"T": "temperature", "E": "standard", "B": "standard"}
+COMBINED = "combined"  # its bands, and then those of another formalism
+FOLDERS = (*FORMALISM_ROLES, QUADRATIC, COMBINED)
 PURE_ROLES = ("pure", "pure_e")
 JOINT = "(joint)"  # stands for all maps together; none can have this name
 
@@ -58,4 +62,5 @@ def tracers_of(
 
 def roles_of(formalisms: tuple[str, ...], fields: str) -> list[str]:
     """The windows that a map with these fields needs."""
-    return list(dict.fromkeys(FORMALISM_ROLES[f][field] for f in formalisms for field in fields))
+    roles = FORMALISM_ROLES | {QUADRATIC: QUADRATIC_ROLES}
+    return list(dict.fromkeys(roles[f][field] for f in formalisms for field in fields))

@@ -27,7 +27,7 @@ from xpure.instrument.coloured_noise import ColouredNoise
 from xpure.instrument.noise import WhiteNoise
 from xpure.sky.model import Sky
 from xpure.sphere.stokes import Stokes
-from xpure.stats.band_trace import image_products, random_signs
+from xpure.stats.band_trace import image_products, pseudo_sources, random_signs
 from xpure.stats.pairing import Pairing
 from xpure.stats.trace import probe_covariance
 from xpure.stats.wick import Wick
@@ -291,7 +291,8 @@ def test_band_by_band_trace_of_coadds(formalism, sphere):
     for band, (lo, hi) in enumerate(zip(bands.edges, bands.edges[1:])):
         for index in range(2 * hi * (hi - lo)):
             signs = random_signs(bands, band, UnitVector(index))
-            setting = design, formalism, Sky(spectra), channels, wick.images, band, signs
+            sources = pseudo_sources(design, formalism, band, signs, 1)
+            setting = design, formalism, Sky(spectra), channels, wick.images, sources
             products[band] += [inner.ravel() for inner in image_products(*setting, threads=1)]
     for family in pairing.families:
         forms = []

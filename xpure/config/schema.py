@@ -168,6 +168,11 @@ class Coupling(Section):
     precision: Annotated[NonNegative, Field(le=10)] = 0.1
 
 
+class Quadratic(Section):
+    nside: Annotated[Whole, Field(ge=1, le=limits.NSIDE)] | None = None
+    lmax: Multipole | None = None
+
+
 class Convert(Section):
     nside: bool = False
     frame: Annotated[Literal["galactic", "equatorial", "ecliptic"], AnyCase] | None = None
@@ -206,6 +211,7 @@ class Config(Section):
     lmax: Multipole | None = None
     lmax_signal: Multipole | None = None
     formalisms: Annotated[tuple[Formalism, ...], OneOrMore, Field(min_length=1)] = ("hybrid",)
+    quadratic: Quadratic | None = None
     pixel_window: bool = True
     bins: Annotated[Bins, FileOrSection]
     mask: OwnMask = None

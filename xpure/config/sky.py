@@ -17,7 +17,7 @@ from xpure.config.values import (
     Text,
 )
 
-Formalism = Literal["standard", "pure", "hybrid"]
+Formalism = Literal["standard", "pure", "hybrid", "quadratic"]
 TheoryName = Literal["wmap7", "planck2018"]
 NameOrSection = BeforeValidator(
     lambda v: {"name": v} if isinstance(v, str) and v in get_args(TheoryName) else v
@@ -107,4 +107,4 @@ class Foregrounds(Section):
 
 class Fit(MultipoleRange):
     parameters: Annotated[tuple[Text, ...], OneOrMore, Field(min_length=1)]
-    formalism: Formalism | None = None
+    formalism: Literal[Formalism, "combined"] | None = None

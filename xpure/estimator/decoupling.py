@@ -1,6 +1,7 @@
 """From binned pseudo-spectra to band powers: solve (P M Q) x = P (pseudo - noise)."""
 
 import logging
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -68,7 +69,45 @@ class Inverse(NamedTuple):
         return result
 
 
-class Decoupler:
+class Decoupling(ABC):
+    """How a pair's band powers follow from its binned products of modes, and these from the sky."""
+
+    pair: Pair
+    inverse: Inverse
+    condition: float
+
+    @abstractmethod
+    def blocks(self, spectrum: str) -> Blocks:
+        """(solved band, l'): from each true spectrum, before any beam, to this one's products."""
+
+    def pseudo(self, sky: Spectra) -> BandPowers:
+        """The mean binned pseudo-spectra of skies with C_l (..., 3, 3, l)."""
+        binned = [
+            sum(sky[..., *field_indices(name), :] @ block.T for name, block in blocks.items())
+            for blocks in map(self.blocks, self.pair.spectra)
+        ]
+        return np.stack(binned, axis=-2)
+
+    def expected(self, sky: Spectra) -> BandPowers:
+        """The mean band powers of such skies: (..., spectrum, band)."""
+        return self.inverse.solve(self.pseudo(sky))
+
+    def windows(self) -> Spectra:
+        """(spectrum, band, spectrum, l'): from sky C_l, before any beam, to mean band powers."""
+        spectra, found = self.pair.spectra, {}
+        for members, inverse in self.inverse.groups:
+            rows = [self.blocks(spectra[member]) for member in members]
+            for column in members:
+                stacked = np.concatenate([row[spectra[column]] for row in rows])
+                found[column] = members, inverse @ stacked
+        bands, ell = found[0][1].shape[1:]
+        result = np.zeros((len(spectra), bands, len(spectra), ell))
+        for column, (members, values) in found.items():
+            result[members, :, column] = values
+        return result
+
+
+class Decoupler(Decoupling):
     """One pair in one formalism. `transfers[i]` is map i's beam times pixel window, (3, l).
 
     `narrowing` is the rest of the pixel window, if the maps have one.
@@ -109,7 +148,6 @@ class Decoupler:
         return np.ones(len(self.design.bands), bool)
 
     def blocks(self, spectrum: str) -> Blocks:
-        """(solved band, l'): from each true spectrum, before any beam, to this pseudo-spectrum."""
         blocks = coupling_blocks(self.design, self.kernels, self.formalism, self.pair, spectrum)
         first, second = self.design.modes_of(self.formalism, self.pair, spectrum)
         rest = self.narrowing.mean(first.windows, second.windows) if self.narrowing else 1.0
@@ -143,30 +181,6 @@ class Decoupler:
     def band_powers(self, by_mode: BandPowers) -> BandPowers:
         """From noise-free binned pseudo-spectra (..., mode, mode, band)."""
         return self.inverse.solve(self.design.select(self.formalism, self.pair, by_mode))
-
-    def pseudo(self, sky: Spectra) -> BandPowers:
-        """The mean binned pseudo-spectra of skies with C_l (..., 3, 3, l)."""
-        binned = [
-            sum(sky[..., *field_indices(name), :] @ block.T for name, block in blocks.items())
-            for blocks in map(self.blocks, self.pair.spectra)
-        ]
-        return np.stack(binned, axis=-2)
-
-    def expected(self, sky: Spectra) -> BandPowers:
-        """The mean band powers of such skies: (..., spectrum, band)."""
-        return self.inverse.solve(self.pseudo(sky))
-
-    def windows(self) -> Spectra:
-        """(spectrum, band, spectrum, l'): from sky C_l, before any beam, to mean band powers."""
-        spectra, design = self.pair.spectra, self.design
-        count = design.bands.reported_count
-        result = np.zeros((len(spectra), count, len(spectra), design.lmax_signal + 1))
-        for members, inverse in self.inverse.groups:
-            rows = [self.blocks(spectra[member]) for member in members]
-            for column in members:
-                stacked = np.concatenate([row[spectra[column]] for row in rows])
-                result[members, :, column] = inverse @ stacked
-        return result
 
 
 def warn_if_ill_conditioned(decouplers: Iterable[Decoupler]) -> None:

@@ -138,6 +138,13 @@ class Design:
         return {mode: index for index, mode in enumerate(distinct)}
 
     @cached_property
+    def owners(self) -> list[int]:
+        return [mode.map_index for mode in self.modes]
+
+    def number(self, formalism: str, map_index: int, field: str) -> int:
+        return self.modes[self.mode(formalism, map_index, field)]
+
+    @cached_property
     def key(self) -> str:
         """Of all that turns maps into binned pseudo-spectra."""
         modes = [(mode.map_index, mode.field, mode.windows.key) for mode in self.modes]

@@ -7,6 +7,7 @@ import numpy as np
 
 from xpure.arrays import BandPowers, Flags
 from xpure.errors import InputError
+from xpure.estimator.bands import Bands
 from xpure.estimator.decoupling import Blocks, Decoupler
 
 LEAST_TRANSFER = 1e-4  # of power; with less, a band counts as removed
@@ -30,6 +31,19 @@ def transfer(decoupler: Decoupler, name: str) -> BandPowers:
     return _own_response(decoupler, name) / _own_response(decoupler.plain, name)
 
 
+def passing(bands: Bands, shares: BandPowers, label: str, spectrum: str) -> Flags:
+    """Which solved bands pass the filter of this `label`. The reported ones have to."""
+    passes = np.abs(shares) >= LEAST_TRANSFER
+    if len(lost := np.flatnonzero(~passes[bands.reported])):
+        spans = ", ".join(f"{bands.ell_min[b]} to {bands.ell_max[b]}" for b in lost[:6])
+        raise InputError(
+            f"{label} leaves nothing of {spectrum} at l = {spans}{', ...' * (len(lost) > 6)}: "
+            f"under {LEAST_TRANSFER:g} of the power. Take those bands out of `bins`, or filter "
+            "less."
+        )
+    return passes
+
+
 class FilteredDecoupler(Decoupler):
     """Guard bands that the filter removes are not solved for. `label` names the filter."""
 
@@ -49,12 +63,4 @@ class FilteredDecoupler(Decoupler):
         return [self.pair.spectra] if self.filtering.mixes else self.before._coupled_groups()
 
     def _solvable(self, name: str) -> Flags:
-        bands, passes = self.design.bands, np.abs(transfer(self, name)) >= LEAST_TRANSFER
-        if len(lost := np.flatnonzero(~passes[bands.reported])):
-            spans = ", ".join(f"{bands.ell_min[b]} to {bands.ell_max[b]}" for b in lost[:6])
-            raise InputError(
-                f"{self.label} leaves nothing of {name} at l = {spans}{', ...' * (len(lost) > 6)}: "
-                f"under {LEAST_TRANSFER:g} of the power. Take those bands out of `bins`, or filter "
-                "less."
-            )
-        return passes
+        return passing(self.design.bands, transfer(self, name), self.label, name)

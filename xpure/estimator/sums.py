@@ -7,15 +7,25 @@ once. Only sums over unlike maps fall into several parts, each with a coupling o
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from xpure.arrays import BandPowers, Reals, Spectra
-from xpure.estimator.decoupling import Decoupler, Inverse
-from xpure.estimator.design import Design, Pair
+from xpure.estimator.decoupling import Decoupling, Inverse
+from xpure.estimator.design import Pair
 from xpure.names import Label, spectra_of
+
+
+class Layout(Protocol):
+    """How an estimator numbers its modes, between all of which it gives products."""
+
+    @property
+    def owners(self) -> Sequence[int]:
+        """The map behind each mode."""
+
+    def number(self, formalism: str, map_index: int, field: str) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -82,25 +92,23 @@ class Family:
         self.labels = [Label(name, s) for name, c in self.combinations.items() for s in c.spectra]
         self.rows = [(part, spectrum) for part in self.parts for spectrum in part.pair.spectra]
 
-    def selection(self, design: Design, formalism: str) -> sparse.csr_array:
+    def selection(self, layout: Layout, formalism: str) -> sparse.csr_array:
         """(row, mode x mode): takes pseudo-spectra between all modes to the rows."""
-        entries = []
+        entries, count = [], len(layout.owners)
         for row, (part, spectrum) in enumerate(self.rows):
             first, second = (
-                np.array([design.modes[design.mode(formalism, i, field)] for i in maps])
+                np.array([layout.number(formalism, i, field) for i in maps])
                 for maps, field in zip(part.maps, spectrum)
             )
             i, j = np.nonzero(part.weights)
-            entries.append(
-                (part.weights[i, j], 0 * i + row, first[i] * len(design.modes) + second[j])
-            )
+            entries.append((part.weights[i, j], 0 * i + row, first[i] * count + second[j]))
         weights, rows, columns = map(np.concatenate, zip(*entries))
-        shape = len(self.rows), len(design.modes) ** 2
+        shape = len(self.rows), count**2
         return sparse.csr_array((weights, (rows, columns)), shape=shape)
 
-    def select(self, design: Design, formalism: str, by_mode: Reals) -> Reals:
+    def select(self, layout: Layout, formalism: str, by_mode: Reals) -> Reals:
         """From (mode, mode, n) to (row, n)."""
-        return self.selection(design, formalism) @ by_mode.reshape(-1, by_mode.shape[-1])
+        return self.selection(layout, formalism) @ by_mode.reshape(-1, by_mode.shape[-1])
 
     @cached_property
     def summing(self) -> sparse.csr_array:
@@ -133,7 +141,7 @@ class Family:
         """(..., label, band) of what all pairs of alike maps share, as they do the sky."""
         return self._summed(part.total * by_pair[part.pair] for part in self.parts)
 
-    def windows(self, decouplers: Mapping[Pair, Decoupler], name: str) -> Spectra:
+    def windows(self, decouplers: Mapping[Pair, Decoupling], name: str) -> Spectra:
         """(spectrum, band, spectrum, l') of one combination."""
         spectra, terms = self.combinations[name].spectra, []
         for part in self.parts_of[name]:

@@ -18,7 +18,7 @@ from xpure.errors import InputError
 from xpure.formats.atomic import SUFFIX, remove_abandoned
 
 CACHE_NAME = "xpure-cache"
-KINDS = ("windows", "coupling", "filters", "realisations", "probes")
+KINDS = ("windows", "coupling", "filters", "quadratic", "realisations", "probes")
 ENTRY = re.compile(r"v\d+-[0-9a-f]{32}\.npz")
 HEARTBEAT_SECONDS = 60
 LEASE_SECONDS = 3600  # without a heartbeat, after which its job counts as dead

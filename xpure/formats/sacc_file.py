@@ -97,8 +97,8 @@ def write_file(
             tags |= {} if window is None else {"window": window, "window_ind": band}
             data.add_data_point(kind, entry.tracers, float(value), ell=float(ell[band]), **tags)
     rows = [entry.rows for entry in entries if entry.rows is not None]
-    if rows and results.errors_from is not None:
-        matrix = results.product(formalism, "covariance")[results.errors_from].values
+    if rows and (source := results.errors_of(formalism)):
+        matrix = results.product(formalism, "covariance")[source].values
         data.add_covariance(matrix[np.ix_(*[np.concatenate(rows)] * 2)].astype(float))
     with atomic_path(path) as temporary:
         data.save_fits(str(temporary), overwrite=True)

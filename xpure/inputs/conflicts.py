@@ -10,7 +10,7 @@ import numpy as np
 from xpure.config.schema import AnalyticWindow, Config, FilesWindow, OptimalWindow
 from xpure.errors import InputError
 from xpure.formats.bandpass_file import GHZ_RANGE
-from xpure.names import PURE_ROLES
+from xpure.names import PURE_ROLES, QUADRATIC
 from xpure.records.survey import SurveyMap
 from xpure.sphere.distance import ARCMIN
 from xpure.sphere.pixelisation import Pixelisation
@@ -117,7 +117,8 @@ def _check_sacc(config: Config, fields: Mapping[str, str], count: int) -> None:
             "one, or set `simulations.mock_data: true`."
         )
     for likelihood in set(config.sacc_files) - {"plain"}:
-        if config.theory is None or not (count > 1 or config.covariance.probes):
+        has_errors = count > 1 or config.covariance.probes or config.formalisms == (QUADRATIC,)
+        if config.theory is None or not has_errors:
             raise InputError(
                 f"`sacc: [{likelihood}]` needs a fiducial sky and a covariance. Set `theory`, and "
                 "`covariance.probes` or `simulations.count`."

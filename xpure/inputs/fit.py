@@ -12,7 +12,8 @@ from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.inputs.bands import bands_in
 from xpure.inputs.sky import load_tensors
-from xpure.records.survey import SurveyMap
+from xpure.names import COMBINED, FOLDERS
+from xpure.records.survey import Survey, SurveyMap
 from xpure.sky.model import Sky
 from xpure.sky.theory import Tensors
 from xpure.stats.fit import FitPlan, degenerate
@@ -67,8 +68,6 @@ def plan_fit(
             raise InputError(f"`fit.parameters` has `{name}`, which this sky lacks. {remedy}")
     if len(set(settings.parameters)) < len(settings.parameters):
         raise InputError("`fit.parameters` lists one twice. Remove the repeat.")
-    if settings.formalism not in (None, *config.formalisms):
-        raise InputError(f"`fit.formalism` is {settings.formalism}. Add it to `formalisms`.")
     if config.theory.file is not None:
         log.info("  fit: A_lens scales all BB of `theory.file`, and r adds tensors of planck2018")
     angle = np.radians(config.theory.rotation_deg)
@@ -76,7 +75,19 @@ def plan_fit(
         fiducial={name: tensors.r if name == "r" else 1.0 for name in settings.parameters},
         slopes={name: slopes[name].rotated(angle) for name in settings.parameters},
         bands=bands_in(bands, settings, "fit"),
-        formalisms=(settings.formalism,) if settings.formalism else config.formalisms,
+        formalisms=(settings.formalism,) if settings.formalism else FOLDERS,
     )
     _check_degeneracy(plan, bands, maps)
     return plan
+
+
+def check_fit_folder(survey: Survey) -> None:
+    if survey.fit is None or len(survey.fit.formalisms) > 1:
+        return
+    (name,) = survey.fit.formalisms
+    if name not in survey.folders:
+        remedy = "That needs `quadratic` to stop below the last band, and another formalism"
+        remedy = remedy if name == COMBINED else "Add it to `formalisms`"
+        raise InputError(f"`fit.formalism` is {name}. {remedy}.")
+    if survey.as_in(name).fit is None:
+        raise InputError(f"`fit.lmin` lies above the bands of {name}. Lower it.")

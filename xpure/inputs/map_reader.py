@@ -111,6 +111,11 @@ class MapReader:
         return Grid(self.sphere, pixels), values[:, pixels]
 
 
+def coarse_sphere(nside: int) -> Pixelisation:
+    """What maps of any pixels are compressed to."""
+    return Healpix(nside)
+
+
 def reader_for(config: Config, samples: Mapping[str, StokesSource | None]) -> MapReader:
     """`nside`, `grid` or the first file settles the pixels. `samples` has each map's, if any."""
     if config.nside is not None:

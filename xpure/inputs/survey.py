@@ -8,12 +8,13 @@ import numpy as np
 from xpure.config.schema import Config
 from xpure.inputs.bands import bands_in, resolve_bands
 from xpure.inputs.conflicts import check_overlap, check_settings
-from xpure.inputs.fit import plan_fit
+from xpure.inputs.fit import check_fit_folder, plan_fit
 from xpure.inputs.footprint import Footprint, read_footprints, support_of
 from xpure.inputs.groups import check_coadds, check_group_settings
 from xpure.inputs.map_reader import reader_for
 from xpure.inputs.maps import MapInput, MapShape, shape_of
 from xpure.inputs.noise import log_depths
+from xpure.inputs.quadratic import check_quadratic, with_quadratic
 from xpure.inputs.settings import fingerprint
 from xpure.inputs.simulations import list_simulations, plan_sampling
 from xpure.inputs.sky import load_sky, load_tensors
@@ -80,6 +81,7 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
     fields = {name: shape.fields for name, shape in shapes.items()}
     sampling = plan_sampling(config, listings)
     check_settings(config, reader.sphere, fields, sampling.count)
+    check_quadratic(config)
     test_bands = bands_in(bands, config.null_tests, "null_tests")
     angle_bands = bands_in(bands, config.rotation, "rotation")
 
@@ -130,4 +132,6 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
         nbytes=nbytes + operators,
         reading_bytes=reading,
     )
+    survey, config = with_quadratic(config, survey, footprints, shapes)
+    check_fit_folder(survey)
     return replace(survey, key=fingerprint(config, survey, footprints)), config

@@ -15,9 +15,10 @@ MOST_BANDS = 30
 
 
 def _log_table(subject: Subject, formalism: str, weighting: object) -> None:
-    source = f", errors from {subject.errors_from}" if subject.errors_from else ""
+    bands, kind = subject.tables[formalism], subject.errors_from[formalism]
+    source = f", errors from {kind}" if kind else ""
     log.info("\n%s, %s: %s, %s in uK^2%s", subject.name, formalism, subject.what, weighting, source)
-    width, first, last = 19 if source else 11, subject.bands["ELL_MIN"], subject.bands["ELL_MAX"]
+    width, first, last = 19 if source else 11, bands["ELL_MIN"], bands["ELL_MAX"]
     log.info("%11s%s", "l", "".join(f"{spectrum:>{width}}" for spectrum in subject.spectra))
     columns = [
         (subject.values(formalism, s), subject.errors(formalism, s)) for s in subject.spectra
@@ -73,7 +74,7 @@ def log_results(results: Results) -> None:
         _log_checks(results, formalism)
         if results.product(formalism, "fit"):
             _log_fit(results, formalism)
-    if results.errors_from is None:
+    if not all(map(results.errors_of, results.formalisms)):
         log.info(
             "For errors, null tests and the angle, set `simulations.count` or `covariance.probes`."
         )

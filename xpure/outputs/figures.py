@@ -62,13 +62,13 @@ def _windows_figure(name: str, previews: Sequence[Image]) -> Figure:
 
 
 def _correlation_figure(results: Results, formalism: str) -> Figure | None:
-    if results.errors_from is None:
+    if (source := results.errors_of(formalism)) is None:
         return None
     product = results.product(formalism, "covariance")
     index = product["INDEX"].columns
     pairs = list(dict.fromkeys(index["PAIR"]))[:MOST_CORRELATED_PAIRS]
     size, bands = np.isin(index["PAIR"], pairs).sum(), index["BAND"].max() + 1
-    covariance = product[results.errors_from].values[:size, :size]
+    covariance = product[source].values[:size, :size]
     sigma = np.sqrt(np.diag(covariance))
     sigma = np.where(sigma > 0, sigma, np.inf)
     figure = Figure(7.5, 6.6, f"{formalism}: correlation of band powers")
@@ -90,7 +90,8 @@ def figure_makers(results: Results) -> dict[str, dict[str, Callable[[], Figure |
     previews: dict[str, list[Any]] = {}
     for image in results.products.get("window_previews", {}).values():
         previews.setdefault(str(image.cards["MAP"]), []).append(image)
-    shown, filtered = subjects(results), results.product(results.formalisms[0], "transfer")
+    shown = subjects(results)
+    filtered = [name for f in results.formalisms for name in results.product(f, "transfer")]
     by_name, present = {s.name: s for s in shown}, {name for s in shown for name in s.spectra}
     spectra = [name for name in AUTO_SPECTRA if name in present or name[::-1] in present]
     return {

@@ -14,7 +14,7 @@ from xpure.formats.maps import open_map, write_map
 from xpure.formats.result_files import header_cards, read_product, write_product
 from xpure.formats.run_record import Record, read_record
 from xpure.formats.text import dump_yaml
-from xpure.names import FORMALISM_ROLES, pair_name
+from xpure.names import FOLDERS, pair_name
 from xpure.records.products import Cards, Product, SkyMap
 from xpure.records.results import Results
 
@@ -27,7 +27,7 @@ FORMALISM_PRODUCTS = (
 
 
 def product_paths() -> list[str]:
-    return [*(f"{f}/{name}" for f in FORMALISM_ROLES for name in FORMALISM_PRODUCTS), *RUN_PRODUCTS]
+    return [*(f"{f}/{name}" for f in FOLDERS for name in FORMALISM_PRODUCTS), *RUN_PRODUCTS]
 
 
 def write_results(results: Results, folder: Path, destination: Path) -> None:
@@ -92,7 +92,7 @@ def read_results(folder: Path) -> Results:
                     f"{folder / name}.fits belongs to another run than the files beside it. Remove "
                     "it, or wait if a job is writing there."
                 )
-    formalisms = [name for name in FORMALISM_ROLES if f"{name}/summary" in products]
+    formalisms = [name for name in FOLDERS if f"{name}/summary" in products]
     if not formalisms:
         raise InputError(f"{folder} holds no results. Give the output folder of a finished run.")
 

@@ -14,7 +14,7 @@ from xpure.errors import InputError
 from xpure.formats.atomic import remove_abandoned, write_text
 from xpure.formats.cache_upkeep import CACHE_NAME, size_text
 from xpure.formats.run_record import Record, read_record, write_record
-from xpure.names import FORMALISM_ROLES
+from xpure.names import FOLDERS
 from xpure.outputs import sacc_exports
 from xpure.outputs.files import product_paths
 from xpure.records.survey import Survey
@@ -87,7 +87,7 @@ class OutputFolder:
         names += [
             "report.html",
             "windows/windows.yaml",
-            *(f"{f}/{path}" for f in FORMALISM_ROLES for path in sacc_exports.PATHS),
+            *(f"{f}/{path}" for f in FOLDERS for path in sacc_exports.PATHS),
         ]
         found = [self.path / name for name in names if (self.path / name).exists()]
         return found + [p for kind in FIGURE_KINDS for p in self.path.glob(f"plots/{kind}_*.png")]

@@ -83,7 +83,7 @@ def _first_open(parts: Mapping[str, Html]) -> Html:
 
 def _spectra_caption(subject: Subject) -> str:
     first = next(iter(subject.tables)), subject.spectra[0]
-    has_errors = subject.errors(*first) is not None
+    has_errors = any(subject.errors_from.values())
     has_theory = subject.expected(*first) is not None
     text = (
         f"Band powers of {subject.name}: {subject.what}"
@@ -105,7 +105,8 @@ def _spectra_caption(subject: Subject) -> str:
 
 
 def _band_table(results: Results, subject: Subject, formalism: str) -> Html:
-    columns = [[f"{a}–{b}" for a, b in zip(subject.bands["ELL_MIN"], subject.bands["ELL_MAX"])]]
+    bands = subject.tables[formalism]
+    columns = [[f"{a}–{b}" for a, b in zip(bands["ELL_MIN"], bands["ELL_MAX"])]]
     for spectrum in subject.spectra:
         values, errors = subject.values(formalism, spectrum), subject.errors(formalism, spectrum)
         columns.append(

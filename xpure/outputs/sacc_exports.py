@@ -33,7 +33,8 @@ def _tracer(name: str, entry: SurveyMap, spin: int, *, is_sampled: bool) -> Trac
 def _without_leakage(results: Results, formalism: str) -> dict[tuple[str, str, str], Spectrum]:
     """Less what the fiducial sky's other spectra add to each."""
     spectra, pulls = spectra_in(results, formalism), {}
-    variance = np.diag(results.product(formalism, "covariance")[str(results.errors_from)].values)
+    covariance = results.product(formalism, "covariance")[str(results.errors_of(formalism))]
+    variance = np.diag(covariance.values)
     for (a, b, name), own in spectra.items():
         assert own.expected is not None
         sky = results.theory(a, b)
@@ -136,5 +137,5 @@ def sacc_bytes(survey: Survey, kinds: Sequence[str]) -> dict[str, float]:
     sizes = 8 * points * (survey.lmax_signal + 1 + points * bool(survey.sampling.errors_from))
     return {
         "root_work": COPIES * sizes.max(initial=0),
-        "written": sizes.sum() * len(survey.formalisms),
+        "written": sizes.sum() * len(survey.folders),
     }

@@ -17,6 +17,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "standard": {"color": "#D55E00", "marker": "s"},
     "pure": {"color": "#009E73", "marker": "^"},
     "hybrid": {"color": "#0072B2", "marker": "o"},
+    "quadratic": {"color": "#CC79A7", "marker": "D"},
 }
 SYMBOLS = {"Dl": r"D_\ell", "Cl": r"C_\ell"}
 POINTS: dict[str, Any] = {"linestyle": "none", "markersize": 3.5}
@@ -62,18 +63,27 @@ def _panels(title: str, spectra: list[str], *, strips: bool) -> tuple[Figure, di
 
 
 def legend(figure: Figure, subject: Subject, others: dict[str, dict[str, Any]]) -> None:
-    styles = {name: POINTS | STYLES[name] for name in subject.tables} | others
+    styles = {name: POINTS | STYLES[name] for name in subject.drawn} | others
     handles = [Line2D([], [], **style) for style in styles.values()]
     figure.legend(handles, list(styles), loc="outside lower center", ncols=6, frameon=False)
 
 
 def _positions(subject: Subject) -> dict[str, Reals]:
     """Each formalism stands at its own place in the band, so that none hides another."""
-    bands, count = subject.bands, len(subject.tables)
-    step = 0.25 * (bands["ELL_MAX"] - bands["ELL_MIN"] + 1)
-    return {
-        name: bands["ELL"] + step * (i - (count - 1) / 2) for i, name in enumerate(subject.tables)
-    }
+    count, places = len(subject.drawn), {}
+    for i, name in enumerate(subject.drawn):
+        bands = subject.tables[name]
+        step = (bands["ELL_MAX"] - bands["ELL_MIN"] + 1) / max(4, count + 1)
+        places[name] = bands["ELL"] + step * (i - (count - 1) / 2)
+    return places
+
+
+def _all_points(subject: Subject, spectrum: str) -> tuple[BandPowers, BandPowers]:
+    """The values of all formalisms in a row, and their errors or NaN."""
+    values = [subject.values(name, spectrum) for name in subject.drawn]
+    errors = (subject.errors(name, spectrum) for name in subject.drawn)
+    known = [np.nan * own if error is None else error for own, error in zip(values, errors)]
+    return np.concatenate(values), np.concatenate(known)
 
 
 def _points(
@@ -91,16 +101,14 @@ def _points(
 
 def _log_limits(subject: Subject, spectrum: str) -> tuple[float, float] | None:
     """The range of a logarithmic axis, if the spectrum is a power and spans decades."""
-    values = np.array([subject.values(name, spectrum) for name in subject.tables])
-    theory = np.array(
-        [e for name in subject.tables if (e := subject.expected(name, spectrum)) is not None]
-    )
+    values, errors = _all_points(subject, spectrum)
+    expected = (subject.expected(name, spectrum) for name in subject.drawn)
+    theory = np.concatenate([np.empty(0) if own is None else own for own in expected])
     typical = theory if theory.size and theory.max() > 0 else values
     if spectrum[0] != spectrum[1] or np.mean(typical > 0) < 0.75:
         return None
-    errors = [e for name in subject.tables if (e := subject.errors(name, spectrum)) is not None]
     low, high = typical[typical > 0].min(), max(typical.max(), values.max())
-    top = max(high, (values + errors).max()) if errors else high
+    top = max(high, (values + np.nan_to_num(errors)).max())
     return (low / 5, 2 * top) if high > LOG_FROM_RATIO * low else None
 
 
@@ -116,23 +124,21 @@ def _residuals(
 
 
 def _draw_residuals(axes: Any, results: Results, subject: Subject, spectrum: str) -> None:
-    residuals = {
-        name: np.array(_residuals(results, subject, name, spectrum)) for name in subject.tables
-    }
-    largest = np.abs(np.nan_to_num(list(residuals.values()))).max()
+    found = ((name, _residuals(results, subject, name, spectrum)) for name in subject.drawn)
+    residuals = {name: own for name, own in found if own is not None}
+    largest = np.abs(np.nan_to_num(np.concatenate(list(residuals.values())))).max()
     reach = float(np.clip(1.2 * largest, 3.9, LARGEST_RESIDUAL))
     axes.axhspan(-2, 2, color="0.92", zorder=0)
     axes.axhline(0, color="0.3", linewidth=0.8)
-    for name, ell in _positions(subject).items():
-        _points(axes, ell, residuals[name], (-reach, reach), name)
+    for name, own in residuals.items():
+        _points(axes, _positions(subject)[name], own, (-reach, reach), name)
     tick, unit = 2 if reach < 6 else 5, r"\sigma_\mathrm{mean}" if subject.suffix else r"\sigma"
     axes.set(ylim=(-reach, reach), yticks=(-tick, 0, tick), ylabel=rf"$\Delta/{unit}$")
 
 
 def _close_limits(subject: Subject, spectrum: str) -> tuple[float, float] | None:
     """A linear range for the better bands, if the errors of the others would dwarf them."""
-    values = np.array([subject.values(name, spectrum) for name in subject.tables])
-    errors = np.array([subject.errors(name, spectrum) for name in subject.tables], float)
+    values, errors = _all_points(subject, spectrum)
     is_better = errors <= np.quantile(errors, 0.6)
     if not errors.max() > 0 or not is_better.any():
         return None
@@ -155,8 +161,8 @@ def draw_band_powers(axes: Any, subject: Subject, spectrum: str, *, is_small: bo
 
 
 def spectra_figure(results: Results, subject: Subject) -> Figure:
-    first, weighting = next(iter(subject.tables)), str(results.cards["WEIGHT"])
-    strips = _residuals(results, subject, first, subject.spectra[0]) is not None
+    first, weighting = subject.spectra[0], str(results.cards["WEIGHT"])
+    strips = any(_residuals(results, subject, name, first) is not None for name in subject.drawn)
     figure, panels = _panels(f"{subject.name}: {subject.what}", subject.spectra, strips=strips)
     theory = results.theory(*subject.sky_of) if "theory" in results.products else None
     marks = theory is not None and subject.suffix != "_EXPECTED"
@@ -182,15 +188,17 @@ def spectra_figure(results: Results, subject: Subject) -> Figure:
 
 
 def errors_figure(results: Results, subject: Subject) -> Figure | None:
-    if subject.errors_from is None or f"{subject.spectra[0]}_FISHER" not in subject.bands:
+    known = {name: ell for name, ell in _positions(subject).items() if subject.errors_from[name]}
+    if not known or f"{subject.spectra[0]}_FISHER" not in subject.bands:
         return None
     title = f"{subject.name}: error bars over the Fisher estimate"
     figure, panels = _panels(title, subject.spectra, strips=False)
     line: dict[str, Any] = {"color": "0.3", "linewidth": 1}
     for spectrum, (axes,) in panels.items():
-        fisher, largest = subject.bands[f"{spectrum}_FISHER"], 0.0
+        largest = 0.0
         axes.axhline(1, **line)
-        for name, ell in _positions(subject).items():
+        for name, ell in known.items():
+            fisher = subject.tables[name][f"{spectrum}_FISHER"]
             ratio = np.array(subject.errors(name, spectrum)) / np.where(fisher > 0, fisher, np.nan)
             axes.plot(ell, ratio, markersize=3.5, linewidth=0.6, **STYLES[name])
             largest = max(largest, np.nan_to_num(ratio).max())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from xpure.arrays import BandPowers
-from xpure.names import CROSS_SPECTRA, pair_name
+from xpure.names import COMBINED, CROSS_SPECTRA, pair_name
 from xpure.records.products import SIGMA_SUFFIXES, Columns, Table
 from xpure.records.results import Results
 
@@ -24,11 +24,17 @@ class Subject:
     tables: Mapping[str, Columns]
     suffix: str
     what: str
-    errors_from: str | None
+    errors_from: Mapping[str, str | None]
 
     @property
     def bands(self) -> Columns:
-        return next(iter(self.tables.values()))
+        """The columns of a formalism that has all bands."""
+        return max(self.tables.values(), key=lambda columns: len(columns["ELL"]))
+
+    @property
+    def drawn(self) -> list[str]:
+        """The formalisms whose points no other repeats."""
+        return [name for name in self.tables if name != COMBINED]
 
     @property
     def sky_of(self) -> tuple[str, ...]:
@@ -43,7 +49,7 @@ class Subject:
         return self.tables[formalism][spectrum + self.suffix]
 
     def errors(self, formalism: str, spectrum: str) -> BandPowers | None:
-        suffix = SIGMA_SUFFIXES.get(str(self.errors_from))
+        suffix = SIGMA_SUFFIXES.get(str(self.errors_from[formalism]))
         return self.tables[formalism][spectrum + suffix] if suffix else None
 
     def expected(self, formalism: str, spectrum: str) -> BandPowers | None:
@@ -69,7 +75,7 @@ def subjects(results: Results) -> list[Subject]:
         if "/" not in name:
             groups[name] = tuple(table.cards["MEANING"].partition(" of ")[2].split(", "))
     members = groups | {pair_name(*pair): pair for pair in results.pairs}
-    found = []
+    found, sources = [], {name: results.errors_of(name) for name in results.formalisms}
     for name, maps in members.items():
         tables: dict[str, dict[str, Any]] = {formalism: {} for formalism in results.formalisms}
         for formalism, columns in tables.items():
@@ -83,7 +89,7 @@ def subjects(results: Results) -> list[Subject]:
         suffix = next((k for k in kinds if any(s + k in columns for s in CROSS_SPECTRA)), None)
         if suffix is not None:
             what = kinds[suffix] + ", averaged over the cross-spectra of splits" * (name in groups)
-            found.append(Subject(name, maps, tables, suffix, what, results.errors_from))
+            found.append(Subject(name, maps, tables, suffix, what, sources))
     return found
 
 

@@ -13,7 +13,7 @@ LEAST_LEAKAGE = 1e-8
 
 
 def transfer_figure(results: Results, pair: str) -> Figure:
-    tables = {f: results.product(f, "transfer")[pair] for f in results.formalisms}
+    tables = {f: own[pair] for f in results.formalisms if (own := results.product(f, "transfer"))}
     formalism, last = list(tables.items())[-1]
     has_b, ell = "EE_TO_BB" in last.columns, last.columns["ELL"]
     figure = Figure(5.2 * (1 + has_b) + 0.5, 4.2, f"{pair}: filtering ({last.cards['METHOD']})")

@@ -7,8 +7,8 @@ from xpure.records.results import Results
 from xpure.stats.null_tests import LOW_PROBABILITY
 
 MOST_FAILURES = 8
-# Pure B modes give the smallest errors, and the hybrid formalism keeps the standard E.
-BEST_FIRST = ("hybrid", "pure", "standard")
+# By their errors. The hybrid formalism has the pure B and keeps the standard E.
+BEST_FIRST = ("combined", "quadratic", "hybrid", "pure", "standard")
 ORIGINS = {
     "observed": "Observed data",
     "mock": "Mock data, drawn from the theory, not observed",
@@ -18,6 +18,7 @@ ORIGINS = {
 ERROR_SOURCES = {
     "MONTE_CARLO": "Errors are the scatter of {NSIMS} realisations.",
     "TRACE": "Errors are from the stochastic trace, with {NPROBES} probes.",
+    "EXACT": "Errors are exact for the theory and the noise model.",
     None: "There are no errors: they need realisations or probes.",
 }
 
@@ -30,13 +31,21 @@ def _analysed(results: Results) -> Finding:
     for origin, meaning in ORIGINS.items():
         if names := [name for name, own in results.maps.items() if own == origin]:
             lines.append(tag("div", tag("strong", f"{meaning}: "), ", ".join(names)))
-    bands = next(iter(results.product(results.formalisms[0], "summary").values())).columns
+    tables = (next(iter(results.product(f, "summary").values())) for f in results.formalisms)
+    bands = max((table.columns for table in tables), key=lambda columns: len(columns["ELL"]))
     pixels = results.cards.get("PIXELS") or f"Nside {results.cards['NSIDE']}"
     method = (
         f"{len(bands['ELL'])} bands over ℓ = {bands['ELL_MIN'][0]} to {bands['ELL_MAX'][-1]} at "
         f"{pixels}; {', '.join(results.formalisms)}. "
     )
-    return "", join(*lines, method, ERROR_SOURCES[results.errors_from].format(**results.cards))
+    users: dict[str | None, list[str]] = {}
+    for name in results.formalisms:
+        users.setdefault(results.errors_of(name), []).append(name)
+    errors = (
+        f"In {' and '.join(names)}: " * (len(users) > 1) + ERROR_SOURCES[source]
+        for source, names in users.items()
+    )
+    return "", join(*lines, method, " ".join(errors).format(**results.cards))
 
 
 def _null_tests(results: Results) -> Finding:

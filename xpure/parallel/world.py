@@ -1,6 +1,7 @@
 """The ranks of a job. This is the only module that imports mpi4py, and only under a launcher."""
 
 import logging
+import math
 import os
 import pickle
 import shutil
@@ -22,6 +23,7 @@ from xpure.parallel.launcher import (
     start_deadline,
     without_stale_variables,
 )
+from xpure.parallel.shared_array import SharedArray
 
 T = TypeVar("T")
 Bytes = NDArray[np.uint8]
@@ -122,13 +124,12 @@ class World:
     def add_up(self, array: Numbers, *, everywhere: bool = False) -> None:
         """Sum a contiguous array over the ranks, in place, on the root or on all."""
         self.wait()
-        for part in _messages(array) if self.size > 1 else ():
-            if everywhere:
-                self._all.Allreduce(self._mpi.IN_PLACE, part)
-            else:
-                self._all.Reduce(
-                    self._mpi.IN_PLACE if self.is_root else part, part if self.is_root else None
-                )
+        if everywhere and self.size > 1:
+            self._add_among(self._all)(array)
+        for part in _messages(array) if self.size > 1 and not everywhere else ():
+            self._all.Reduce(
+                self._mpi.IN_PLACE if self.is_root else part, part if self.is_root else None
+            )
 
     def root_only(self, function: Callable[[], T]) -> T | None:
         """Run on the root, which alone gets the result. An InputError is raised on every rank."""
@@ -171,35 +172,68 @@ class World:
         self._spread(memory, owner, is_shared)
         return pickle.loads(skeleton, buffers=[view.data.toreadonly() for view in views])
 
+    @contextmanager
+    def shared_array(self, shape: tuple[int, ...]) -> Iterator[SharedArray]:
+        """Zeros that a node holds once and any rank may write, until the block ends."""
+        size = 8 * math.prod(shape)
+        if self.size == 1:
+            yield SharedArray(np.zeros(shape), self.wait)
+        elif (memory := self._window(size, size)) is None:
+            yield SharedArray(np.zeros(shape), self.wait, self._add_among(self._all))
+        else:
+            window, values = self._windows.pop(), memory.view(float).reshape(shape)
+
+            def settle() -> None:
+                self.wait()
+                window.Fence()
+
+            add = self._add_among(self._leaders) if self._leaders else None
+            shared = SharedArray(values, settle, add, self._node)
+            shared.change(lambda own: own.fill(0))
+            yield shared
+            window.Free()
+
+    def _add_among(self, group: Any) -> Callable[[Numbers], None]:
+        def add(array: Numbers) -> None:
+            for part in _messages(array) if group.size > 1 else ():
+                group.Allreduce(self._mpi.IN_PLACE, part)
+
+        return add
+
     def _allocate(self, size: int) -> tuple[Bytes, bool]:
         """Memory, and whether the node shares it. MPICH has only some 2,000 windows to give."""
-        # Containers often have a tiny /dev/shm, and overrunning it kills a process without a word.
-        free = shutil.disk_usage(SHM).free if SHM.is_dir() else sys.maxsize
-        room = self._all.allreduce(free, self._mpi.MIN) - SHM_RESERVE_BYTES
-        if size > room:
-            return _copy(size, f"{SHM} is too small", "Enlarge it"), False
-        if size > len(self._unused) and self._has_windows:
+        if size > len(self._unused):
             # Windows that grow with the pool stay few, and pages cost nothing until written.
-            self._add_window(min(max(size, self._pooled // 4, LEAST_WINDOW_BYTES), room))
-        if not self._has_windows:
-            remedy = "With Open MPI, add sm to OMPI_MCA_osc"
-            return _copy(size, "this MPI cannot make shared windows", remedy), False
+            more = self._window(size, max(size, self._pooled // 4, LEAST_WINDOW_BYTES))
+            if more is None:
+                return np.empty(size, np.uint8), False
+            self._unused, self._pooled = more, self._pooled + len(more)
         memory, self._unused = self._unused[:size], self._unused[size:]
         return memory, True
 
-    def _add_window(self, size: int) -> None:
-        own = size + ALIGNMENT if self._node.rank == 0 else 0
+    def _window(self, least: int, size: int) -> Bytes | None:
+        """Memory that the node shares: `size` bytes if there is room, or with a warning none."""
+        # Containers often have a tiny /dev/shm, and overrunning it kills a process without a word.
+        free = shutil.disk_usage(SHM).free if SHM.is_dir() else sys.maxsize
+        size = min(size, self._all.allreduce(free, self._mpi.MIN) - SHM_RESERVE_BYTES)
+        if size < least:
+            _warn_of_copies(f"{SHM} is too small", "Enlarge it")
+            return None
         window, memory = None, np.empty(0, np.uint8)
-        with suppress(self._mpi.Exception):
-            window = self._mpi.Win.Allocate_shared(own, 1, comm=self._node)
-            memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)
+        if self._has_windows:
+            with suppress(self._mpi.Exception):
+                own = size + ALIGNMENT if self._node.rank == 0 else 0
+                window = self._mpi.Win.Allocate_shared(own, 1, comm=self._node)
+                memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)
         if self._node.allreduce(window is not None, self._mpi.LAND):  # freeing takes them all
             self._windows.append(window)
         self._has_windows = self._all.allreduce(len(memory) > size, self._mpi.LAND)
-        if self._has_windows:
-            start = self._node.bcast(-memory.ctypes.data % ALIGNMENT)
-            self._unused = memory[start : start + size]
-            self._pooled += size
+        if not self._has_windows:
+            remedy = "With Open MPI, add sm to OMPI_MCA_osc"
+            _warn_of_copies("this MPI cannot make shared windows", remedy)
+            return None
+        start = self._node.bcast(-memory.ctypes.data % ALIGNMENT)
+        return memory[start : start + size]
 
     def _spread(self, memory: Bytes, owner: int, is_shared: bool) -> None:
         """Copy the owner's bytes to the other nodes, or to all ranks if memory is not shared."""
@@ -235,14 +269,13 @@ class World:
             self._windows.pop().Free()
 
 
-def _copy(size: int, cause: str, remedy: str) -> Bytes:
+def _warn_of_copies(cause: str, remedy: str) -> None:
     log.warning(
         "%s, so each rank holds its own copy of maps and windows, and the job needs more memory "
         "than planned. %s, or use fewer ranks with more threads each.",
         cause,
         remedy,
     )
-    return np.empty(size, np.uint8)
 
 
 def _messages(array: Numbers | Bytes) -> list[Numbers | Bytes]:

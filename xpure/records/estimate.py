@@ -1,7 +1,7 @@
 """What an estimator hands on for one formalism. Statistics and outputs see nothing else of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from xpure.arrays import BandPowers, Reals, Spectra
 from xpure.sky.model import Sky
@@ -18,9 +18,9 @@ class Values:
 
     observed: BandPowers
     simulations: BandPowers | None
-    covariances: Mapping[str, Reals]
-    covariance_errors: Mapping[str, Reals]
     expected: Callable[[Sequence[Sky]], BandPowers]
+    covariances: Mapping[str, Reals] = field(default_factory=dict)
+    covariance_errors: Mapping[str, Reals] = field(default_factory=dict)
     response_error: Reals | None = None
 
 

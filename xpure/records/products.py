@@ -17,6 +17,7 @@ SIGMA_SUFFIXES = {
     "FISHER": "_FISHER",
     "MONTE_CARLO": "_STD",
     "TRACE": "_TRACE",
+    "EXACT": "_EXACT",
     "RESPONSE": "_RESPONSE",
 }
 

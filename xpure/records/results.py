@@ -89,8 +89,12 @@ class Results:
 
     @property
     def errors_from(self) -> str | None:
-        """The covariance behind error bars, tests and the angle."""
-        summary = next(iter(self.product(self.formalisms[0], "summary").values()))
+        """That of the first formalism."""
+        return self.errors_of(self.formalisms[0])
+
+    def errors_of(self, formalism: str) -> str | None:
+        """The covariance behind a formalism's error bars, tests and angle."""
+        summary = next(iter(self.product(formalism, "summary").values()))
         return None if summary.cards["ERRORS"] == "NONE" else str(summary.cards["ERRORS"])
 
     def product(self, formalism: str, name: str) -> Mapping[str, Any]:
@@ -160,17 +164,15 @@ class Results:
         self, formalism: str, name: str, kind: str | None, prefix: str = ""
     ) -> Covariance:
         index = self._get(formalism, name, f"{prefix}INDEX")
-        if kind is None and self.errors_from is None:
+        if (kind := kind or self.errors_of(formalism)) is None:
             raise InputError(
                 f'these results have no errors, which need {NEEDS_ERRORS}. Ask for kind="FISHER" '
                 "to get the yardstick."
             )
-        return Covariance(
-            self._get(formalism, name, prefix + str(kind or self.errors_from).upper()), index
-        )
+        return Covariance(self._get(formalism, name, prefix + kind.upper()), index)
 
     def covariance(self, formalism: str, kind: str | None = None) -> Covariance:
-        """Over all pairs: that of the error bars, or MONTE_CARLO, TRACE, FISHER or another."""
+        """Over all pairs: that of the error bars, or MONTE_CARLO, TRACE, EXACT or FISHER."""
         return self._covariance(formalism, "covariance", kind)
 
     def null_tests(self, formalism: str) -> "astropy.table.Table":

@@ -1,7 +1,7 @@
 """Everything that a run needs, checked and on one grid. It holds no config and no path."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Flag, auto
 from functools import cached_property
 from typing import Protocol
@@ -13,10 +13,11 @@ from xpure.estimator.sums import Combination
 from xpure.instrument.bandpass import Bandpass
 from xpure.instrument.channel import Channel
 from xpure.instrument.templates import Templates
-from xpure.names import tracers_of
+from xpure.names import COMBINED, QUADRATIC, tracers_of
 from xpure.sky.model import Sky
 from xpure.sky.theory import Tensors, standard_model
 from xpure.sphere.grid import Grid
+from xpure.sphere.pixelisation import Pixelisation
 from xpure.sphere.stokes import Stokes
 from xpure.stats.fit import FitPlan
 from xpure.stats.pairing import Pairing
@@ -100,6 +101,22 @@ class Sampling:
     precision: float = 0.1
 
 
+@dataclass(frozen=True, eq=False)
+class QuadraticPlan:
+    """`bands` are the first of the run's, with guards of their own. `pixels` go by map.
+
+    They are compressed around those of `coarse`, if that is given, to at most `size` values.
+    Their weights take `nbytes`.
+    """
+
+    bands: Bands
+    pixels: Mapping[str, Support]
+    coarse: Pixelisation | None
+    size: int
+    nbytes: float
+    errors_from: str
+
+
 class Wanted(Flag):
     """What to compute beside the pseudo-spectra of the data."""
 
@@ -138,6 +155,7 @@ class Survey:
     measured_noise: Mapping[str, Mapping[str, SplitSpectrum]] = field(default_factory=dict)
     transfers: Mapping[tuple[int, int], Reals] = field(default_factory=dict)
     trials: Trials | None = None
+    quadratic: QuadraticPlan | None = None
     fit: FitPlan | None = None
     test_bands: range = range(0)  # the reported bands that null tests use
     angle_bands: range = range(0)
@@ -146,6 +164,34 @@ class Survey:
     key: str = ""
     nbytes: float = 0
     reading_bytes: float = 0
+
+    @property
+    def pseudo_formalisms(self) -> tuple[str, ...]:
+        return tuple(name for name in self.formalisms if name != QUADRATIC)
+
+    @property
+    def folders(self) -> tuple[str, ...]:
+        """The formalisms, and their combination if the quadratic one leaves bands to another."""
+        stops = self.quadratic and self.quadratic.bands.reported_count < self.bands.reported_count
+        return self.formalisms + (COMBINED,) * bool(stops and self.pseudo_formalisms)
+
+    def as_in(self, folder: str) -> "Survey":
+        """With the bands and the errors of one of the `folders`."""
+        if folder != QUADRATIC or self.quadratic is None:
+            return self
+
+        def cut(used: range) -> range:
+            return range(used.start, min(used.stop, bands.reported_count))
+
+        bands, fit = self.quadratic.bands, self.fit
+        return replace(
+            self,
+            bands=bands,
+            test_bands=cut(self.test_bands),
+            angle_bands=cut(self.angle_bands),
+            fit=replace(fit, bands=cut(fit.bands)) if fit and cut(fit.bands) else None,
+            sampling=replace(self.sampling, errors_from=self.quadratic.errors_from),
+        )
 
     @cached_property
     def rotated_sky(self) -> Sky:

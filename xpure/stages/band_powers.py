@@ -1,16 +1,16 @@
-"""From pseudo-spectra to each formalism's Estimate. Runs on the root."""
+"""From binned products of modes to each formalism's Estimate. Runs on the root."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Reals, Spectra
-from xpure.estimator.decoupling import Decoupler
+from xpure.arrays import BandPowers, Spectra
+from xpure.estimator.decoupling import Decoupling
 from xpure.estimator.design import Design, Pair
-from xpure.estimator.sums import Family
+from xpure.estimator.sums import Family, Layout
 from xpure.records.estimate import Estimate, Values
 from xpure.records.survey import Survey
 from xpure.sky.model import Sky
@@ -35,7 +35,7 @@ class Samples:
 
 
 def _expected(
-    survey: Survey, family: Family, decouplers: Mapping[Pair, Decoupler], skies: Sequence[Sky]
+    survey: Survey, family: Family, decouplers: Mapping[Pair, Decoupling], skies: Sequence[Sky]
 ) -> BandPowers:
     scales, by_pair = [entry.channel.scales for entry in survey.maps.values()], {}
     for part in family.parts:
@@ -44,60 +44,78 @@ def _expected(
     return family.of_sky(by_pair)
 
 
-def _by_name(trace: Trace | None) -> tuple[dict[str, Reals], dict[str, Reals]]:
-    if trace is None:
-        return {}, {}
-    return {"TRACE": trace.covariance}, {} if trace.error is None else {"TRACE_ERROR": trace.error}
-
-
-def estimates(
-    survey: Survey, design: Design, response: Response, samples: Samples
+def decoupled(
+    survey: Survey,
+    layout: Layout,
+    decouplers: Mapping[str, Mapping[Pair, Decoupling]],
+    bias: Mapping[str, BandPowers],
+    fractions: Mapping[str, Mapping[Pair, BandPowers]],
+    data: BandPowers | None,
+    monte_carlo: Iterator[BandPowers],
 ) -> dict[str, Estimate]:
-    pairing, decouplers, inverses = survey.pairing, response.decouplers, response.inverses
-    simulated = simulated_bias(survey, design, samples.noise_only)
-    bias = {name: own + simulated for name, own in response.biases.items()}
-    data = None if samples.pseudo is None else design.bands.average(samples.pseudo)
+    """By formalism, and still without covariances. `bias` and `data` are (mode, mode, band)."""
+    pairing, pairs = survey.pairing, survey.pairing.pairs
+    inverses = {f: {pair: d.inverse for pair, d in own.items()} for f, own in decouplers.items()}
     # In the order of the rows of a realisation.
     biases = {
-        (f, own): own.select(design, f, bias[f]) for f in decouplers for own in pairing.families
+        (f, own): own.select(layout, f, bias[f]) for f in decouplers for own in pairing.families
     }
     ends = np.cumsum([len(rows) for rows in biases.values()])
     simulations: dict[tuple[str, Family], list[BandPowers]] = {key: [] for key in biases}
-    while batch := list(islice(samples.monte_carlo, REALISATIONS_AT_ONCE)):
+    while batch := list(islice(monte_carlo, REALISATIONS_AT_ONCE)):
         for (name, family), rows in zip(biases, np.split(np.array(batch), ends[:-1], axis=1)):
             simulations[name, family].append(
                 family.solve(inverses[name], rows - biases[name, family])
             )
 
-    result = {}
-    for name, own in decouplers.items():
-        check_leakage(survey, own, bias[name], data)
-        traces = samples.traces[name]() if samples.traces else [None] * len(pairing.families)
-        families = []
-        for family, trace in zip(pairing.families, traces):
-            rows, drawn = biases[name, family], simulations.pop((name, family))
-            rows = 0 * rows if data is None else family.select(design, name, data) - rows
-            families.append(
-                Values(
-                    family.solve(inverses[name], rows),
-                    np.concatenate(drawn) if drawn else None,
-                    *_by_name(trace),
-                    expected=partial(_expected, survey, family, own),
-                    response_error=response.covariance(design, name, family),
-                )
-            )
-        pairs = pairing.pairs
-        result[name] = Estimate(
-            families=families,
-            noise=pairing.noise.solve(
-                inverses[name], pairing.noise.select(design, name, bias[name])
-            ),
-            sky_fractions=pairs.of_sky(effective_sky_fractions(design, name)),
+    def values(name: str, family: Family) -> Values:
+        rows, drawn = biases[name, family], simulations.pop((name, family))
+        rows = 0 * rows if data is None else family.select(layout, name, data) - rows
+        return Values(
+            family.solve(inverses[name], rows),
+            np.concatenate(drawn) if drawn else None,
+            partial(_expected, survey, family, decouplers[name]),
+        )
+
+    return {
+        f: Estimate(
+            families=[values(f, family) for family in pairing.families],
+            noise=pairing.noise.solve(inverses[f], pairing.noise.select(layout, f, bias[f])),
+            sky_fractions=pairs.of_sky(fractions[f]),
             windows={pair: partial(pairs.windows, own, pair) for pair in pairs.combinations},
             conditions={
                 k: max(own[p.pair].condition for p in v) for k, v in pairs.parts_of.items()
             },
         )
+        for f, own in decouplers.items()
+    }
+
+
+def _with_trace(values: Values, trace: Trace) -> Values:
+    errors = {} if trace.error is None else {"TRACE_ERROR": trace.error}
+    return replace(values, covariances={"TRACE": trace.covariance}, covariance_errors=errors)
+
+
+def estimates(
+    survey: Survey, design: Design, response: Response, samples: Samples
+) -> dict[str, Estimate]:
+    """Of the pseudo-spectrum formalisms."""
+    if not response.decouplers:
+        return {}
+    decouplers, simulated = response.decouplers, simulated_bias(survey, design, samples.noise_only)
+    bias = {name: own + simulated for name, own in response.biases.items()}
+    data = None if samples.pseudo is None else design.bands.average(samples.pseudo)
+    fractions = {name: effective_sky_fractions(design, name) for name in decouplers}
+    result = decoupled(survey, design, decouplers, bias, fractions, data, samples.monte_carlo)
+    for name, estimate in result.items():
+        check_leakage(survey, decouplers[name], bias[name], data)
+        families = [
+            replace(values, response_error=response.covariance(design, name, family))
+            for values, family in zip(estimate.families, survey.pairing.families)
+        ]
+        if samples.traces:
+            families = list(map(_with_trace, families, samples.traces[name]()))
+        result[name] = replace(estimate, families=families)
     return result
 
 
@@ -108,5 +126,5 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     simulations = 8 * points.sum() * survey.sampling.count
     is_filtered = any(entry.is_filtered for entry in survey.maps.values())
     trace = 8 * (points @ points) * (min(survey.sampling.probes, 2) + is_filtered)
-    kept = (simulations + trace) * len(design.formalisms)
+    kept = (simulations + trace) * len(survey.folders)
     return Needs(root_work=simulations + 2 * trace, kept=kept, written=kept)

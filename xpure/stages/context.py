@@ -1,6 +1,6 @@
 """What every stage needs to spread its work and keep it, and how it states its needs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -50,6 +50,12 @@ class Context:
         return self.world.broadcast(
             [task for task, key in own if self.cache.load(kind, key) is None]
         )
+
+    def cached(self, kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
+        arrays = self.cache.load(kind, key)
+        if arrays is None:
+            self.cache.store(kind, key, arrays := compute())
+        return arrays
 
     def stored(self, kind: str, key: str) -> Arrays:
         arrays = self.cache.load(kind, key)

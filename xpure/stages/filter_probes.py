@@ -37,9 +37,8 @@ def _yardstick(survey: Survey, design: Design, context: Context) -> BandPowers:
         for name, entry in survey.maps.items()
     }
     assumed = replace(survey, maps=maps, sky=survey.fiducial_sky, angle=0.0, sampling=YARDSTICK)
-    rows = realisations.monte_carlo(
-        assumed, design, replace(context, part=Part()), "realisations to judge the probes"
-    )
+    meter, label = realisations.pseudo_meter(design, context), "realisations to judge the probes"
+    rows = realisations.monte_carlo(assumed, design, meter, replace(context, part=Part()), label)
     return np.array(list(rows) if context.world.is_root else [])
 
 

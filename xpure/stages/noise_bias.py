@@ -7,6 +7,7 @@ import numpy as np
 from xpure.arrays import BandPowers
 from xpure.digest import digest
 from xpure.estimator.design import Design
+from xpure.estimator.sums import Layout
 from xpure.instrument.noise import Noise
 from xpure.records.survey import Survey
 from xpure.stages import coupling
@@ -24,10 +25,7 @@ def is_costly(survey: Survey) -> bool:
 def _bias(noise: Noise, design: Design, key: str, context: Context) -> BandPowers:
     if noise.excess is None:
         return noise.bias(design, context.threads)
-    stored = context.cache.load(KIND, key)
-    if stored is None:
-        stored = {"bias": noise.bias(design, context.threads)}
-        context.cache.store(KIND, key, stored)
+    stored = context.cached(KIND, key, lambda: {"bias": noise.bias(design, context.threads)})
     return stored["bias"].real
 
 
@@ -48,10 +46,10 @@ def model_bias(survey: Survey, design: Design, context: Context) -> BandPowers:
     return total
 
 
-def simulated_bias(survey: Survey, design: Design, noise_only: Iterable[BandPowers]) -> BandPowers:
+def simulated_bias(survey: Survey, layout: Layout, noise_only: Iterable[BandPowers]) -> BandPowers:
     """The mean of the user's noise simulations, each map with itself."""
     counts = [len(e.noise_maps.stamps) if e.noise_maps else 1 for e in survey.maps.values()]
-    owner = np.array([mode.map_index for mode in design.modes])
+    owner = np.array(layout.owners)
     weight = (owner == owner[:, None]) / np.array(counts)[owner]
     return weight[..., None] * sum(noise_only)
 

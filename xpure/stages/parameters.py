@@ -21,6 +21,8 @@ def _seen(measurement: Measurement) -> list[str]:
 def angles(survey: Survey, values: Values, measurement: Measurement) -> list[AngleFit]:
     if survey.sky is None or measurement.expected is None or measurement.covariance is None:
         return []
+    if not survey.angle_bands:
+        return []
     models, seen = values.expected(list(map(survey.sky.rotated, NODE_ANGLES))), _seen(measurement)
     scopes = {name: [pair_name(name, name)] for name in survey.tracers}
     scopes[JOINT] = seen or measurement.names

@@ -5,7 +5,7 @@ import logging
 from xpure.parallel.resources import require_memory
 from xpure.records.survey import Survey
 from xpure.stages.context import Context, Needs
-from xpure.stages.sequence import STAGES
+from xpure.stages.sequence import stages_of
 from xpure.stages.windows import outline_design
 
 log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ def check_plan(survey: Survey, context: Context, export: Needs) -> Needs:
     """Log the plan, and refuse a job that cannot fit in memory. Returns the disk that it needs."""
     design, ranks = outline_design(survey), context.world.node_size
     needs = {"inputs": Needs(root_work=survey.reading_bytes, shared=survey.nbytes)}
-    for stage in STAGES:
+    for stage in stages_of(survey):
         needs[stage.__name__.rpartition(".")[2]] = stage.needs(survey, design, context)
     needs["export"] = export
     shared, kept, rank_peaks, node_peak = 0.0, 0.0, {}, 0.0

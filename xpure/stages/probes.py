@@ -21,7 +21,13 @@ from xpure.stages.context import Context, Needs
 from xpure.stages.observed import draw, drawing_bytes, map_bytes
 from xpure.stages.realisations import model_key
 from xpure.stages.response import Response
-from xpure.stats.band_trace import image_bytes, image_products, random_signs, symmetric_part
+from xpure.stats.band_trace import (
+    image_bytes,
+    image_products,
+    pseudo_sources,
+    random_signs,
+    symmetric_part,
+)
 from xpure.stats.simulation import Stream, generator_for
 from xpure.stats.trace import gradient_bytes, probe_covariance
 from xpure.stats.wick import Wick, wick_bytes
@@ -59,7 +65,7 @@ def _mean(probes: Iterator[list[Reals]], finish: Callable[[Reals], Reals]) -> li
 
 
 def _by_data(survey: Survey, design: Design, context: Context, response: Response) -> Traces:
-    model, indices = model_key(survey, design), context.part.of(survey.sampling.probes)
+    model, indices = model_key(survey, design.key), context.part.of(survey.sampling.probes)
     channels, threads = [entry.simulated for entry in survey.maps.values()], context.threads
     keys = {(f, i): digest(model, f, i) for f in design.formalisms for i in indices}
     todo = context.missing(KIND, keys)
@@ -85,7 +91,7 @@ def _by_band(survey: Survey, design: Design, context: Context, response: Respons
     pairing, sampling, sky = survey.pairing, survey.sampling, survey.rotated_sky
     channels, bands = [entry.simulated for entry in survey.maps.values()], range(len(design.bands))
     assumed = [entry.channel.sky_key for entry in survey.maps.values()]
-    model = digest(model_key(survey, design), pairing.key, assumed, response.key)
+    model = digest(model_key(survey, design.key), pairing.key, assumed, response.key)
     tasks = list(product(range(sampling.probes), design.formalisms, bands))
     keys = {tasks[n]: digest(model, tasks[n]) for n in context.part.of(len(tasks))}
     todo = context.missing(KIND, keys)
@@ -98,7 +104,8 @@ def _by_band(survey: Survey, design: Design, context: Context, response: Respons
         generator = generator_for(sampling.seed, Stream.BAND_PROBES, index, band)
         setting = (design, formalism, sky, channels)
         signs = random_signs(design.bands, band, generator)
-        products = image_products(*setting, wick.images, band, signs, threads=context.threads)
+        sources = pseudo_sources(design, formalism, band, signs, context.threads)
+        products = image_products(*setting, wick.images, sources, threads=context.threads)
         by_band = [[matrix @ inner.ravel() for matrix in matrices] for inner in products]
         for family, own in zip(pairing.families, zip(*by_band)):
             rows = np.stack(own, -1).reshape(len(family.rows), -1, len(bands))

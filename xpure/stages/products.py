@@ -176,6 +176,8 @@ def formalism_products(survey: Survey, estimate: Estimate, found: Statistics) ->
     summary = {"_FSKY": estimate.sky_fractions} | _summary_values(pairs)
 
     def over(used: range) -> Cards:
+        if not used:
+            return {}
         first, last = int(bands.ell_min[used[0]]), int(bands.ell_max[used[-1]])
         return {**source, "ELL_MIN": first, "ELL_MAX": last}
 
@@ -223,8 +225,8 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     squares = [len(pair.spectra) ** 2 for pair in survey.pairs.values()]
     block = 8 * survey.bands.reported_count * (design.lmax_signal + 1)
     means = 0 if survey.coadds else len(survey.splits)
-    windows = block * (sum(squares) + 36 * means) * len(design.formalisms)
+    windows = block * (sum(squares) + 36 * means) * len(survey.folders)
     if context.in_memory:
         return Needs(kept=windows)
-    headers = 30e3 * (len(squares) + len(survey.pairing.differences)) * len(design.formalisms)
+    headers = 30e3 * (len(squares) + len(survey.pairing.differences)) * len(survey.folders)
     return Needs(root_work=max(1.3 * block * max(squares), FIGURE_BYTES), written=windows + headers)

@@ -1,11 +1,13 @@
 """Realisations, ours or the user's, pushed through the estimator on all ranks.
 
 Each is a cache entry of its own, so a run resumes on any number of ranks, and a higher count
-computes only what is new. Both stages give the root binned pseudo-spectra.
+computes only what is new. Both stages give the root binned products of modes.
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,7 @@ from xpure.digest import digest
 from xpure.estimator import batch
 from xpure.estimator.design import Design
 from xpure.estimator.pseudo import analysis_bytes
+from xpure.estimator.sums import Layout
 from xpure.records.survey import MapSeries, Survey
 from xpure.sphere.stokes import Stokes
 from xpure.stages.context import Context, Needs
@@ -26,14 +29,29 @@ log = logging.getLogger(__name__)
 KIND = "realisations"
 
 
-def model_key(survey: Survey, design: Design) -> str:
+class Meter(NamedTuple):
+    """An estimator. `binned` takes the maps of up to `batch_size` indices to (mode, mode, band)."""
+
+    layout: Layout
+    formalisms: Sequence[str]
+    key: str
+    batch_size: int
+    binned: Callable[[Callable[[int], Sequence[Stokes]], Sequence[int]], Iterable[BandPowers]]
+
+
+def pseudo_meter(design: Design, context: Context) -> Meter:
+    binned = partial(batch.binned_pseudo_spectra, design, threads=context.threads)
+    return Meter(design, design.formalisms, design.key, batch.batch_size(design), binned)
+
+
+def model_key(survey: Survey, estimator_key: str) -> str:
     """Of all that a simulated realisation or probe depends on, but its index."""
     channels = [entry.simulated.key for entry in survey.maps.values()]
-    return digest(design.key, survey.rotated_sky.spectra, channels, survey.sampling.seed)
+    return digest(estimator_key, survey.rotated_sky.spectra, channels, survey.sampling.seed)
 
 
 def binned(
-    design: Design,
+    meter: Meter,
     context: Context,
     label: str,
     total: int,
@@ -52,19 +70,18 @@ def binned(
     keys = {index: digest(model, rows, index) for index in indices if model}
     todo = context.missing(KIND, keys) if model else indices
     own = todo[world.rank :: world.size]
-    batches = np.array_split(own, -(-len(own) // batch.batch_size(design))) if own else []
+    batches = np.array_split(own, -(-len(own) // meter.batch_size)) if own else []
     computed = 0
     for together in context.progress(batches, label, len(todo), [len(b) for b in batches]):
         wanted, source = together.tolist(), maps_of
         if model is None:
             held = {index: maps_of(index) for index in wanted}
             keys |= {
-                i: digest(design.key, rows, [(m.t, m.p) for m in maps]) for i, maps in held.items()
+                i: digest(meter.key, rows, [(m.t, m.p) for m in maps]) for i, maps in held.items()
             }
             wanted = [i for i in wanted if cache.load(KIND, keys[i]) is None]
             source = held.__getitem__
-        values = batch.binned_pseudo_spectra(design, source, wanted, threads=context.threads)
-        for index, value in zip(wanted, values):
+        for index, value in zip(wanted, meter.binned(source, wanted)):
             kept = value if selection is None else selection @ value.reshape(-1, value.shape[2])
             cache.store(KIND, keys[index], {"binned": kept})
         computed += len(wanted)
@@ -85,7 +102,7 @@ def _read(
 
 
 def monte_carlo(
-    survey: Survey, design: Design, context: Context, label: str = "realisations"
+    survey: Survey, design: Design, meter: Meter, context: Context, label: str = "realisations"
 ) -> Iterator[BandPowers]:
     """(row, band), over the rows of each family in each formalism."""
     entries = list(survey.maps.values())
@@ -100,22 +117,24 @@ def monte_carlo(
         ]
 
     uses_files = any(entry.simulations or entry.noise_maps for entry in entries)
-    model = None if uses_files else model_key(survey, design)
+    model = None if uses_files else model_key(survey, meter.key)
     families = survey.pairing.families
     rows = sparse.vstack(
-        [f.selection(design, name) for name in design.formalisms for f in families]
+        [f.selection(meter.layout, name) for name in meter.formalisms for f in families]
     )
-    return binned(design, context, label, survey.sampling.count, maps_of, model, rows)
+    return binned(meter, context, label, survey.sampling.count, maps_of, model, rows)
 
 
-def noise_only(survey: Survey, design: Design, context: Context) -> Iterator[BandPowers]:
+def noise_only(
+    survey: Survey, design: Design, meter: Meter, context: Context
+) -> Iterator[BandPowers]:
     series = [entry.noise_maps for entry in survey.maps.values()]
 
     def maps_of(index: int) -> list[Stokes]:
         return [_read(survey, design, i, own, index) for i, own in enumerate(series)]
 
     total = max(len(own.stamps) for own in series if own)
-    return binned(design, context, "noise simulations", total, maps_of)
+    return binned(meter, context, "noise simulations", total, maps_of)
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:

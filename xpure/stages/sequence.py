@@ -1,10 +1,18 @@
 """The stages of a run, in their order. Every rank goes through them."""
 
-from contextlib import nullcontext
+from collections.abc import Mapping
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from functools import cache
+from itertools import repeat
+from types import ModuleType
 
+from xpure.arrays import Spectra
 from xpure.estimator.design import Design
 from xpure.journal import stage
+from xpure.names import COMBINED, QUADRATIC
+from xpure.records.estimate import Estimate
+from xpure.records.products import Product
 from xpure.records.results import Results
 from xpure.records.survey import Survey, Wanted
 from xpure.stages import (
@@ -18,6 +26,8 @@ from xpure.stages import (
     probes,
     products,
     pseudo_products,
+    quadratic,
+    quadratic_weights,
     realisations,
     statistics,
     templates,
@@ -25,24 +35,19 @@ from xpure.stages import (
     windows,
 )
 from xpure.stages.band_powers import Samples
+from xpure.stages.combined import JointProbes, combine
 from xpure.stages.context import Context
+from xpure.stages.quadratic import QuadraticResponse
+from xpure.stages.realisations import Meter
 from xpure.stages.response import Response
 
 # Each has a function `needs`, from which the plan is made.
-STAGES = (
-    windows,
-    templates,
-    coupling,
-    noise_bias,
-    filter_probes,
-    transfers,
-    observed,
-    realisations,
-    probes,
-    band_powers,
-    statistics,
-    products,
-)
+PSEUDO_STAGES = (coupling, noise_bias, filter_probes, transfers, observed, realisations, probes)
+
+
+def stages_of(survey: Survey) -> tuple[ModuleType, ...]:
+    pseudo = PSEUDO_STAGES if survey.pseudo_formalisms else ()
+    return windows, templates, *pseudo, quadratic, band_powers, statistics, products
 
 
 def _designed(survey: Survey, context: Context) -> tuple[Survey, Design]:
@@ -52,6 +57,8 @@ def _designed(survey: Survey, context: Context) -> tuple[Survey, Design]:
 
 
 def _response(survey: Survey, design: Design, context: Context) -> Response:
+    if not design.formalisms:
+        return Response({}, {})
     with stage("Coupling"):
         decouplers = coupling.decouplers(survey, design, context)
     with stage("Coloured noise") if noise_bias.is_costly(survey) else nullcontext():
@@ -66,42 +73,108 @@ def _response(survey: Survey, design: Design, context: Context) -> Response:
     return response
 
 
-def _simulate(survey: Survey, design: Design, context: Context, response: Response) -> Samples:
+def _simulate(
+    survey: Survey, design: Design, meter: Meter, context: Context, of: str = ""
+) -> Samples:
     samples = Samples()
     if any(entry.noise_maps for entry in survey.maps.values()):
-        with stage("Noise bias"):
-            samples.noise_only = realisations.noise_only(survey, design, context)
+        with stage(f"Noise bias{of}"):
+            samples.noise_only = realisations.noise_only(survey, design, meter, context)
     if survey.sampling.count:
-        with stage("Monte Carlo"):
-            samples.monte_carlo = realisations.monte_carlo(survey, design, context)
+        with stage(f"Monte Carlo{of}"):
+            samples.monte_carlo = realisations.monte_carlo(survey, design, meter, context)
+    return samples
+
+
+def _pseudo_samples(
+    survey: Survey, design: Design, context: Context, response: Response
+) -> Samples:
+    if not design.formalisms:
+        return Samples()
+    samples = _simulate(survey, design, realisations.pseudo_meter(design, context), context)
     if survey.sampling.probes:
         with stage("Stochastic trace"):
             samples.traces = probes.trace_probes(survey, design, context, response)
     return samples
 
 
+def _quadratic_response(survey: Survey, context: Context, held: ExitStack) -> QuadraticResponse:
+    with stage("Quadratic weights"):
+        weighted = quadratic_weights.build_design(survey, context, held)
+    with stage("Quadratic response"):
+        return QuadraticResponse(survey, weighted, context)
+
+
+def _quadratic_samples(
+    survey: Survey, design: Design, low: QuadraticResponse, response: Response, context: Context
+) -> tuple[Samples, JointProbes | None]:
+    samples = _simulate(survey, design, quadratic.meter_of(low.design), context, ", quadratic")
+    if COMBINED not in survey.folders or not survey.sampling.probes:
+        return samples, None
+    with stage("Stochastic trace, combined"):
+        return samples, JointProbes(survey, low.design, design, response, context)
+
+
 def fill_cache(survey: Survey, context: Context, *, setup_only: bool) -> None:
     """The windows, and then the response or else the context's part of the realisations."""
     (survey, design), response = _designed(survey, context), Response({}, {})
-    if setup_only or (survey.coadds and survey.sampling.probes):
+    if setup_only or (survey.sampling.probes and (survey.coadds or COMBINED in survey.folders)):
         response = _response(survey, design, context)
     if not setup_only:
-        _simulate(survey, design, context, response)
+        _pseudo_samples(survey, design, context, response)
+    if survey.quadratic:
+        with ExitStack() as held:
+            low = _quadratic_response(survey, context, held)
+            if not setup_only:
+                _quadratic_samples(survey, design, low, response, context)
+
+
+def _estimates(
+    survey: Survey, design: Design, response: Response, context: Context
+) -> tuple[dict[str, Estimate], Spectra | None]:
+    """On the root: by folder, and the pseudo-spectra of the data."""
+    world, maps, pseudo = context.world, None, None
+    if survey.data != "none":
+        with stage(f"{survey.data.capitalize()} maps"):
+            maps = observed.observed_maps(survey, design, context)
+            if design.formalisms:
+                pseudo = observed.measure(design, maps, survey.lmax, context)
+            maps = maps if survey.quadratic else None
+    samples = replace(_pseudo_samples(survey, design, context, response), pseudo=pseudo)
+    found = world.root_only(lambda: band_powers.estimates(survey, design, response, samples)) or {}
+    if survey.quadratic:
+        with ExitStack() as held:
+            low = _quadratic_response(survey, context, held)
+            drawn, joint = _quadratic_samples(survey, design, low, response, context)
+            if world.is_root:
+                found[QUADRATIC] = low.estimate(maps, drawn)
+                if COMBINED in survey.folders:
+                    between = joint.covariances(low.inverses) if joint else repeat(None)
+                    found[COMBINED] = combine(
+                        found[QUADRATIC], found[design.formalisms[0]], between
+                    )
+            world.wait()
+    return found, pseudo
+
+
+def _statistics(survey: Survey, estimates: Mapping[str, Estimate]) -> dict[str, Product]:
+    files, fisher = {}, cache(statistics.fisher)
+    for name in (name for name in survey.folders if name in estimates):
+        own, estimate = survey.as_in(name), estimates[name]
+        found = statistics.statistics(own, name, estimate, fisher(own))
+        for file, product in products.formalism_products(own, estimate, found).items():
+            files[f"{name}/{file}"] = product
+    return files
 
 
 def compute(survey: Survey, context: Context) -> Results | None:
     """The results on the root, and None on other ranks."""
-    (survey, design), wanted, pseudo = _designed(survey, context), survey.wanted, None
+    (survey, design), wanted = _designed(survey, context), survey.wanted
     response = (
         _response(survey, design, context) if Wanted.BAND_POWERS in wanted else Response({}, {})
     )
-    if survey.data != "none":
-        with stage(f"{survey.data.capitalize()} maps"):
-            maps = observed.observed_maps(survey, design, context)
-            pseudo = observed.measure(design, maps, survey.lmax, context)
-            del maps
-    samples = replace(_simulate(survey, design, context, response), pseudo=pseudo)
-    if Wanted.UNBINNED_COUPLING in wanted:
+    estimates, pseudo = _estimates(survey, design, response, context)
+    if Wanted.UNBINNED_COUPLING in wanted and design.formalisms:
         with stage("Unbinned coupling"):
             by_ell = coupling.unbinned_design(design, survey.lmax)
             kernels = coupling.coupling_kernels(by_ell, context)
@@ -110,14 +183,9 @@ def compute(survey: Survey, context: Context) -> Results | None:
         files = {"window_previews": pseudo_products.previews(survey, design)}
         files |= {"theory": model_products.theory(survey), "noise": model_products.noise(survey)}
         files["templates"] = templates.amplitudes(survey)
-        estimates = band_powers.estimates(survey, design, response, samples)
-        fisher = statistics.fisher(survey)
-        for name, estimate in estimates.items():
-            found = statistics.statistics(survey, name, estimate, fisher)
-            for file, product in products.formalism_products(survey, estimate, found).items():
-                files[f"{name}/{file}"] = product
+        files |= _statistics(survey, estimates)
+        for name in design.formalisms:
             files[f"{name}/transfer"] = filter_products.transfers(survey, response, name)
-        for name in survey.formalisms:
             if pseudo is not None:
                 files[f"{name}/pseudo_spectra"] = pseudo_products.raw(survey, design, name, pseudo)
             if Wanted.UNBINNED_COUPLING in wanted:
@@ -128,6 +196,6 @@ def compute(survey: Survey, context: Context) -> Results | None:
             if Wanted.WINDOW_MAPS in wanted
             else ({}, {})
         )
-        return Results(survey.formalisms, survey.origins, products.run_cards(survey), files, *saved)
+        return Results(survey.folders, survey.origins, products.run_cards(survey), files, *saved)
 
     return context.world.root_only(gather)

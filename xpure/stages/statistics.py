@@ -24,7 +24,7 @@ from xpure.stats.wick import wick_bytes
 
 log = logging.getLogger(__name__)
 
-COVARIANCE_ORDER = ("MONTE_CARLO", "FISHER", "TRACE", "RESPONSE")  # in the files
+COVARIANCE_ORDER = ("MONTE_CARLO", "FISHER", "TRACE", "EXACT", "RESPONSE")  # in the files
 TOLERATED_RESPONSE = 0.5  # of an error bar
 
 
@@ -89,7 +89,8 @@ def _tests(
 ) -> list[NullTest]:
     nulls = {name for name in measurement.names if meanings[name].is_null}
     biased = {name for name in measurement.names if survey.keeps_noise_bias(meanings[name])}
-    return null_tests(measurement, np.array(survey.test_bands), nulls, biased)
+    bands = np.array(survey.test_bands)
+    return null_tests(measurement, bands, nulls, biased) if len(bands) else []
 
 
 def _check_trust(survey: Survey, values: Values, found: Statistics) -> None:
@@ -150,7 +151,7 @@ def statistics(
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
-    fisher, sampled, count = _uses_theory(survey), survey.sampling.count > 1, len(survey.formalisms)
+    fisher, sampled, count = _uses_theory(survey), survey.sampling.count > 1, len(survey.folders)
     members = [len(splits) for splits in survey.splits.values() if not survey.coadds]
     combined = sum(6 + n * (n - 1) / 2 * (6 + 9 * (n > 2)) for n in members)
     pairs, splits = (

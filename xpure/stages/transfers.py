@@ -62,7 +62,8 @@ class _Trials:
         def maps_of(n: int) -> list[Stokes]:
             return [entries[i].deprojected(series[i].read(self.sets[n][k])) for i, k in self.slots]
 
-        binned = realisations.binned(self.design, context, label, len(self.sets), maps_of)
+        meter = realisations.pseudo_meter(self.design, context)
+        binned = realisations.binned(meter, context, label, len(self.sets), maps_of)
         return np.array(list(binned) if context.world.is_root else [])
 
     def _of_pair(self, values: BandPowers, formalism: str, pair: Pair) -> BandPowers:

@@ -55,7 +55,7 @@ def _design(
         for entry in survey.maps.values()
     )
     fields = tuple(entry.channel.fields for entry in survey.maps.values())
-    setting = survey.grid, survey.bands, survey.lmax_signal, survey.formalisms
+    setting = survey.grid, survey.bands, survey.lmax_signal, survey.pseudo_formalisms
     return Design(*setting, fields, windows, survey.pairing.coupled)
 
 

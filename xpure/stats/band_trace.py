@@ -6,8 +6,9 @@ by all maps, so sums over maps are exact, and the cancellation of foregrounds su
 Nothing is held from one band to the next.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,11 +27,35 @@ from xpure.stats.trace import into_sky
 from xpure.stats.wick import Image
 
 
+class Sources(NamedTuple):
+    """Random signs taken back to the pixels of a map, by its number and field.
+
+    Those with equal keys are equal.
+    """
+
+    key: Callable[[int, str], object]
+    maps: Callable[[int, str], Stokes]
+
+
 def random_signs(bands: Bands, band: int, generator: np.random.Generator) -> list[Multipoles]:
     """Blocks (m, l) whose product with a mode has the variance of its binned pseudo-spectrum."""
     lo, hi = bands.edges[band : band + 2]
     signs = generator.choice([-1.0, 1.0], (hi, 2 * (hi - lo))).view(complex)
     return BandModes(bands, band).spread(signs)
+
+
+def pseudo_sources(
+    design: Design, formalism: str, band: int, signs: Sequence[Multipoles], threads: int
+) -> Sources:
+    def key(source: int, field: str) -> object:
+        return field, design.mode(formalism, source, field).windows.sets[band].keys
+
+    def maps(source: int, field: str) -> Stokes:
+        windows, lmax = design.mode(formalism, source, field).windows, design.bands.edges[band + 1]
+        found = adjoint(design.grid, field, windows.sets[band], signs, lmax - 1, threads)
+        return Stokes.of(part_of(field), found)
+
+    return Sources(key, maps)
 
 
 def _packed(design: Design, formalism: str, index: int, maps: Stokes, threads: int) -> list[Reals]:
@@ -58,7 +83,7 @@ def _packed(design: Design, formalism: str, index: int, maps: Stokes, threads: i
 
 
 def _image_key(
-    design: Design, formalism: str, sky: Sky, channels: Sequence[Channel], image: Image, band: int
+    design: Design, formalism: str, sky: Sky, channels: Sequence[Channel], image: Image
 ) -> str:
     """Equal for images that are: from A to B as from B to A, and for maps of equal noise."""
     source, target = channels[image.source], channels[image.target]
@@ -69,9 +94,8 @@ def _image_key(
         )
         seen = seen.astype(np.float32)  # which hides the order of those products
         link = seen, source.operator.key, target.operator.key
-    start = design.mode(formalism, image.source, FIELDS[image.source_field])
     ends = [(x, design.mode(formalism, image.target, x).windows.key) for x in target.fields]
-    return digest(start.field, start.windows.sets[band].keys, link, ends)
+    return digest(link, ends)
 
 
 def image_products(
@@ -80,18 +104,12 @@ def image_products(
     sky: Sky,
     channels: Sequence[Channel],
     images: Sequence[Image],
-    band: int,
-    signs: Sequence[Multipoles],
+    sources: Sources,
     *,
     threads: int,
 ) -> Iterator[Reals]:
-    """For each solved band, the inner products (image, image) between it and this `band`."""
-    grid, lmax = design.grid, design.bands.edges[band + 1] - 1
-
-    @lru_cache(maxsize=1)
-    def on_pixels(source: int, field: str) -> Stokes:
-        windows = design.mode(formalism, source, field).windows.sets[band]
-        return Stokes.of(part_of(field), adjoint(grid, field, windows, signs, lmax, threads))
+    """For each solved band, the inner products (image, image) between it and the `sources`."""
+    grid, on_pixels = design.grid, lru_cache(maxsize=1)(sources.maps)
 
     @lru_cache(maxsize=1)
     def on_sky(source: int, field: str) -> list[Multipoles]:
@@ -103,7 +121,7 @@ def image_products(
         start, target = (image.source, FIELDS[image.source_field]), channels[image.target]
         if image.is_noise and target.noise is None:
             continue
-        key = _image_key(design, formalism, sky, channels, image, band)
+        key = digest(sources.key(*start), _image_key(design, formalism, sky, channels, image))
         places[image] = key, target.fields.index(FIELDS[image.target_field])
         if key not in made:
             if image.is_noise and target.final_noise is not None:

@@ -23,6 +23,8 @@ class Stream(IntEnum):
     FILTER_PROBES = 4
     FILTER_INPUTS = 5
     FILTER_LEAKS = 6
+    SEEN_MODES = 7
+    JOINT_PROBES = 8
 
 
 def generator_for(seed: int, *labels: int) -> np.random.Generator:

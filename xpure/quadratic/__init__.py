@@ -1,0 +1,1 @@
+"""The quadratic estimator: maps weighted by the inverse of their whole covariance."""

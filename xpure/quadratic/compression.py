@@ -1,0 +1,115 @@
+"""The matrix K, which takes maps to the values that the estimator weighs.
+
+It picks pixels, or smooths them around coarser ones. Either way it is part of the model.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from xpure.arrays import Complexes, Flags, Pixels, RealMap, Reals, Vectors
+from xpure.sphere.grid import Grid, pixel_chunks, positions
+from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.stokes import Stokes
+
+# A Gaussian, as plain means over coarse pixels would alias E into B.
+WIDTH, REACH = 0.8, 4  # its sigma in coarse pixels, and its radius in sigmas
+ENTRIES = np.pi * (WIDTH * REACH) ** 2  # for each pixel of the map
+NOISY = 10  # times the variance around it, from which a pixel loses weight
+WIDTHS = {"T": 1, "P": 2}  # the real numbers in a pixel
+
+
+def centres(grid: Grid, coarse: Pixelisation) -> Pixels:
+    """The coarse pixels that hold any of the grid's."""
+    found = (np.unique(coarse.pixels_at(grid.vectors(part))) for part in pixel_chunks(grid.size))
+    return np.unique(np.concatenate(list(found)))
+
+
+def _axes(vectors: Vectors, longitudes: Reals) -> Complexes:
+    """South plus i times east, to which Q + iU refers."""
+    z, sine = vectors[..., 2], np.hypot(vectors[..., 0], vectors[..., 1])
+    cos, sin = np.cos(longitudes), np.sin(longitudes)
+    return np.stack([z * cos - 1j * sin, z * sin + 1j * cos, -sine], axis=-1)
+
+
+def _smoothing(
+    grid: Grid, inside: Flags, coarse: Pixelisation, variance: RealMap | None, part: str
+) -> sparse.csr_array:
+    sphere, sigma, rows, columns = grid.sphere, WIDTH * coarse.resolution, [], []
+    middles, areas = (
+        centres(grid.subset(inside), coarse),
+        np.broadcast_to(grid.weights(), grid.size),
+    )
+    for centre, longitude in zip(coarse.vectors(middles), coarse.longitudes(middles)):
+        places = positions(grid.pixels, sphere.disc(centre, min(REACH * sigma, 3)))
+        places = places[(places >= 0) & inside[places]]
+        vectors = grid.vectors(places)
+        row = np.exp((vectors @ centre - 1) / sigma**2) * areas[places]
+        if variance is not None:
+            # Full inverse-noise weights would alias E into B, where hits vary from pixel to pixel.
+            own = variance[places] * areas[places]
+            row /= 1 + own * np.average(1 / own, weights=row) / NOISY
+        row /= row.sum()
+        if part == "P":
+            turn = _axes(vectors, sphere.longitudes(grid.pixels[places])).conj()
+            row = row * np.exp(2j * np.angle(turn @ _axes(centre, longitude)))
+        rows.append(row)
+        columns.append(places.astype(np.int32))
+    ends, shape = np.cumsum([0, *map(len, rows)]), (len(rows), grid.size)
+    return sparse.csr_array((np.concatenate(rows), np.concatenate(columns), ends), shape)
+
+
+def _selection(inside: Flags) -> sparse.csr_array:
+    places = np.flatnonzero(inside)
+    rows = np.ones(len(places)), places, np.arange(len(places) + 1)
+    return sparse.csr_array(rows, (len(places), len(inside)))
+
+
+@dataclass(frozen=True, eq=False)
+class Compression:
+    """`matrices` are (value, pixel) for "T" and "P". The values are T, then Q and U by turns."""
+
+    matrices: Mapping[str, sparse.csr_array]
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        inside: Mapping[str, Flags],
+        coarse: Pixelisation | None,
+        variances: Mapping[str, RealMap],
+    ) -> "Compression":
+        """Of the pixels `inside`. `variances` are given where the noise is uneven."""
+        if coarse is None:
+            return cls({part: _selection(own) for part, own in inside.items()})
+        return cls(
+            {k: _smoothing(grid, own, coarse, variances.get(k), k) for k, own in inside.items()}
+        )
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        ends = np.cumsum([0, *(WIDTHS[k] * own.shape[0] for k, own in self.matrices.items())])
+        return dict(zip(self.matrices, map(slice, ends, ends[1:])))
+
+    @property
+    def size(self) -> int:
+        return int(max(span.stop for span in self.spans.values()))
+
+    def apply(self, maps: Stokes) -> Reals:
+        """Of one map, whose missing fields count as 0."""
+        values = np.zeros(self.size)
+        for part in self.matrices.keys() & maps.parts.keys():
+            values[self.spans[part]] = (self.matrices[part] @ maps.parts[part]).view(float)
+        return values
+
+    def transpose(self, values: Reals) -> Stokes:
+        """From (batch, value), without the fields in which all are 0."""
+        maps = {}
+        for part, span in self.spans.items():
+            if (own := values[:, span]).any():
+                own = np.ascontiguousarray(own).view(complex if part == "P" else float)
+                maps[part] = np.ascontiguousarray((own.conj() @ self.matrices[part]).conj())
+        return Stokes.from_parts(maps)
