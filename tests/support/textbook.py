@@ -7,7 +7,9 @@ from itertools import pairwise
 
 import ducc0
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.linalg import orth
+from scipy.special import eval_jacobi
 
 
 def synthesis(theta, phi, lmax):
@@ -31,6 +33,40 @@ def sky_covariance(first, second, cls, ell):
     """Between two maps, each given as (value, field, mode), for C_l (3, 3, l)."""
     coloured = np.einsum("vxi,xyi->vyi", first, cls[..., ell])
     return coloured.reshape(len(first), -1) @ second.reshape(len(second), -1).T
+
+
+def polarisation_covariance(theta, phi, lmax):
+    """A function from EE and BB to the covariance of Q and U, through their correlations."""
+    sin, cos = np.sin(theta), np.cos(theta)
+    points = np.c_[sin * np.cos(phi), sin * np.sin(phi), cos]
+    east = np.c_[-np.sin(phi), np.cos(phi), 0 * phi]
+    axes = np.cross(east, points) + 1j * east
+    normal = np.cross(points[:, None], points)
+    length = np.linalg.norm(normal, axis=2, keepdims=True)
+    angle = np.arctan2(length[..., 0], points @ points.T)
+    normal = np.where(length > 1e-9, normal / length.clip(1e-9), east[:, None])
+    here, there = (np.einsum(f"ijk,{n}k->ij", normal, axes) ** 2 for n in "ij")
+    nodes, ell = np.linspace(0, np.pi, 20001), np.arange(2, lmax + 1)[:, None]
+    wigner = {
+        s: eval_jacobi(ell - 2, 2 - 2 * s, 2 + 2 * s, np.cos(nodes))
+        * (1 + s * np.cos(nodes)) ** 2
+        / 4
+        for s in (1, -1)
+    }
+
+    def covariance(ee, bb):
+        plus, minus = (
+            CubicSpline(nodes, (ee + s * bb)[2:] @ (d * (2 * ell + 1)) / (8 * np.pi))(angle)
+            for s, d in wigner.items()
+        )
+        plus, minus = plus * here * there.conj(), minus * here * there
+        rows = (
+            [(plus + minus).real, (minus - plus).imag],
+            [(plus + minus).imag, (plus - minus).real],
+        )
+        return np.block(list(rows))
+
+    return covariance
 
 
 def inverse_in_range(covariance, operator):

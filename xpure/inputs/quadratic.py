@@ -28,7 +28,7 @@ FEW_VALUES, MANY_VALUES = 4000, 20_000
 SPARE_BYTES = 5e8  # for all but the large arrays
 
 
-def check_quadratic(config: Config) -> None:
+def check_quadratic(config: Config, shapes: Mapping[str, MapShape]) -> None:
     if QUADRATIC not in config.formalisms:
         return
     if config.theory is None:
@@ -42,6 +42,12 @@ def check_quadratic(config: Config) -> None:
                 "simulations and transfer files are not. Give its `matrix`, or use another "
                 "formalism."
             )
+        if shapes[name].is_converted:
+            raise InputError(
+                f"`maps.{name}` is converted, which rings at the mask's edge and would bias the "
+                "quadratic estimator. Keep the map's own `nside` and frame: `quadratic.nside` "
+                "compresses it exactly."
+            )
         if (own.file or own.simulations or own.noise) and not (own.noise and own.noise.has_model):
             log.warning(
                 "`maps.%s` has no noise level, so the quadratic estimator weighs it as noiseless. "
@@ -50,13 +56,12 @@ def check_quadratic(config: Config) -> None:
             )
 
 
-def _pixels(grid: Grid, footprint: Footprint, shape: MapShape) -> Support:
-    """Those above the mask's threshold. A conversion is not exact on their edge."""
+def _pixels(grid: Grid, footprint: Footprint) -> Support:
+    """Those above the mask's threshold that are not bad."""
     roles = [role for role in dict.fromkeys(QUADRATIC_ROLES.values()) if role in footprint.masks]
-    cores = {role: footprint.cores[role] for role in roles}
-    cores = {role: own.inner() if shape.is_converted else own for role, own in cores.items()}
-    good = support_of({role: footprint.masks[role] for role in roles}, grid)
-    return {part: own & good[part] for part, own in support_of(cores, grid).items()}
+    both = footprint.cores, footprint.masks
+    core, good = (support_of({role: own[role] for role in roles}, grid) for own in both)
+    return {part: core[part] & good[part] for part in core}
 
 
 def _errors_from(config: Config, survey: Survey) -> str:
@@ -155,10 +160,7 @@ def _choose(planner: _Planner, settings: Quadratic) -> tuple[int, QuadraticPlan]
 
 
 def with_quadratic(
-    config: Config,
-    survey: Survey,
-    footprints: Mapping[str, Footprint],
-    shapes: Mapping[str, MapShape],
+    config: Config, survey: Survey, footprints: Mapping[str, Footprint]
 ) -> tuple[Survey, Config]:
     """The survey with its plan, and the config with the choices that were made."""
     if QUADRATIC not in config.formalisms:
@@ -168,7 +170,7 @@ def with_quadratic(
         raise InputError(
             f"`quadratic.lmax` is {settings.lmax}, but the first band ends at {first}. Raise it."
         )
-    pixels = {name: _pixels(survey.grid, footprints[name], shapes[name]) for name in shapes}
+    pixels = {name: _pixels(survey.grid, own) for name, own in footprints.items()}
     nside, plan = _choose(_Planner(config, survey, pixels), settings)
     lmax, last = int(plan.bands.ell_max[-1]), survey.bands.ell_max[-1]
     log.info(

@@ -81,7 +81,7 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
     fields = {name: shape.fields for name, shape in shapes.items()}
     sampling = plan_sampling(config, listings)
     check_settings(config, reader.sphere, fields, sampling.count)
-    check_quadratic(config)
+    check_quadratic(config, shapes)
     test_bands = bands_in(bands, config.null_tests, "null_tests")
     angle_bands = bands_in(bands, config.rotation, "rotation")
 
@@ -132,6 +132,6 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
         nbytes=nbytes + operators,
         reading_bytes=reading,
     )
-    survey, config = with_quadratic(config, survey, footprints, shapes)
+    survey, config = with_quadratic(config, survey, footprints)
     check_fit_folder(survey)
     return replace(survey, key=fingerprint(config, survey, footprints)), config

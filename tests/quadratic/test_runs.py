@@ -1,0 +1,158 @@
+"""The quadratic estimator in whole runs: ranks, the cache, all outputs, and what it refuses."""
+
+import shutil
+
+import numpy as np
+import pytest
+import sacc
+from running import (
+    assert_same_results,
+    cli,
+    correlated_maps,
+    refusal,
+    run,
+    small_config,
+    write_config,
+    write_stokes,
+)
+
+import xpure
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def quadratic(**changes):
+    return small_config(**{"formalisms": ["quadratic"]} | changes)
+
+
+def survey():
+    """On a patch so small that the modes of its wide band are combined."""
+    config = small_config(
+        formalisms=["hybrid", "quadratic"],
+        quadratic={"nside": 8, "lmax": 22},
+        bins={"edges": [4, 10, 23, 33, 43]},
+        mask={"cap": {"lat_deg": 20, "radius_deg": 35}},
+        simulations={"count": 5, "mock_data": True},
+        covariance={"probes": 2},
+        fit={"parameters": ["r"]},
+        sacc=True,
+    )
+    config["maps"]["B"] = config["maps"]["A"] | {"fields": "QU", "filter": {"ring_polynomial": 0}}
+    return config | {"coupling": {"precision": 1}}
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("quadratic"), survey())
+
+
+def test_both_folders_have_tests_an_angle_a_fit_and_sacc_files(out):
+    results = xpure.load(out)
+    assert results.formalisms == ("hybrid", "quadratic", "combined")
+    assert list(map(results.errors_of, results.formalisms)) == ["TRACE", "EXACT", "TRACE"]
+    high, low, both = (results.spectra(name, "A", "B") for name in results.formalisms)
+    for column in ("ELL", "BB", "TE", "TE_ERR"):
+        assert list(both[column]) == pytest.approx([*low[column], *high[column][2:]], rel=1e-12)
+    high, low, both = (results.windows(name, "A", "B") for name in results.formalisms)
+    assert np.array_equal(both, np.concatenate([low, high[:, 2:]], axis=1))
+    for name, bands in (("quadratic", 2), ("combined", 4)):
+        assert set(results.null_tests(name)["DOF"]) >= {bands}
+        assert np.all(results.rotation(name)["ALPHA_ERR"] > 0)
+        data = sacc.Sacc.load_fits(str(out / name / "sacc.fits"))
+        assert np.array_equal(data.covariance.dense, results.covariance(name).matrix)
+        assert len(data.mean) == bands * (6 + 6 + 3)
+    errors = [results.fit(name)["ERROR"][0] for name in results.formalisms]
+    assert errors[2] < errors[1]
+
+
+def test_the_report_shows_formalisms_with_different_bands(out):
+    results = xpure.load(out)
+    axes = xpure.figure(results, "spectra", "A").axes[0]
+    assert {len(line.get_xdata()) for line in axes.lines} >= {2, 4}
+
+
+def test_ranks_lost_pieces_and_the_resolved_config_change_nothing(out, tmp_path):
+    shutil.copytree(out.parent / "xpure-cache", tmp_path / "xpure-cache")
+    for path in sorted(tmp_path.glob("xpure-cache/quadratic/*"))[::2]:
+        path.unlink()
+    again = ["--output", tmp_path / "out", "--set", f"cache={tmp_path / 'xpure-cache'}"]
+    log = cli("run", out / "config.yaml", *again, ranks=3).stdout
+    assert " 0 pieces computed" not in log
+    assert_same_results(tmp_path / "out", out, 1e-7)  # which a covariance's condition number allows
+
+
+@pytest.mark.long
+def test_a_job_array_leaves_nothing_to_compute(out, tmp_path):
+    path = write_config(tmp_path, survey())
+    for options in (["--setup-only"], ["--part", "0/2"], ["--part", "1/2"]):
+        cli("run", path, *options)
+    log = cli("run", path).stdout
+    assert log.count(" computed") == log.count(" 0 computed") + log.count(" 0 pieces computed")
+    assert_same_results(tmp_path / "out", out, 1e-7)
+
+
+def test_noise_simulations_take_the_place_of_the_model(tmp_path):
+    noise = np.random.default_rng(0).normal(size=(3, 768))
+    config = quadratic(nside=8, bins={"edges": [3, 8, 14]})
+    config["maps"]["A"]["file"] = write_stokes(tmp_path / "noise_0.fits", noise)
+    modelled = xpure.analyse(config, threads=1).spectra("quadratic", "A")["BB"]
+    config["maps"]["A"]["noise"]["simulations"] = tmp_path / "noise_*.fits"
+    simulated = xpure.analyse(config, threads=1).spectra("quadratic", "A")["BB"]
+    assert np.all(np.abs(simulated) < 1e-9 * np.abs(modelled))
+
+
+def test_a_converted_map_is_refused(tmp_path):
+    config = quadratic(convert={"nside": True})
+    config["maps"]["A"]["file"] = write_stokes(tmp_path / "fine.fits", correlated_maps(32))
+    refusal(tmp_path, config, "`maps.A` is converted", "`quadratic.nside`")
+
+
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [
+        ({}, "3 bands up to l = 27, from 2316 values a map: its own pixels"),
+        ({"nside": 128}, "compressed to Nside 16"),
+        ({"nside": 128, "bins": {"width": 30}, "lmax": 160}, "2 bands up to l = 61"),
+    ],
+)
+def test_the_resolution_follows_the_bands(tmp_path, changes, said):
+    log = cli("run", write_config(tmp_path, quadratic(**changes)), "--dry-run")
+    assert said in log.stdout
+    assert ("nothing estimates" in log.stdout + log.stderr) == ("bins" in changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "phrases"),
+    [
+        ({"theory": None}, ["`theory`"]),
+        ({"quadratic": {"lmax": 6}}, ["`quadratic.lmax`", "ends at 11"]),
+        ({"quadratic": {"nside": 4, "lmax": 27}}, ["`quadratic.nside`", "up to 11"]),
+        ({"nside": 256, "quadratic": {"nside": 256}}, ["GB on a node", "would fit"]),
+        (
+            {"fit": {"parameters": ["r"], "formalism": "combined"}},
+            ["`fit.formalism`", "stop below"],
+        ),
+    ],
+)
+def test_refusals(tmp_path, changes, phrases):
+    refusal(tmp_path, quadratic(**changes), *phrases)
+
+
+def test_a_filter_without_an_operator_is_refused(tmp_path):
+    config = quadratic()
+    config["maps"]["A"]["filter"] = {"transfer": tmp_path / "transfer.npz"}
+    refusal(tmp_path, config, "`maps.A.filter`", "`matrix`")
+
+
+@pytest.mark.parametrize(
+    ("own", "edges", "message"),
+    [
+        ({"filter": {"ring_polynomial": 20}}, [2, 4, 8], "leaves nothing of"),
+        ({}, list(range(2, 24)), "cannot tell its bands apart"),
+    ],
+)
+def test_bands_that_the_data_do_not_hold_get_a_message(own, edges, message):
+    config = quadratic(nside=8, bins={"edges": edges}, mask={"cap": {"radius_deg": 15}})
+    config["maps"]["A"] |= own
+    with pytest.raises(xpure.InputError, match=message):
+        xpure.analyse(config, threads=1)
