@@ -54,12 +54,13 @@ def with_xpure(folder: Path, lmax: int, lmax_signal: int | None) -> np.ndarray:
     return np.array([table[name] for name in ("TT", "EE", "BB")])
 
 
-def with_namaster(folder: Path, lmax: int, _: int) -> np.ndarray:
-    """Its fastest settings, with the window's multipoles cut at lmax."""
+def with_namaster(folder: Path, lmax: int, is_tuned: bool) -> np.ndarray:
+    """Tuned, it has no iterations, and cuts the window's multipoles at lmax."""
     import pymaster as nmt
 
     window, maps = (enmap.read_map(str(folder / f"{name}.fits")) for name in ("window", "maps"))
-    fast = {"n_iter": 0, "n_iter_mask": 0, "lite": True, "lmax": lmax, "lmax_mask": lmax}
+    fast = {"n_iter": 0, "n_iter_mask": 0, "lite": True, "lmax_mask": lmax} if is_tuned else {}
+    fast |= {"lmax": lmax}
     t = nmt.NmtField(window, maps[:1], wcs=maps.wcs, **fast)
     p = nmt.NmtField(window, maps[1:], wcs=maps.wcs, purify_b=True, **fast)
     bins = nmt.NmtBin.from_edges(edges_of(lmax)[:-1], edges_of(lmax)[1:], is_Dell=True)
@@ -77,15 +78,17 @@ def measure(code: Any, *arguments: Any) -> tuple[float, float, np.ndarray]:
 
 def so(folder: Path) -> None:
     in_new_process(write_inputs, folder, 5, (-70, 20), 1000)
-    theirs = in_new_process(measure, with_namaster, folder, 1000, 1000)
-    print(f"NaMaster: {theirs[0]:.1f} s, {theirs[1]:.2f} GB")
+    usual, theirs = (in_new_process(measure, with_namaster, folder, 1000, t) for t in (False, True))
+    for name, (seconds, peak, _) in {"by default": usual, "tuned": theirs}.items():
+        print(f"NaMaster, {name}: {seconds:.1f} s, {peak:.2f} GB")
     sigma = np.abs(theirs[2]) * np.sqrt(2 / (0.55 * np.diff(np.square(edges_of(1000)))))
     for lmax_signal in (1000, None):
         ours = in_new_process(measure, with_xpure, folder, 1000, lmax_signal)
         difference = np.abs(ours[2] - theirs[2]) / sigma
         print(
             f"xpure, lmax_signal {lmax_signal or 'by default'}: {ours[0]:.1f} s, {ours[1]:.2f} GB, "
-            f"{theirs[0] / ours[0]:.1f} times faster. TT, EE and BB differ by, in sigma:",
+            f"{usual[0] / ours[0]:.1f} and {theirs[0] / ours[0]:.1f} times faster. TT, EE and BB "
+            "differ from the tuned ones by, in sigma:",
             *(f"{own.round(3)}" for own in (difference[:, 0], difference[:, 1:-1].max(axis=1))),
             "(first band; the others but the last)",
         )

@@ -47,8 +47,8 @@ def with_xpure(nside: int) -> np.ndarray:
 
 
 def with_qube(nside: int) -> np.ndarray:
-    """Its Fisher matrix alone, without the band powers of a map."""
-    from qube import Fisher
+    """Its Fisher matrix, and then the band powers of one map, as xpure gives both."""
+    from qube import Fisher, Spectra
 
     lmax, inside = 3 * nside - 1, hp.pix2vec(nside, np.arange(12 * nside**2))[2] > 1e-3
     sky = built_in("planck2018", 0)[..., : lmax + 1]
@@ -56,8 +56,9 @@ def with_qube(nside: int) -> np.ndarray:
     settings = {"nside": nside, "spins": [2], "labels": ["E", "B"], "physical_labels": ["Q", "U"]}
     settings |= {"lmax": EDGES[-1] - 1, "lmax_signal": lmax, "feedback": 0, "apply_pixwin": False}
     settings |= {"bin_lmins": EDGES[:-1], "bin_lmaxs": [edge - 1 for edge in EDGES[1:]]}
+    settings |= {"smoothing_type": "file", "nsims": 1}
     fisher = Fisher(
-        settings | {"smoothing_type": "file"},
+        settings,
         mask=np.c_[inside, inside].astype(float),
         noise_cov1=np.eye(2 * inside.sum()) * (NOISE / hp.nside2resol(nside, arcmin=True)) ** 2,
         cls_data=cls,
@@ -65,6 +66,10 @@ def with_qube(nside: int) -> np.ndarray:
         beam=np.tile(hp.gauss_beam(np.radians(4 * 16 / nside), lmax), (3, 1)),
     )
     fisher.run()
+    data = np.random.default_rng(0).normal(size=(2 * inside.sum(), 1))
+    spectra = Spectra(settings, fisher=fisher, maps1=data)
+    spectra.run()
+    spectra.get_power_spectra()
     return np.sqrt(np.diag(np.linalg.inv(fisher.get_fisher_matrix()))).reshape(3, -1)
 
 

@@ -6,11 +6,12 @@ It picks pixels, or smooths them around coarser ones. Either way it is part of t
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from xpure.arrays import Complexes, Flags, Pixels, RealMap, Reals, Vectors
+from xpure.arrays import Complexes, Flags, Indices, Map, Pixels, RealMap, Reals, Vectors
 from xpure.sphere.grid import Grid, pixel_chunks, positions
 from xpure.sphere.pixelisation import Pixelisation
 from xpure.sphere.stokes import Stokes
@@ -35,7 +36,7 @@ def _axes(vectors: Vectors, longitudes: Reals) -> Complexes:
     return np.stack([z * cos - 1j * sin, z * sin + 1j * cos, -sine], axis=-1)
 
 
-def _smoothing(
+def _gaussians(
     grid: Grid, inside: Flags, coarse: Pixelisation, variance: RealMap | None, part: str
 ) -> sparse.csr_array:
     sphere, sigma, rows, columns = grid.sphere, WIDTH * coarse.resolution, [], []
@@ -62,17 +63,42 @@ def _smoothing(
     return sparse.csr_array((np.concatenate(rows), np.concatenate(columns), ends), shape)
 
 
-def _selection(inside: Flags) -> sparse.csr_array:
-    places = np.flatnonzero(inside)
-    rows = np.ones(len(places)), places, np.arange(len(places) + 1)
-    return sparse.csr_array(rows, (len(places), len(inside)))
+class _Selection(NamedTuple):
+    places: Indices
+    size: int
+
+    @property
+    def length(self) -> int:
+        return len(self.places)
+
+    def apply(self, values: Map) -> Map:
+        return values[self.places]
+
+    def transpose(self, values: Map) -> Map:
+        maps = np.zeros_like(values, shape=(len(values), self.size))
+        maps[:, self.places] = values
+        return maps
+
+
+class _Smoothing(NamedTuple):
+    matrix: sparse.csr_array
+
+    @property
+    def length(self) -> int:
+        return self.matrix.shape[0]
+
+    def apply(self, values: Map) -> Map:
+        return self.matrix @ values
+
+    def transpose(self, values: Map) -> Map:
+        return np.ascontiguousarray((values.conj() @ self.matrix).conj())
 
 
 @dataclass(frozen=True, eq=False)
 class Compression:
-    """`matrices` are (value, pixel) for "T" and "P". The values are T, then Q and U by turns."""
+    """`parts` go by "T" and "P". The values are T, then Q and U by turns."""
 
-    matrices: Mapping[str, sparse.csr_array]
+    parts: Mapping[str, _Selection | _Smoothing]
 
     @classmethod
     def of(
@@ -84,25 +110,29 @@ class Compression:
     ) -> "Compression":
         """Of the pixels `inside`. `variances` are given where the noise is uneven."""
         if coarse is None:
-            return cls({part: _selection(own) for part, own in inside.items()})
+            return cls({k: _Selection(np.flatnonzero(own), grid.size) for k, own in inside.items()})
         return cls(
-            {k: _smoothing(grid, own, coarse, variances.get(k), k) for k, own in inside.items()}
+            {
+                k: _Smoothing(_gaussians(grid, own, coarse, variances.get(k), k))
+                for k, own in inside.items()
+            }
         )
 
     @cached_property
     def spans(self) -> dict[str, slice]:
-        ends = np.cumsum([0, *(WIDTHS[k] * own.shape[0] for k, own in self.matrices.items())])
-        return dict(zip(self.matrices, map(slice, ends, ends[1:])))
+        ends = np.cumsum([0, *(WIDTHS[k] * own.length for k, own in self.parts.items())])
+        return dict(zip(self.parts, map(slice, ends, ends[1:])))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(max(span.stop for span in self.spans.values()))
 
     def apply(self, maps: Stokes) -> Reals:
         """Of one map, whose missing fields count as 0."""
         values = np.zeros(self.size)
-        for part in self.matrices.keys() & maps.parts.keys():
-            values[self.spans[part]] = (self.matrices[part] @ maps.parts[part]).view(float)
+        for part, own in maps.parts.items():
+            if part in self.parts:
+                values[self.spans[part]] = self.parts[part].apply(own).view(float)
         return values
 
     def transpose(self, values: Reals) -> Stokes:
@@ -111,5 +141,5 @@ class Compression:
         for part, span in self.spans.items():
             if (own := values[:, span]).any():
                 own = np.ascontiguousarray(own).view(complex if part == "P" else float)
-                maps[part] = np.ascontiguousarray((own.conj() @ self.matrices[part]).conj())
+                maps[part] = self.parts[part].transpose(own)
         return Stokes.from_parts(maps)

@@ -165,7 +165,7 @@ class Moments:
         for own, n, channel in zip(bias, design.chosen, self.assumed):
             if channel.noise is not None:
                 noisy, size = values[Link(n, n, channel.noise_key)], len(channel.fields)
-                own[:size, :size] = np.tensordot(weights[n], noisy, ((1, 2), (1, 2)))
+                own[:size, :size] = np.einsum("xmv,ymv->xy", weights[n], noisy)
 
         def images(other: int) -> Iterator[Reals]:
             for link in self._links:  # each (source field, mode here, target field, mode there)
