@@ -33,6 +33,7 @@ def test_the_tutorial_recovers_r(tmp_path):
         assert abs(value - fiducial) < 3.5 * error < fiducial
 
 
+@pytest.mark.long
 def test_the_tutorial_recovers_its_angle(tmp_path):
     follow("tutorial.md", tmp_path)
     name, angle, error = read(tmp_path / "runs/angle", "rotation", "OBSERVED")[-1]

@@ -81,6 +81,7 @@ def test_leaks_and_all_the_probes_of_the_rest_are_exact(monkeypatch, capsys):
     assert_same_spectra(*(r.windows("hybrid", "A").reshape(6, -1) for r in (split, exact)), 1e-9)
 
 
+@pytest.mark.long
 def test_own_simulations_and_the_trace_have_the_noise_of_a_map_maker(toast):
     """A faint sky leaves the noise, which the test draws from R N itself.
 

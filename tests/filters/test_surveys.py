@@ -60,6 +60,7 @@ def test_ranks_change_nothing_and_lost_pieces_are_computed_again(serial, tmp_pat
     assert (tmp_path / "out/plots/transfer_A_x_A.png").exists()
 
 
+@pytest.mark.long
 def test_a_job_array_probes_in_its_set_up(serial, tmp_path):
     config, expected = serial
     path = write_config(tmp_path, config)

@@ -68,6 +68,7 @@ def test_simulations_correct_the_filter_and_state_their_error(scan, trials):
     assert bias < 1 < 3 < before  # the shape of the sky within a band stays unknown
 
 
+@pytest.mark.long
 def test_the_error_of_simulations_is_their_scatter_and_is_warned_of(scan, trials):
     skies, truth = scan.skies(40)
     theory, results = {"file": truth.T, "columns": SIX, "quantity": "Cl"}, []

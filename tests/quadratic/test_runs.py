@@ -17,6 +17,7 @@ from running import (
 )
 
 import xpure
+from xpure.outputs.verdict import verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -99,6 +100,20 @@ def test_noise_simulations_take_the_place_of_the_model(tmp_path):
     config["maps"]["A"]["noise"]["simulations"] = tmp_path / "noise_*.fits"
     simulated = xpure.analyse(config, threads=1).spectra("quadratic", "A")["BB"]
     assert np.all(np.abs(simulated) < 1e-9 * np.abs(modelled))
+
+
+def test_noise_without_a_level_has_no_exact_errors(tmp_path):
+    path = write_stokes(tmp_path / "noise_0.fits", correlated_maps(4))
+    maps = {"A": {"file": path, "noise": {"simulations": tmp_path / "noise_*.fits"}}}
+    results = xpure.analyse(quadratic(nside=4, bins={"edges": [3, 8]}, maps=maps), threads=1)
+    assert results.errors_from is None and "weighs it as noiseless" in results.warnings[0]
+
+
+def test_the_verdict_prefers_exact_errors_to_none(tmp_path):
+    config = small_config(nside=8, formalisms=["standard", "quadratic"], quadratic={"lmax": 9})
+    config |= {"bins": {"edges": [2, 6, 10, 14]}, "fit": {"parameters": ["r"]}}
+    config["maps"]["A"]["fields"] = "QU"
+    assert "(quadratic, a forecast" in verdict(xpure.analyse(config, threads=1))
 
 
 def test_a_converted_map_is_refused(tmp_path):

@@ -144,6 +144,7 @@ def short_form(folder, **changes):
     return small_config(maps=maps, pairs="coadds", windows=None, **sampling) | changes
 
 
+@pytest.mark.long
 def test_ranks_parts_and_the_resolved_config_change_nothing(tmp_path):
     config = short_form(tmp_path, fit={"parameters": "A_lens"}, plots=True)
     expected = run(tmp_path, config)

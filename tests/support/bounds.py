@@ -11,6 +11,7 @@ from running import cap_mask
 from scipy import sparse
 
 import xpure
+from xpure.records.products import SIGMA_SUFFIXES
 from xpure.sky.theory import built_in
 from xpure.sphere.healpix import Healpix
 
@@ -63,5 +64,5 @@ class Case:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             results = xpure.analyse(config | keys, threads=1)
-        errors = results.summary(formalism, "A")[f"BB_{results.errors_from}"]
+        errors = results.summary(formalism, "A")["BB" + SIGMA_SUFFIXES[results.errors_from]]
         return np.array(errors), results.fit(formalism)["ERROR"][0]

@@ -12,7 +12,7 @@ from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.inputs.bands import bands_in
 from xpure.inputs.sky import load_tensors
-from xpure.names import COMBINED, FOLDERS
+from xpure.names import COMBINED
 from xpure.records.survey import Survey, SurveyMap
 from xpure.sky.model import Sky
 from xpure.sky.theory import Tensors
@@ -75,16 +75,15 @@ def plan_fit(
         fiducial={name: tensors.r if name == "r" else 1.0 for name in settings.parameters},
         slopes={name: slopes[name].rotated(angle) for name in settings.parameters},
         bands=bands_in(bands, settings, "fit"),
-        formalisms=(settings.formalism,) if settings.formalism else FOLDERS,
+        formalism=settings.formalism,
     )
     _check_degeneracy(plan, bands, maps)
     return plan
 
 
 def check_fit_folder(survey: Survey) -> None:
-    if survey.fit is None or len(survey.fit.formalisms) > 1:
+    if survey.fit is None or (name := survey.fit.formalism) is None:
         return
-    (name,) = survey.fit.formalisms
     if name not in survey.folders:
         remedy = "That needs `quadratic` to stop below the last band, and another formalism"
         remedy = remedy if name == COMBINED else "Add it to `formalisms`"

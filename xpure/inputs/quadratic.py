@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
+from xpure.arrays import Flags
 from xpure.config.schema import Config, Quadratic
+from xpure.digest import digest
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.inputs.footprint import Footprint, support_of
@@ -15,10 +17,11 @@ from xpure.inputs.map_reader import coarse_sphere
 from xpure.inputs.maps import MapShape
 from xpure.names import QUADRATIC, QUADRATIC_ROLES
 from xpure.parallel.resources import memory_limit
-from xpure.quadratic.compression import ENTRIES, WIDTHS, centres
+from xpure.quadratic.compression import BYTES_PER_VALUE, WIDTHS, centres
 from xpure.quadratic.modes import likely_count
 from xpure.records.survey import QuadraticPlan, Support, Survey
 from xpure.sphere.grid import Grid
+from xpure.sphere.pixelisation import Pixelisation
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +38,12 @@ def check_quadratic(config: Config, shapes: Mapping[str, MapShape]) -> None:
         raise InputError(
             "the quadratic estimator weighs maps by a `theory`. Add one, as in {name: planck2018}."
         )
+    unused = {
+        "covariance.probes": config.covariance.probes,
+        "coupling.write_unbinned": config.coupling.write_unbinned,
+    }
+    for key in (k for k, value in unused.items() if value and config.formalisms == (QUADRATIC,)):
+        log.warning("`%s` serves only pseudo-spectra, and `formalisms` has none.", key)
     for name, own in config.maps.items():
         if own.filter and not own.filter.has_operator:
             raise InputError(
@@ -51,7 +60,8 @@ def check_quadratic(config: Config, shapes: Mapping[str, MapShape]) -> None:
         if (own.file or own.simulations or own.noise) and not (own.noise and own.noise.has_model):
             log.warning(
                 "`maps.%s` has no noise level, so the quadratic estimator weighs it as noiseless. "
-                "If it is not, its errors are far larger than need be: set `noise.uK_arcmin`.",
+                "If it is not, band powers scatter far more than need be, and than the exact "
+                "errors say. Set `noise.uK_arcmin`.",
                 name,
             )
 
@@ -64,11 +74,14 @@ def _pixels(grid: Grid, footprint: Footprint) -> Support:
     return {part: core[part] & good[part] for part in core}
 
 
-def _errors_from(config: Config, survey: Survey) -> str:
+def _errors_from(config: Config, survey: Survey) -> str | None:
     """The user's simulations know more of the noise than any model here does."""
-    has_own = any(entry.simulations or entry.noise_maps for entry in survey.maps.values())
-    is_sampled = has_own or config.covariance.use == "monte_carlo"
-    return "MONTE_CARLO" if is_sampled and survey.sampling.errors_from == "MONTE_CARLO" else "EXACT"
+    entries = survey.maps.values()
+    has_own = any(entry.simulations or entry.noise_maps for entry in entries)
+    if (has_own or config.covariance.use == "monte_carlo") and survey.sampling.count > 1:
+        return "MONTE_CARLO"
+    lacks_model = any(entry.noise_maps and not entry.channel.noise for entry in entries)
+    return None if lacks_model else "EXACT"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,15 +90,25 @@ class _Planner:
     survey: Survey
     pixels: Mapping[str, Support]
 
-    def _size(self, inside: Support, nside: int | None) -> int:
-        def count(part: str) -> int:
-            own = self.survey.grid.subset(inside[part])
-            return len(centres(own, coarse_sphere(nside))) if nside else own.size
+    @cached_property
+    def _kinds(self) -> list[Support]:
+        """The pixels of each set of maps that is likely to share its weights."""
+        names, kinds = list(self.survey.maps), {}
+        for members in self.survey.pairing.alike:
+            channels = [self.survey.maps[names[i]].channel for i in members]
+            inside = self.pixels[channels[0].name]
+            kinds[digest(channels[0].sky_key, [c.noise_key for c in channels], inside)] = inside
+        return list(kinds.values())
 
-        return sum(WIDTHS[part] * count(part) for part in inside)
+    def _sizes(self, coarse: Pixelisation | None) -> list[int]:
+        def count(inside: Flags) -> int:
+            own = self.survey.grid.subset(inside)
+            return len(centres(own, coarse)) if coarse else own.size
 
-    def _bands(self, lmax: int) -> Bands:
-        """The guard above is no wider than the patch needs, as its modes are the most."""
+        return [sum(WIDTHS[k] * count(own) for k, own in kind.items()) for kind in self._kinds]
+
+    def bands(self, lmax: int) -> Bands:
+        """At least one. The guard above has the most modes, so it is as narrow as can be."""
         survey, whole = self.survey, self.survey.bands
         ends = whole.ell_max[whole.ell_max <= max(lmax, whole.ell_max[0])] + 1
         edges = [int(whole.ell_min[0]), *ends.tolist()]
@@ -95,32 +118,25 @@ class _Planner:
         top = min(reach, survey.lmax_signal, survey.grid.sphere.band_limit)
         return Bands.with_guards(edges, whole.weighting, top)
 
-    def at(self, nside: int, lmax: int | None) -> QuadraticPlan:
-        survey, coarse, names = self.survey, coarse_sphere(nside), list(self.survey.maps)
-        kinds = {}  # maps that are likely to share their weights count once
-        for members in survey.pairing.alike:
-            channels = [survey.maps[names[i]].channel for i in members]
-            kind = channels[0].sky_key, *(own.noise_key for own in channels)
-            inside = self.pixels[channels[0].name]
-            kinds[kind, *(own.tobytes() for own in inside.values())] = channels[0], inside
-        whole = [self._size(inside, None) for _, inside in kinds.values()]
-        sizes = whole
-        if coarse.size < survey.grid.sphere.size:
-            sizes = [self._size(inside, nside) for _, inside in kinds.values()]
-        is_compressed = sizes != whole
-        bands = self._bands(lmax or min(USUAL_LMAX, 2 * nside if is_compressed else USUAL_LMAX))
-        fraction = survey.grid.sky_fraction()
+    def _bytes(self, bands: Bands, sizes: list[int]) -> float:
+        """Of the weights, and of the combinations of modes on a small patch."""
+        fraction, modes = self.survey.grid.sky_fraction(), np.diff(np.square(bands.edges))
         seen = np.array([likely_count(bands, band, fraction) for band in range(len(bands))])
-        modes, rows = np.diff(np.square(bands.edges)), [len(c.fields) for c, _ in kinds.values()]
-        nbytes = 8 * (np.dot(rows, sizes) * seen.sum() + seen @ (modes * (seen < modes)))
-        nbytes += is_compressed * 12 * ENTRIES * sum(whole)
+        fields = [sum(WIDTHS[part] for part in kind) for kind in self._kinds]
+        return 8.0 * (np.dot(fields, sizes) * seen.sum() + seen @ (modes * (seen < modes)))
+
+    def at(self, nside: int, lmax: int | None) -> QuadraticPlan:
+        coarse, whole = coarse_sphere(nside), self._sizes(None)
+        sizes = self._sizes(coarse) if coarse.size < self.survey.grid.sphere.size else whole
+        is_compressed = sizes != whole
+        bands = self.bands(lmax or (min(USUAL_LMAX, 2 * nside) if is_compressed else USUAL_LMAX))
         return QuadraticPlan(
             bands,
             self.pixels,
             coarse if is_compressed else None,
             max(sizes),
-            float(nbytes),
-            _errors_from(self.config, survey),
+            self._bytes(bands, sizes) + is_compressed * BYTES_PER_VALUE * sum(whole),
+            _errors_from(self.config, self.survey),
         )
 
     def needed(self, plan: QuadraticPlan) -> float:
@@ -131,30 +147,41 @@ def _resolves(plan: QuadraticPlan) -> bool:
     return plan.coarse is None or plan.bands.ell_max[-1] <= plan.coarse.band_limit
 
 
+def _default_nside(planner: _Planner, lmax: int | None, limit: float) -> int:
+    at, nside = cache(lambda nside: planner.at(nside, lmax)), 1
+    top = planner.bands(lmax or USUAL_LMAX).ell_max[-1]
+
+    def is_large(plan: QuadraticPlan) -> bool:
+        return plan.size > MANY_VALUES or planner.needed(plan) > limit
+
+    while at(nside).coarse and (2 * nside < top or at(2 * nside).size <= FEW_VALUES):
+        nside *= 2
+    while nside > 1 and is_large(at(nside)) and _resolves(at(nside // 2)):
+        nside //= 2
+    return nside
+
+
+def _what_would_fit(planner: _Planner, nside: int, limit: float) -> str:
+    for lower in (nside >> n for n in range(1, nside.bit_length())):
+        if _resolves(plan := planner.at(lower, None)) and planner.needed(plan) <= limit:
+            keys = f"nside: {lower}, lmax: {plan.bands.ell_max[-1]}"
+            return f"`quadratic: {{{keys}}}` would fit. Set that, or ask for more memory."
+    return "No resolution that fits holds the first band. Lower it, or ask for more memory."
+
+
 def _choose(planner: _Planner, settings: Quadratic) -> tuple[int, QuadraticPlan]:
-    at, (limit, source) = cache(lambda nside: planner.at(nside, settings.lmax)), memory_limit(1)
-    nside = settings.nside or 1
-    if settings.nside is None:
-        top = planner.at(1, settings.lmax or USUAL_LMAX).bands.ell_max[-1]
-        while at(nside).coarse and (2 * nside < top or at(2 * nside).size <= FEW_VALUES):
-            nside *= 2
-        while (at(nside).size > MANY_VALUES or planner.needed(at(nside)) > limit) and (
-            nside > 1 and _resolves(at(nside // 2))
-        ):
-            nside //= 2
-    if not _resolves(plan := at(nside)):
+    limit, source = memory_limit(1)
+    nside = settings.nside or _default_nside(planner, settings.lmax, limit)
+    if not _resolves(plan := planner.at(nside, settings.lmax)):
         raise InputError(
             f"`quadratic.nside` is {nside}, which resolves l up to {3 * nside - 1}, but its bands "
             f"reach {plan.bands.ell_max[-1]}. Raise it, or lower `quadratic.lmax` or the bands."
         )
-    if planner.needed(plan) > limit:
-        halves = (nside >> n for n in range(1, nside.bit_length()))
-        fits = next((n for n in halves if planner.needed(planner.at(n, None)) <= limit), 1)
+    if (needed := planner.needed(plan)) > limit:
         raise InputError(
-            f"the quadratic estimator needs about {planner.needed(plan) / 1e9:.1f} GB on a node "
-            f"for {plan.size} values, but {source} is {limit / 1e9:.2f} GB. "
-            f"`quadratic: {{nside: {fits}, lmax: {2 * fits}}}` would fit. Set that, or ask for "
-            "more memory."
+            f"the quadratic estimator needs about {needed / 1e9:.1f} GB on a node for {plan.size} "
+            f"values, but {source} is {limit / 1e9:.2f} GB. "
+            + _what_would_fit(planner, nside, limit)
         )
     return nside, plan
 

@@ -111,12 +111,12 @@ def draw_figure(results: Results, kind: str, subject: Sequence[str]) -> Figure:
         raise InputError(f"there is no figure {kind!r}. Choose from: {', '.join(NEEDS)}.")
     makers = figure_makers(results)[kind]
     names = ["_x_".join(subject), pair_name(subject[0], subject[-1])] if subject else makers
-    name = next((name for name in names if name in makers), None)
-    if name is None and makers:
+    found = [makers[name] for name in names if name in makers]
+    if makers and not found:
         raise InputError(
             f"there is no {kind} figure of {', '.join(subject)}. Choose from: {', '.join(makers)}."
         )
-    figure = makers[name]() if name else None
+    figure = next(filter(None, (make() for make in found)), None)
     if figure is None:
         raise InputError(f"a figure of the {kind} needs {NEEDS[kind]}, which these results lack.")
     return figure

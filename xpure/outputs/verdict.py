@@ -93,9 +93,8 @@ def _angle(results: Results) -> Finding:
 
 
 def _tensors(results: Results) -> dict[str, Finding]:
-    for formalism in (
-        f for f in BEST_FIRST if f in results.formalisms and results.product(f, "fit")
-    ):
+    fitted = (f for f in BEST_FIRST if f in results.formalisms and results.product(f, "fit"))
+    for formalism in sorted(fitted, key=lambda f: results.errors_of(f) is None):
         for row in (row for row in results.fit(formalism) if row["PARAMETER"] == "r"):
             text = f"σ(r) = {row['ERROR']:.2g}"
             source = f"a forecast at r = {row['FIDUCIAL']:g}"

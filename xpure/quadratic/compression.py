@@ -18,7 +18,7 @@ from xpure.sphere.stokes import Stokes
 
 # A Gaussian, as plain means over coarse pixels would alias E into B.
 WIDTH, REACH = 0.8, 4  # its sigma in coarse pixels, and its radius in sigmas
-ENTRIES = np.pi * (WIDTH * REACH) ** 2  # for each pixel of the map
+BYTES_PER_VALUE = 12 * np.pi * (WIDTH * REACH) ** 2  # of K, for each value that it smooths
 NOISY = 10  # times the variance around it, from which a pixel loses weight
 WIDTHS = {"T": 1, "P": 2}  # the real numbers in a pixel
 

@@ -34,8 +34,7 @@ class QuadraticDecoupler(Decoupling):
         if not self.condition < FATAL_CONDITION:
             raise InputError(
                 "the quadratic estimator cannot tell its bands apart: their condition number is "
-                f"{self.condition:.1e}. Widen them in `bins`, lower `quadratic.lmax`, or raise "
-                "`quadratic.nside`."
+                f"{self.condition:.1e}. Widen them in `bins`, or lower `quadratic.lmax`."
             )
         inverse = np.linalg.solve(reduced, rest) / np.outer(scale[own], scale)
         members = list(range(len(pair.spectra)))

@@ -29,7 +29,10 @@ FEWEST_MODES, MOST_MODES = 4, 128  # in a piece
 
 
 class Link(NamedTuple):
-    """From the modes of one weighing to those of another: through a noise, or else the sky."""
+    """From the modes of one weighing to those of another: through a noise, or else the sky.
+
+    Where the weights are optimal, their noise is in that of the sky, as only the sum is needed.
+    """
 
     target: int
     source: int

@@ -18,20 +18,22 @@ SAMPLES_AT_ONCE = 32
 
 @dataclass(frozen=True, eq=False)
 class Weighing:
-    """The maps with one covariance: that of the `sky`, beams included, and of the `noises`.
+    """The maps with one covariance: that of the `signal`, beams included, and of the `noises`.
 
     Each noise is that of a channel, times a share. `values_key` names the view's compression.
     """
 
     view: View
-    sky: Spectra
+    signal: Spectra
     noises: Sequence[tuple[float, Channel]]
     values_key: str
 
     @cached_property
     def key(self) -> str:
         channel, noises = self.view.channel, [(n, own.noise_key) for n, own in self.noises]
-        return digest(self.values_key, channel.sky_key, channel.has_pixel_window, self.sky, noises)
+        return digest(
+            self.values_key, channel.sky_key, channel.has_pixel_window, self.signal, noises
+        )
 
     @property
     def size(self) -> int:
@@ -49,8 +51,8 @@ class Weighing:
     def columns(self, which: range, threads: int) -> Reals:
         """(column, value) of C."""
         view, units = self.view, np.eye(len(which), self.size, which.start)
-        skies = view.to_sky(units, self.sky.shape[2] - 1, threads)
-        columns = np.array([view.from_sky(coloured(own, self.sky), threads) for own in skies])
+        skies = view.to_sky(units, self.signal.shape[2] - 1, threads)
+        columns = np.array([view.from_sky(coloured(own, self.signal), threads) for own in skies])
         for share, channel in self.noises:
             if channel.final_noise is not None:
                 columns += share * view.times_noise(channel.final_noise, units, threads)

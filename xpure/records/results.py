@@ -9,7 +9,7 @@ import numpy as np
 
 from xpure.arrays import BandPowers, Map, Reals, Spectra
 from xpure.errors import InputError
-from xpure.names import CROSS_SPECTRA, pair_name
+from xpure.names import CROSS_SPECTRA, FORMALISM_ROLES, QUADRATIC, pair_name
 from xpure.records.products import Cards, Entry, Image, Product, SkyMap
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 NEEDS_DATA = "a `file` for the maps, or `simulations.mock_data`"
 NEEDS_ERRORS = "`simulations.count` or `covariance.probes`"
+PSEUDO_PRODUCTS = ("pseudo_spectra", "coupling", "transfer")
 NEEDS = {
     "spectra": NEEDS_DATA,
     "pseudo_spectra": NEEDS_DATA,
@@ -115,6 +116,10 @@ class Results:
         product = self.product(formalism, name)
         if entry not in product:
             needs = NEEDS.get(name) if not product or NEEDS.get(name) == NEEDS_DATA else None
+            if formalism not in FORMALISM_ROLES and name in PSEUDO_PRODUCTS:
+                needs = "a pseudo-spectrum formalism"
+            elif formalism == QUADRATIC and needs and name in ("null_tests", "rotation", "fit"):
+                needs += ", over enough of the bands below `quadratic.lmax`"
             raise _absent(f"{entry} in {formalism}/{name}", product, needs)
         return self._public(product[entry])
 

@@ -114,7 +114,7 @@ class QuadraticPlan:
     coarse: Pixelisation | None
     size: int
     nbytes: float
-    errors_from: str
+    errors_from: str | None
 
 
 class Wanted(Flag):

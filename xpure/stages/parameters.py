@@ -42,7 +42,9 @@ def angles(survey: Survey, values: Values, measurement: Measurement) -> list[Ang
     return fits
 
 
-def amplitudes(survey: Survey, values: Values, measurement: Measurement) -> Fit | None:
+def amplitudes(
+    survey: Survey, formalism: str, values: Values, measurement: Measurement
+) -> Fit | None:
     """From the BB of all pairs that have data, or for a forecast of all pairs."""
     assert survey.fit is not None
     names = set(_seen(measurement) or measurement.names)
@@ -52,12 +54,15 @@ def amplitudes(survey: Survey, values: Values, measurement: Measurement) -> Fit 
     fit = fit_amplitudes(measurement, rows, bands, slopes) if len(rows) else None
     if fit is None:
         log.warning(
-            "`fit` is left out, as the BB that is free of noise bias does not settle its "
-            "parameters. Give every map a `noise`, or fit fewer."
+            "%s: `fit` is left out, as the BB that is free of noise bias does not settle its "
+            "parameters. Give every map a `noise`, add bands, or fit fewer.",
+            formalism,
         )
     elif measurement.errors_from is None:
         log.warning(
-            "the errors of `fit` only count modes, and may be far off. Set `covariance.probes`."
+            "%s: the errors of `fit` only count modes, and may be far off. Set "
+            "`covariance.probes`.",
+            formalism,
         )
     elif not fit.is_optimal:
         log.warning(

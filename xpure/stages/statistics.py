@@ -142,8 +142,8 @@ def statistics(
     tests = _tests(survey, pairs, survey.pairs)
     tests += [test for own in splits for test in _tests(survey, own, combinations)]
     angles, fit = parameters.angles(survey, estimate.pairs, pairs), None
-    if survey.fit is not None and formalism in survey.fit.formalisms:
-        fit = parameters.amplitudes(survey, estimate.pairs, pairs)
+    if survey.fit is not None and survey.fit.formalism in (None, formalism):
+        fit = parameters.amplitudes(survey, formalism, estimate.pairs, pairs)
     found = Statistics(pairs, combinations, weights, splits, tests, angles, fit)
     _check_trust(survey, estimate.pairs, found)
     _check_response(formalism, pairs)

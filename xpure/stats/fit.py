@@ -19,7 +19,7 @@ class FitPlan:
     fiducial: Mapping[str, float]
     slopes: Mapping[str, Sky]
     bands: range
-    formalisms: tuple[str, ...]
+    formalism: str | None  # or all
 
 
 @dataclass(frozen=True, eq=False)
