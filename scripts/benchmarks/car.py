@@ -8,8 +8,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from common import estimate_gb, peak_gb, run_xpure, timed, unit_transform
-from peers import edges_of, in_new_process
+from common import edges_of, estimate_gb, in_new_process, peak_gb, run_xpure, timed, unit_transform
 
 # isort: split
 import numpy as np

@@ -6,7 +6,9 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from peers import edges_of, with_xpure, write_inputs
+from common import edges_of
+from peers import write_inputs
+from rivals import with_xpure
 
 # isort: split
 import numpy as np

@@ -19,6 +19,7 @@ from xpure.estimator.bands import Bands
 from xpure.estimator.design import BandWindows, Design, Mode, WindowSet, segments, spin_weight
 from xpure.estimator.window_spectra import WindowComponents
 from xpure.sphere import wigner
+from xpure.sphere.aperture import Aperture, aperture_for
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import m_passes, pass_count, streaming_bytes
 
@@ -106,11 +107,15 @@ class Integral:
 
 
 def integrate(
-    integrals: Sequence[Integral], bands: Bands, rows: Indices, lmax_signal: int
+    integrals: Sequence[Integral],
+    bands: Bands,
+    rows: Indices,
+    lmax_signal: int,
+    aperture: Aperture | None = None,
 ) -> list[tuple[Indices, Numbers]]:
     """For each integral, those of the increasing `rows` that it covers, and their (row, l')."""
     window_lmax = max(len(s) for i in integrals for s in i.spectra.values()) - 1
-    all_theta, all_weights = wigner.quadrature(bands.top + lmax_signal + window_lmax)
+    all_theta, all_weights = (aperture or wigner).quadrature(bands.top + lmax_signal + window_lmax)
     covers = [slice(*np.searchsorted(rows, (i.bands.start, i.bands.stop))) for i in integrals]
     active = [n for n, cover in enumerate(covers) if cover.stop > cover.start]
     is_complex = [any(s.imag.any() for s in i.spectra.values()) for i in integrals]
@@ -172,7 +177,10 @@ class CouplingPlan:
         self, grid: Grid, bands: Bands, lmax_signal: int, kernels: Sequence[Kernel]
     ) -> None:
         self.grid, self.bands, self.lmax_signal = grid, bands, lmax_signal
-        self.window_lmax = bands.top + lmax_signal  # the kernels need exactly this much
+        reach = bands.top + lmax_signal  # the kernels need exactly this much
+        self.aperture = aperture_for(grid, reach, for_nodes=True)
+        self.window_lmax = reach + (self.aperture.rise if self.aperture else 0)
+        self.stride = self.aperture.stride if self.aperture else 1
         self.runs = {k: segments((k.first, k.second), len(bands)) for k in kernels}
         # Kernels whose windows change at the same band take their spectra from one transform.
         starting: dict[int, list[WindowSet]] = defaultdict(list)
@@ -187,13 +195,15 @@ class CouplingPlan:
         tasks = []
         for band, components in self.components.items():
             lmax = self._reach(band)
-            count = -(-pass_count(self.grid, components.count, lmax) // share) * share
-            tasks += [(band, blocks) for blocks in m_passes(lmax, count)]
+            count = (
+                -(-pass_count(self.grid, components.count, lmax // self.stride) // share) * share
+            )
+            tasks += [(band, blocks) for blocks in m_passes(lmax, count, self.stride)]
         return tasks
 
     def _reach(self, band: int) -> int:
         stop = max(run.stop for runs in self.runs.values() for run in runs if run.start == band)
-        return self.bands.edges[stop] - 1 + self.lmax_signal
+        return self.window_lmax - (self.bands.edges[-1] - self.bands.edges[stop])
 
     def empty_spectra(self) -> dict[int, Spectra]:
         return {
@@ -216,7 +226,7 @@ class CouplingPlan:
         integrals = [self._integral(kernel, run, spectra[run.start]) for kernel, run in jobs]
         pieces = defaultdict(list)
         for (kernel, _), (_, values) in zip(
-            jobs, integrate(integrals, self.bands, rows, self.lmax_signal)
+            jobs, integrate(integrals, self.bands, rows, self.lmax_signal, self.aperture)
         ):
             pieces[kernel].append(values)
         return {k: parts[0] if len(parts) == 1 else np.vstack(parts) for k, parts in pieces.items()}
@@ -241,7 +251,7 @@ class CouplingPlan:
     def spectra_bytes(self) -> tuple[float, float]:
         """The window spectra, and the transforms that add to them."""
         counts = [components.count for components in self.components.values()]
-        streams = streaming_bytes(self.grid, max(counts), self.window_lmax)
+        streams = streaming_bytes(self.grid, max(counts), self.window_lmax, self.stride)
         return 8 * self.window_lmax * sum(n**2 for n in counts), streams
 
 

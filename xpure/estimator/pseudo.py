@@ -12,6 +12,7 @@ import numpy as np
 
 from xpure.arrays import Map, Multipoles, RealMap, Spectra
 from xpure.estimator.design import Design, Mode, WindowSet, segments, spin_weight
+from xpure.sphere.aperture import Aperture, aperture_for
 from xpure.sphere.grid import Grid, MapSource
 from xpure.sphere.harmonics import (
     analyse,
@@ -22,9 +23,12 @@ from xpure.sphere.harmonics import (
     pass_count,
     real_pair,
     streaming_bytes,
+    summed_power,
     synthesise,
 )
 from xpure.sphere.stokes import Stokes
+
+MOST_COMPONENTS = 64  # under an aperture, whose work and memory go as their square
 
 
 def signed_weight(spin: int, lmax: int) -> Spectra:
@@ -71,17 +75,19 @@ class ModeStream:
     def components(self) -> int:
         return sum(2 if transform.spin else 1 for transform in self.transforms)
 
+    def _source(self, key: _Transform, maps: Sequence[Stokes], fields: str) -> MapSource:
+        values = maps[key.map_index].t if fields == "T" else maps[key.map_index].p
+        assert values is not None
+        return _product(self.transforms[key][0], values, fields, key.spin)
+
     def multipoles(
         self, grid: Grid, maps: Sequence[Stokes], lmax: int, blocks: Sequence[range], threads: int
     ) -> Iterator[list[Multipoles]]:
         """For each block, the (m, l) array of each mode."""
         streams = {}
-        for key, (window, wanted) in self.transforms.items():
-            index, _, spin, _ = key
-            fields = "EB" if len(wanted) == 2 else next(iter(wanted))
-            values = maps[index].t if fields == "T" else maps[index].p
-            assert values is not None
-            source = _product(window, values, fields, spin)
+        for key, (_, wanted) in self.transforms.items():
+            spin, fields = key.spin, "EB" if len(wanted) == 2 else next(iter(wanted))
+            source = self._source(key, maps, fields)
             stream = analyse(
                 grid, source, spin, lmax, blocks, threads=threads, gradient_only=fields != "EB"
             )
@@ -98,6 +104,42 @@ class ModeStream:
                 for mode, keys in zip(self.modes, self.terms)
             ]
 
+    def through(
+        self,
+        aperture: Aperture,
+        grid: Grid,
+        maps: Sequence[Stokes],
+        lmax: int,
+        blocks: Sequence[range],
+        threads: int,
+    ) -> Spectra:
+        """These blocks' share of the sums over m between all modes: (mode, mode, l).
+
+        The aperture acts on fields of one spin, so pure modes are put together after it.
+        """
+        top, keys = lmax + aperture.rise, list(self.transforms)
+        streams = [
+            analyse(
+                grid,
+                self._source(k, maps, k.scalar_field or "EB"),
+                k.spin,
+                top,
+                blocks,
+                threads=threads,
+            )
+            for k in keys
+        ]
+        power = summed_power(streams, blocks, self.components, top)
+        power = aperture.own_spectra(power, [key.spin for key in keys])
+        components = [(key, field) for key in keys for field in key.scalar_field or "EB"]
+        weights = np.zeros((len(self.modes), len(components), lmax + 1))
+        for row, mode, terms in zip(weights, self.modes, self.terms):
+            for key in terms:
+                weight = 1 if mode.field == "T" else signed_weight(key.spin, lmax)
+                row[components.index((key, mode.field))] = weight
+        by_ell = np.moveaxis(weights, 2, 0)
+        return np.moveaxis(by_ell @ np.moveaxis(power, 2, 0) @ by_ell.swapaxes(1, 2), 0, 2)
+
 
 def split_modes(design: Design) -> tuple[list[Mode], list[Mode]]:
     """The modes whose windows are the same in every band, and the others."""
@@ -105,9 +147,19 @@ def split_modes(design: Design) -> tuple[list[Mode], list[Mode]]:
     return [m for m in modes if not m.windows.varies], [m for m in modes if m.windows.varies]
 
 
+def _aperture(design: Design, lmax: int) -> Aperture | None:
+    """It mixes neighbouring l, so all must have the same windows."""
+    fixed, varying = split_modes(design)
+    if varying or ModeStream(fixed, 0).components > MOST_COMPONENTS:
+        return None
+    return aperture_for(design.grid, lmax)
+
+
 def data_passes(design: Design, lmax: int, at_least: int = 1) -> list[list[range]]:
-    count = pass_count(design.grid, ModeStream(list(design.modes), 0).components, lmax)
-    return m_passes(lmax, -(-count // at_least) * at_least)
+    aperture = _aperture(design, lmax)
+    top, stride = (lmax + aperture.rise, aperture.stride) if aperture else (lmax, 1)
+    count = pass_count(design.grid, ModeStream(list(design.modes), 0).components, top // stride)
+    return m_passes(top, -(-count // at_least) * at_least, stride)
 
 
 def pseudo_spectra(
@@ -128,7 +180,11 @@ def pseudo_spectra(
     fixed, varying = split_modes(design)
     order = np.argsort([design.modes[mode] for mode in fixed + varying])
     power = np.zeros((len(order), len(order), lmax + 1))
+    aperture = _aperture(design, lmax)
     for blocks in data_passes(design, lmax) if passes is None else passes:
+        if aperture:
+            power += ModeStream(fixed, 0).through(aperture, grid, maps, lmax, blocks, threads)
+            continue
         shared = ModeStream(fixed, 0).multipoles(grid, maps, lmax, blocks, threads)
         if not varying:
             for block, values in zip(blocks, shared):

@@ -11,7 +11,7 @@ import numpy as np
 from xpure.arrays import Complexes, Map, Spectra
 from xpure.estimator.design import WindowSet
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, cross_power, whole
+from xpure.sphere.harmonics import analyse, summed_power, whole
 
 
 class WindowComponents:
@@ -34,11 +34,7 @@ class WindowComponents:
             analyse(grid, whole(window), spin, lmax, blocks, threads=threads)
             for spin, window in self.windows
         ]
-        power = np.zeros((self.count, self.count, lmax + 1))
-        for block, *parts in zip(blocks, *streams):
-            components = [component for part in parts for component in part]
-            power[..., block.start :] += cross_power(components, block.start == 0)
-        return power / (4 * np.pi)
+        return summed_power(streams, blocks, self.count, lmax) / (4 * np.pi)
 
     def cross(self, spectra: Spectra, first: tuple[str, int], second: tuple[str, int]) -> Complexes:
         """(2L + 1) / 4 pi times the complex spectrum of two fields (key of a window, spin).

@@ -39,15 +39,15 @@ def pass_count(grid: Grid, ncomp: int, lmax: int) -> int:
     return -(-fourier_bytes(grid, ncomp, lmax) // budget)
 
 
-def streaming_bytes(grid: Grid, ncomp: int, lmax: int) -> float:
+def streaming_bytes(grid: Grid, ncomp: int, lmax: int, stride: int = 1) -> float:
     """One pass of ring transforms, and the blocks of multipoles in flight."""
-    one_pass = fourier_bytes(grid, ncomp, lmax) / pass_count(grid, ncomp, lmax)
+    one_pass = fourier_bytes(grid, ncomp, lmax // stride) / pass_count(grid, ncomp, lmax // stride)
     return one_pass + 40 * ncomp * BLOCK_SIZE * lmax
 
 
-def m_passes(lmax: int, count: int) -> list[list[range]]:
+def m_passes(lmax: int, count: int, stride: int = 1) -> list[list[range]]:
     """Deal the blocks into at most `count` passes of nearly equal cost."""
-    blocks = m_blocks(lmax)
+    blocks = m_blocks(lmax, stride)
     count = min(count, len(blocks))
     passes: list[list[range]] = [[] for _ in range(count)]
     for i, block in enumerate(blocks):
@@ -174,3 +174,14 @@ def cross_power(components: Sequence[Multipoles], has_m_zero: bool) -> Spectra:
                 total -= first[0] * second[0]
             result[i, j] = result[j, i] = total[::2] + total[1::2]
     return result
+
+
+def summed_power(
+    streams: Sequence[Iterator[Multipoles]], blocks: Sequence[range], count: int, lmax: int
+) -> Spectra:
+    """`cross_power` between all `count` components of these streams, over their blocks."""
+    power = np.zeros((count, count, lmax + 1))
+    for block, *parts in zip(blocks, *streams):
+        components = [component for part in parts for component in part]
+        power[..., block.start :] += cross_power(components, block.start == 0)
+    return power

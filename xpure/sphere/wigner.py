@@ -1,14 +1,15 @@
 """Wigner d functions on Gauss-Legendre nodes: series in l, and projections onto l."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import comb, sqrt
 
 import ducc0
 import numpy as np
 
-from xpure.arrays import Reals
+from xpure.arrays import Complexes, Reals
 
 ROWS_PER_BLOCK = 96
+FEW_ROWS = 16  # up to here, a recurrence in ducc0 for every two beats one in NumPy for all
 
 
 def quadrature(degree: int) -> tuple[Reals, Reals]:
@@ -63,11 +64,51 @@ def _d_blocks(a: int, b: int, lmax: int, theta: Reals) -> Iterator[tuple[slice, 
         table[:2] = table[count : count + 2]
 
 
+class _OneOrder:
+    """d^l_ab from ducc0's harmonics of order a and spin |b|, for two real rows at a time."""
+
+    def __init__(self, a: int, b: int, lmax: int, theta: Reals) -> None:
+        sign, (a, b) = canonical(a, b)
+        first = np.zeros(1, np.uint64)
+        self.keys = {
+            "lmax": lmax,
+            "spin": abs(b),
+            "theta": theta,
+            "mval": first + a,
+            "mstart": first,
+        }
+        self.stokes = np.array([1, -1j * np.sign(b)])[: 1 + bool(b)]
+        sign *= 1 if b == 0 else -1 if b > 0 else -((-1) ** b)
+        ell = np.arange(lmax + 1)
+        self.norm = sign * np.sqrt(4 * np.pi / (2 * ell + 1)) * (ell >= a)
+
+    @staticmethod
+    def by_twos(function: Callable[[Complexes], Complexes], rows: Reals) -> Reals:
+        padded = np.vstack([rows, np.zeros_like(rows[: len(rows) % 2])])
+        found = np.array([function(own) for own in padded[::2] + 1j * padded[1::2]])
+        return np.stack([found.real, found.imag], axis=1).reshape(len(padded), -1)[: len(rows)]
+
+    def series(self, row: Complexes) -> Complexes:
+        alm = np.zeros((len(self.stokes), len(row)), complex)
+        alm[0] = row * self.norm
+        return self.stokes @ ducc0.sht.alm2leg(alm=alm, **self.keys)[..., 0]
+
+    def project(self, row: Complexes) -> Complexes:
+        leg, alm = (
+            np.outer(self.stokes.conj(), row),
+            np.zeros((len(self.stokes), len(self.norm)), complex),
+        )
+        return ducc0.sht.leg2alm(leg=leg[..., None], alm=alm, **self.keys)[0] * self.norm
+
+
 def series(coefficients: Reals, a: int, b: int, theta: Reals) -> Reals:
     """Sum over l of coefficients[row, l] d^l_ab(theta): real (rows, nodes)."""
     result = np.zeros((len(coefficients), len(theta)))
-    used = np.flatnonzero(coefficients.any(axis=0))
-    for multipoles, scale, table in _d_blocks(a, b, used[-1] if len(used) else -1, theta):
+    lmax = np.flatnonzero(coefficients.any(axis=0)).max(initial=-1)
+    if len(coefficients) <= FEW_ROWS and lmax >= 2:
+        own = _OneOrder(a, b, lmax, theta)
+        return own.by_twos(own.series, coefficients[:, : lmax + 1])
+    for multipoles, scale, table in _d_blocks(a, b, lmax, theta):
         part = coefficients[:, multipoles]
         active = np.flatnonzero(part.any(axis=1))  # a band's row is zero at nearly every l
         if len(active):
@@ -78,6 +119,9 @@ def series(coefficients: Reals, a: int, b: int, theta: Reals) -> Reals:
 
 def project(values: Reals, a: int, b: int, lmax: int, theta: Reals) -> Reals:
     """Sum over nodes of values[row, node] d^l_ab(theta): real (rows, lmax + 1)."""
+    if len(values) <= FEW_ROWS and lmax >= 2:
+        own = _OneOrder(a, b, lmax, theta)
+        return own.by_twos(own.project, values)
     result = np.zeros((len(values), lmax + 1))
     for multipoles, scale, table in _d_blocks(a, b, lmax, theta):
         result[:, multipoles] = (values @ table.T) * scale

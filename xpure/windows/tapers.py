@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from xpure.arrays import ComplexMap, RealMap, Reals, Spectra
+from xpure.sphere.aperture import aperture_for
 from xpure.sphere.distance import border_pixels, distance_to, in_small_groups, touching
 from xpure.sphere.grid import Grid, positions
 from xpure.sphere.harmonics import analyse, fourier_bytes, m_blocks, synthesise, whole
@@ -54,15 +55,18 @@ def derivatives(
 ) -> tuple[ComplexMap, ComplexMap]:
     """W1 = eth W0 and W2 = eth^2 W0 on the grid's pixels, and so 0 outside them."""
     lmax = lmax or grid.sphere.band_limit
-    blocks = m_blocks(lmax)
+    factors, stride = {spin: derivative_factor(spin, lmax) for spin in (1, 2)}, 1
+    if aperture := aperture_for(grid, lmax):
+        factors = {spin: aperture.factor(own, spin) for spin, own in factors.items()}
+        lmax, stride = lmax + aperture.rise, aperture.stride
+    blocks = m_blocks(lmax, stride)
     # Plain sums are not a perfect quadrature, and the derivatives would magnify the error that a
     # constant makes. On the full sky the constant can simply be left out.
     values = w0 - np.median(w0) if grid.is_full else w0
     scalar = list(analyse(grid, whole(values), 0, lmax, blocks, threads=threads))
     correct_poles(grid, values, scalar, lmax, threads)
     result = []
-    for spin in (1, 2):
-        factor = derivative_factor(spin, lmax)
+    for spin, factor in factors.items():
         scaled = (a * factor[block.start :] for a, block in zip(scalar, blocks))
         result.append(complex_map(*synthesise(grid, scaled, spin, lmax, blocks, threads=threads)))
     return result[0], result[1]
