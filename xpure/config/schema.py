@@ -75,9 +75,17 @@ class AnalyticWindow(Section):
     mask: OwnMask = None
 
 
+def _count_or_auto(value: Any) -> int | str:
+    with suppress(ValidationError):
+        return TypeAdapter(Annotated[Whole, Field(ge=1)]).validate_python(value)
+    if str(value).lower() != "auto":
+        raise ValueError("should be a whole number from 1, or auto.")
+    return "auto"
+
+
 class OptimalWindow(Section):
     kind: Literal["optimal", "optimal_harmonic"]
-    bands_per_set: Annotated[Whole, Field(ge=1)] = 1
+    bands_per_set: Annotated[int | Literal["auto"], BeforeValidator(_count_or_auto)] = 1
     tolerance: Annotated[Positive, Field(lt=1)] | None = None
     max_iterations: Annotated[Whole, Field(ge=1, le=limits.ITERATIONS)] = 300
     mask: OwnMask = None

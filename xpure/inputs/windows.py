@@ -21,20 +21,15 @@ from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import PixelCovariance
 from xpure.windows.masks import Mask
 from xpure.windows.recipes import Optimised, Recipe, Tapered
+from xpure.windows.sharing import band_groups, guides_of
 from xpure.windows.tapers import edge_height
 
 log = logging.getLogger(__name__)
 
 DEFAULT_TOLERANCE = {"optimal": 1e-4, "optimal_harmonic": 3e-3}
+AUTO_TOLERANCE = 1e-3  # less would be lost in what sharing costs
+GUIDED_FROM_PIXELS = 20_000  # smaller windows are quick, and are better made all at once
 SHARP_EDGE = 0.4  # of the window's peak
-
-
-def _band_groups(bands: Bands, per_set: int) -> list[range]:
-    """The bands that share a window set. Guards stand alone, or else join their neighbours."""
-    if per_set == 1:
-        return [range(b, b + 1) for b in range(len(bands))]
-    cuts = range(bands.reported.start + per_set, bands.reported.stop, per_set)
-    return [range(a, b) for a, b in zip([0, *cuts], [*cuts, len(bands)])]
 
 
 def _from_files(key: str, given: GivenWindows, bands: Bands) -> list[WindowSet]:
@@ -134,8 +129,18 @@ class WindowPlanner:
         excess = None if excess is None else excess[1:]
         spectra = np.array([sky[x, x] * channel.transfer[x] ** 2 for x in (1, 2)])
         tolerance = window.tolerance or DEFAULT_TOLERANCE[window.kind]
+        if window.bands_per_set == "auto":
+            tolerance = window.tolerance or max(tolerance, AUTO_TOLERANCE)
         solver = tolerance, window.max_iterations, window.kind == "optimal_harmonic"
-        for group in _band_groups(bands, window.bands_per_set):
+        groups, recipes = band_groups(bands, window.bands_per_set), dict[int, Optimised]()
+        is_guided = window.kind == "optimal" and mask.grid.size >= GUIDED_FROM_PIXELS
+        for index, others in guides_of(len(groups)).items():
+            group, guides = groups[index], tuple(recipes[n] for n in others if is_guided)
+            if window.bands_per_set == "auto":  # guards use the set, but do not shape it
+                group = range(
+                    max(group.start, bands.reported.start), min(group.stop, bands.reported.stop)
+                )
             lo, hi = bands.edges[group.start], bands.edges[group.stop]
             title, row = f"`{key}` for l = {lo} to {hi - 1}", bands.rows(group).sum(axis=0)[:hi]
-            yield from [Optimised(title, mask, row, spectra, noise, *solver, excess)] * len(group)
+            recipes[index] = Optimised(title, mask, row, spectra, noise, *solver, excess, guides)
+        return (recipes[index] for index, group in enumerate(groups) for _ in group)

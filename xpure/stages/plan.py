@@ -6,7 +6,7 @@ from xpure.parallel.resources import require_memory
 from xpure.records.survey import Survey
 from xpure.stages.context import Context, Needs
 from xpure.stages.sequence import stages_of
-from xpure.stages.windows import outline_design
+from xpure.stages.windows import log_time, outline_design
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +36,7 @@ def check_plan(survey: Survey, context: Context, export: Needs) -> Needs:
         len(survey.maps), len(survey.pairs), ", ".join(survey.formalisms), len(sets),
         len(survey.grid.rings.theta), survey.sampling.count, survey.sampling.probes,
     )  # fmt: skip
+    log_time(survey)
     largest = max(rank_peaks, key=rank_peaks.__getitem__)
     log.info(
         "  memory: about %.2f GB a rank (stage: %s), of which %.2f GB are shared; %.2f GB for a "
@@ -44,7 +45,7 @@ def check_plan(survey: Survey, context: Context, export: Needs) -> Needs:
     )  # fmt: skip
     remedy = "Ask for more memory, or lower the resolution, `lmax_signal` or the number of bands"
     if any(mode.windows.varies for mode in design.modes):
-        remedy += ", or raise `windows.pure.bands_per_set`"
+        remedy += ", or set `windows.pure.bands_per_set: auto`"
     if ranks > 1:
         remedy += ", or use fewer ranks a node with more threads each"
     require_memory(node_peak, ranks, f"{remedy}.")

@@ -1,7 +1,7 @@
 """Builds every distinct window once, spread over ranks, and shares the results."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import numpy as np
@@ -16,9 +16,12 @@ from xpure.sphere.grid import Grid
 from xpure.stages.context import Context, Needs
 from xpure.windows.optimal import describe_history
 from xpure.windows.recipes import Recipe
+from xpure.windows.sharing import band_groups
 from xpure.windows.tapers import derivative_bytes, derivatives
 
 log = logging.getLogger(__name__)
+
+WORTH_TELLING = 30  # seconds
 
 
 def _planned(survey: Survey) -> list[tuple[str, WindowSet | Recipe]]:
@@ -76,8 +79,13 @@ def _spread(
     return {key: world.share(own.pop(key, {}), world.owner(i)) for i, key in enumerate(jobs)}
 
 
-def _make(recipe: Recipe, grid: Grid, threads: int) -> Arrays:
-    solution = recipe.make(grid, threads)
+def _window_set(arrays: Arrays, keys: Iterable[str] = ()) -> WindowSet:
+    return WindowSet.of((arrays[w] for w in ("w0", "w1", "w2") if w in arrays), keys)
+
+
+def _make(recipe: Recipe, grid: Grid, threads: int, made: Mapping[str, Arrays]) -> Arrays:
+    guides = [_window_set(made[own.key], [own.key]) for own in recipe.guides]
+    solution = recipe.make(grid, threads, guides)
     windows = {f"w{spin}": window for spin, window in solution.windows.terms.items()}
     return windows | {"history": solution.history, "converged": np.array(solution.converged)}
 
@@ -106,12 +114,15 @@ def build_design(survey: Survey, context: Context) -> Design:
     grid, threads = survey.grid, context.threads
 
     def make(recipes: dict[str, Recipe]) -> dict[str, WindowSet]:
-        jobs = {key: partial(_make, recipe, grid, threads) for key, recipe in recipes.items()}
-        results = _spread(jobs, grid, context, "windows")
-        _report_convergence(recipes, results)
-        return {
-            k: WindowSet.of(r[w] for w in ("w0", "w1", "w2") if w in r) for k, r in results.items()
-        }
+        made: dict[str, Arrays] = {}
+        while jobs := {
+            key: partial(_make, recipe, grid, threads, made)
+            for key, recipe in recipes.items()
+            if key not in made and all(own.key in made for own in recipe.guides)
+        }:
+            made |= _spread(jobs, grid, context, "windows")
+        _report_convergence(recipes, made)
+        return {key: _window_set(arrays) for key, arrays in made.items()}
 
     def derive(scalars: dict[str, RealMap]) -> dict[str, Arrays]:
         jobs = {key: partial(_derive, grid, w0, threads) for key, w0 in scalars.items()}
@@ -133,6 +144,18 @@ def outline_design(survey: Survey) -> Design:
         lambda recipes: {key: blank(recipe) for key, recipe in recipes.items()},
         lambda scalars: {key: {"w1": spin, "w2": spin} for key in scalars},
     )
+
+
+def log_time(survey: Survey) -> None:
+    recipes = {item for _, item in _planned(survey) if isinstance(item, Recipe)}
+    if (seconds := sum(recipe.seconds() for recipe in recipes)) > WORTH_TELLING:
+        sets = max(len(set(own)) for e in survey.maps.values() for own in e.windows.values())
+        pays = sets >= 2 * (fewer := len(band_groups(survey.bands, "auto")))
+        log.info(
+            "  windows: about %.0f minute(s) of one core%s",
+            np.ceil(seconds / 60),
+            f"; `bands_per_set: auto` takes {fewer} sets for {sets}, at errors within 1%" * pays,
+        )
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:

@@ -1,6 +1,6 @@
 """Windows that minimise a band's expected pseudo-BB at a fixed sum of W0."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import ducc0
@@ -22,12 +22,20 @@ class Solution:
     converged: bool = True
 
 
+def _has_settled(history: Sequence[float], tolerance: float) -> bool:
+    """A good guess may do so in fewer steps, at the same rate."""
+    steps = min(len(history) - 1, SETTLING_STEPS)
+    change = history[-1 - steps] - history[-1]
+    return steps > 1 and change <= tolerance * history[-1] * steps / SETTLING_STEPS
+
+
 def conjugate_gradients(
     apply: Callable[[RealMap], RealMap],
     precondition: Callable[[RealMap], RealMap],
     target: RealMap,
     tolerance: float,
     max_iterations: int,
+    guess: RealMap | None = None,
 ) -> tuple[RealMap, Reals, bool]:
     """Solve A x = target until the objective, 1 / (target . x), settles.
 
@@ -35,10 +43,15 @@ def conjugate_gradients(
     """
     dot = ducc0.misc.vdot  # unlike BLAS, it rounds the same on any number of threads
     x, residual = np.zeros_like(target), target.copy()
+    gain, history = 0.0, []
+    if guess is not None:
+        image = apply(guess)
+        step = dot(target, guess) / dot(guess, image)
+        x, residual, gain = step * guess, target - step * image, step * dot(target, guess)
+        history.append(1 / gain)
     search = precondition(residual)
     alignment = dot(residual, search)
-    gain, history = 0.0, []
-    for _ in range(max_iterations):
+    for _ in range(max_iterations - len(history)):
         image = apply(search)
         curvature = dot(search, image)
         if not curvature > 0:
@@ -48,10 +61,9 @@ def conjugate_gradients(
         residual -= step * image
         gain += step * alignment
         history.append(1 / gain)
-        earlier = history[-1 - SETTLING_STEPS] if len(history) > SETTLING_STEPS else np.inf
         preconditioned = precondition(residual)
         alignment, previous = dot(residual, preconditioned), alignment
-        if earlier - history[-1] <= tolerance * history[-1] or alignment <= 1e-28 * previous:
+        if _has_settled(history, tolerance) or alignment <= 1e-28 * previous:
             return x, np.array(history), True
         search = preconditioned + alignment / previous * search
     return x, np.array(history), False
@@ -63,13 +75,27 @@ def describe_history(history: Reals) -> str:
     return f"Objective over its last value, by step: {steps}."
 
 
-def pixel_optimal(objective: Objective, *, tolerance: float, max_iterations: int) -> Solution:
-    """W0, W1 and W2 all free in every observed pixel."""
+def _vector(windows: WindowSet, share: RealMap | float) -> RealMap:
+    w0, w1, w2 = windows.terms.values()
+    x = np.array([w0.real, w1.real, w1.imag, w2.real, w2.imag]) * share
+    return x / x[0].sum()
+
+
+def pixel_optimal(
+    objective: Objective, *, tolerance: float, max_iterations: int, guides: Sequence[WindowSet] = ()
+) -> Solution:
+    """W0, W1 and W2 all free in every observed pixel. It starts from the mean of the `guides`."""
+    guess = np.sum([_vector(own, objective.share) for own in guides], axis=0) if guides else None
     diagonal = objective.diagonal()
     target = np.zeros_like(diagonal)
     target[0] = 1
     x, history, converged = conjugate_gradients(
-        objective.apply, lambda residual: residual / diagonal, target, tolerance, max_iterations
+        objective.apply,
+        lambda residual: residual / diagonal,
+        target,
+        tolerance,
+        max_iterations,
+        guess,
     )
     x /= objective.share
     x /= x[0].max()

@@ -1,8 +1,11 @@
 """How to make a window set: every input of the work, so that any rank can do it and keep it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+
+import numpy as np
 
 from xpure.arrays import Spectra
 from xpure.digest import digest
@@ -31,8 +34,17 @@ class Recipe(ABC):
     def key(self) -> str:
         """Recipes with equal keys make equal windows."""
 
+    @property
+    def guides(self) -> Sequence["Recipe"]:
+        """Those whose windows it starts from."""
+        return ()
+
     @abstractmethod
-    def make(self, grid: Grid, threads: int) -> Solution: ...
+    def make(self, grid: Grid, threads: int, guides: Sequence[WindowSet] = ()) -> Solution: ...
+
+    def seconds(self) -> float:
+        """Roughly, on one core, if that is worth telling."""
+        return 0
 
     @abstractmethod
     def work_bytes(self) -> float: ...
@@ -53,7 +65,7 @@ class Tapered(Recipe):
         weights = self.noise and (self.noise.key, self.part)
         return digest(self.mask.key, self.profile, self.length, self.hole_length, weights)
 
-    def make(self, grid: Grid, threads: int) -> Solution:
+    def make(self, grid: Grid, threads: int, guides: Sequence[WindowSet] = ()) -> Solution:
         w0 = taper(self.mask, self.profile, self.length, self.hole_length, threads)
         if self.noise is not None:
             variance = self.noise.part(grid.places(self.mask.grid.pixels)).variance(self.part)
@@ -79,15 +91,21 @@ class Optimised(Recipe):
     max_iterations: int
     harmonic: bool = False
     excess: Spectra | None = None
+    neighbours: tuple[Recipe, ...] = ()
 
     has_spins = True
 
     @cached_property
     def key(self) -> str:
         solver = self.tolerance, self.max_iterations, self.harmonic
-        return digest(self.mask.key, self.row, self.spectra, self.noise.key, solver, self.excess)
+        problem = self.mask.key, self.row, self.spectra, self.noise.key, solver, self.excess
+        return digest(*problem, *(own.key for own in self.neighbours))
 
-    def make(self, grid: Grid, threads: int) -> Solution:
+    @property
+    def guides(self) -> Sequence[Recipe]:
+        return self.neighbours
+
+    def make(self, grid: Grid, threads: int, guides: Sequence[WindowSet] = ()) -> Solution:
         inside, (ee, bb) = self.mask.grid, self.spectra
         objective = Objective(
             inside,
@@ -101,10 +119,20 @@ class Optimised(Recipe):
             least_lmax=grid.sphere.band_limit if self.harmonic else 2,
             threads=threads,
         )
-        solve = harmonic_optimal if self.harmonic else pixel_optimal
+        places = grid.places(inside.pixels)
+        starts = [WindowSet.of((w[places] for w in own.terms.values()), own.keys) for own in guides]
+        solve = harmonic_optimal if self.harmonic else partial(pixel_optimal, guides=starts)
         found = solve(objective, tolerance=self.tolerance, max_iterations=self.max_iterations)
         windows = WindowSet.of(grid.embed(inside.pixels, w) for w in found.windows.terms.values())
         return Solution(windows, found.history, found.converged)
+
+    def seconds(self) -> float:
+        grid, lmax = self.mask.grid, 0.85 * (len(self.row) + self.spectra.shape[1])
+        step = 1e-9 * len(grid.rings.theta) * lmax**2 / copies_that_fit(grid) + 4e-7 * grid.size
+        steps = min(
+            (3.5 if self.neighbours else 9) * -np.log10(self.tolerance), self.max_iterations
+        )
+        return step * steps * (1 + (self.excess is not None)) * (1 + 3 * self.harmonic)
 
     def work_bytes(self) -> float:
         grid, lmax = self.mask.grid, len(self.row) + self.spectra.shape[1]
