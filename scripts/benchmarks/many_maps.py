@@ -20,8 +20,8 @@ def survey(hits: str, **changes: Any) -> Config:
     config = yaml.safe_load((ROOT / "configs" / "so_sat.yaml").read_text())
     for settings in config["maps"].values():
         settings["noise"] |= {"hits": hits, "depth_at": "most_hits"}
-    for window in config["windows"].values():
-        window["inverse_noise"] = True
+    taper = config["windows"]["standard"] | {"inverse_noise": True}
+    config["windows"] = {"standard": taper, "pure": taper}
     keys = {"nside": 256, "lmax": 299, "convert": {"nside": True}, "mask": {"footprint": hits}}
     return config | keys | changes
 

@@ -16,7 +16,7 @@ import numpy as np
 import xpure
 
 
-def measure(folder: Path, hits: str, per_set: int | str, unit: float) -> np.ndarray:
+def measure(folder: Path, hits: str, per_set: int | str) -> np.ndarray:
     """The BB errors. Both runs have the same realisations, so their ratio has little noise."""
     noise = {"uK_arcmin": 2.6, "hits": hits, "depth_at": "most_hits"}
     config = {
@@ -30,7 +30,9 @@ def measure(folder: Path, hits: str, per_set: int | str, unit: float) -> np.ndar
         "simulations": {"count": 256},
         "plots": False,
     }
+    before = unit_transform()
     log = run_xpure(folder, config, "--threads", "1")
+    unit = min(before, unit_transform())
     costs = (f"{s} {stage_seconds(log, s) / unit:.0f} U" for s in ("Windows", "Coupling"))
     print(f"bands_per_set {per_set}:", *costs, f"{peak_gb(log)} GB", sep="  ")
     print(*re.findall(r"^  (?:windows: about|optimised in).*", log, re.M), sep="\n", flush=True)
@@ -38,8 +40,7 @@ def measure(folder: Path, hits: str, per_set: int | str, unit: float) -> np.ndar
 
 
 if __name__ == "__main__":
-    print(f"U = {(unit := unit_transform()):.3f} s")
     with tempfile.TemporaryDirectory() as scratch:
         hits = str(Path(sys.argv[1]).resolve())
-        shared, own = (measure(Path(scratch) / str(n), hits, n, unit) for n in ("auto", 1))
+        shared, own = (measure(Path(scratch) / str(n), hits, n) for n in ("auto", 1))
     print("BB errors of auto over those of one set for each band:", (shared / own).round(3))

@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 import yaml
 from builders import TINY_SPHERES, all_kernels, assert_close, on_sphere, random_noise
-from running import assert_same_spectra, observed, read, refusal, run, small_config
+from running import (
+    assert_same_results,
+    assert_same_spectra,
+    cli,
+    observed,
+    read,
+    refusal,
+    run,
+    small_config,
+    write_config,
+)
 
 from xpure.estimator.bands import Bands
 from xpure.estimator.coupling import response
@@ -21,6 +31,7 @@ from xpure.windows import masks, tapers
 from xpure.windows.harmonic import harmonic_optimal
 from xpure.windows.objective import NEGLECTED_SIGNAL, Objective, copies_that_fit
 from xpure.windows.optimal import pixel_optimal
+from xpure.windows.sharing import band_groups, guides_of
 
 
 def expected_bb(grid, bands, windows, ee, bb, noise):
@@ -181,3 +192,48 @@ def test_saved_windows_read_back(tmp_path, kind):
         config | {"windows": None, "mask": None, "maps": {"A": config["maps"]["A"] | saved}},
     )
     assert_same_spectra(observed(again), observed(first))
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 10, 30])
+def test_each_set_comes_after_its_guides(count):
+    order = list(guides := guides_of(count))
+    assert sorted(order) == list(range(count))
+    for index, own in guides.items():
+        assert all(order.index(guide) < order.index(index) for guide in own)
+        assert own[0] < index < own[1] if own else index in (0, count - 1)
+
+
+@pytest.mark.parametrize("edges", [range(30, 301, 10), [2, 3], [2, 50, 60, 70, 900], range(2, 40)])
+def test_auto_shares_sets_over_a_limited_range(edges):
+    bands = Bands.with_guards(list(edges), "Dl", 1000)
+    groups = band_groups(bands, "auto")
+    assert [band for group in groups for band in group] == list(range(len(bands)))
+    for group in groups:
+        own = [band for band in group if band in range(len(bands))[bands.reported]]
+        assert own and bands.edges[own[-1]] < 2 * bands.edges[own[0]]
+
+
+def wide_survey(**keys):
+    """With enough pixels for the sets to guide each other."""
+    config = small_config(nside=64, lmax_signal=70, bins={"edges": list(range(20, 51, 5))})
+    config |= {"mask": {"cap": {"radius_deg": 85}}, "simulations": {"count": 30}}
+    config["maps"]["A"]["fields"] = "QU"
+    return config | {"windows": {"pure": {"kind": "optimal"} | keys}}
+
+
+def test_guided_and_shared_windows_are_as_good_and_the_same_on_any_ranks(tmp_path, monkeypatch):
+    guided, shared = run(tmp_path, wide_survey()), run(tmp_path, wide_survey(bands_per_set="auto"))
+    cli("run", write_config(tmp_path / "ranks", wide_survey()), ranks=2)
+    assert_same_results(tmp_path / "ranks" / "out", guided, 1e-9)
+    monkeypatch.setattr("xpure.inputs.windows.GUIDED_FROM_PIXELS", np.inf)
+    alone = read(run(tmp_path, wide_survey()), "summary")["BB_STD"]
+    assert not np.array_equal(read(guided, "summary")["BB_STD"], alone)
+    for out in (guided, shared):
+        assert read(out, "summary")["BB_STD"] == pytest.approx(alone, rel=0.01)
+
+
+def test_the_plan_suggests_auto_where_it_pays(tmp_path):
+    config = wide_survey() | {"nside": 256, "lmax_signal": None, "bins": {"lmin": 30, "width": 10}}
+    config["maps"]["A"]["beam"] = {"fwhm_arcmin": 30}
+    log = cli("run", write_config(tmp_path, config), "--dry-run").stdout
+    assert "minute(s) of one core; `bands_per_set: auto` takes 6 sets for 50" in log

@@ -62,21 +62,28 @@ def _design(
     return Design(*setting, fields, windows, survey.pairing.coupled)
 
 
+Jobs = Mapping[str, Callable[[], Arrays]]
+
+
 def _spread(
-    jobs: Mapping[str, Callable[[], Arrays]], grid: Grid, context: Context, label: str
+    ready: Callable[[Mapping[str, Arrays]], Jobs], grid: Grid, context: Context, label: str
 ) -> dict[str, Arrays]:
-    world, own, computed = context.world, {}, 0
-    for key in context.my_share(list(jobs), label):
-        entry = digest(grid.key, label, key)
-        arrays = context.cache.load("windows", entry)
-        if arrays is None:
-            arrays, computed = jobs[key](), computed + 1
-            context.cache.store("windows", entry, arrays)
-        own[key] = arrays
+    """In rounds: `ready` gives the jobs that can be done once some are."""
+    world, done, computed = context.world, dict[str, Arrays](), 0
+    while jobs := {key: job for key, job in ready(done).items() if key not in done}:
+        own = {}
+        for key in context.my_share(list(jobs), label):
+            entry = digest(grid.key, label, key)
+            arrays = context.cache.load("windows", entry)
+            if arrays is None:
+                arrays, computed = jobs[key](), computed + 1
+                context.cache.store("windows", entry, arrays)
+            own[key] = arrays
+        done |= {key: world.share(own.pop(key, {}), world.owner(i)) for i, key in enumerate(jobs)}
     computed = sum(world.gather(computed))
-    if jobs:
-        log.info("  %s: %d computed, %d from the cache", label, computed, len(jobs) - computed)
-    return {key: world.share(own.pop(key, {}), world.owner(i)) for i, key in enumerate(jobs)}
+    if done:
+        log.info("  %s: %d computed, %d from the cache", label, computed, len(done) - computed)
+    return done
 
 
 def _window_set(arrays: Arrays, keys: Iterable[str] = ()) -> WindowSet:
@@ -114,19 +121,20 @@ def build_design(survey: Survey, context: Context) -> Design:
     grid, threads = survey.grid, context.threads
 
     def make(recipes: dict[str, Recipe]) -> dict[str, WindowSet]:
-        made: dict[str, Arrays] = {}
-        while jobs := {
-            key: partial(_make, recipe, grid, threads, made)
-            for key, recipe in recipes.items()
-            if key not in made and all(own.key in made for own in recipe.guides)
-        }:
-            made |= _spread(jobs, grid, context, "windows")
+        def ready(made: Mapping[str, Arrays]) -> Jobs:
+            return {
+                key: partial(_make, recipe, grid, threads, made)
+                for key, recipe in recipes.items()
+                if all(own.key in made for own in recipe.guides)
+            }
+
+        made = _spread(ready, grid, context, "windows")
         _report_convergence(recipes, made)
         return {key: _window_set(arrays) for key, arrays in made.items()}
 
     def derive(scalars: dict[str, RealMap]) -> dict[str, Arrays]:
         jobs = {key: partial(_derive, grid, w0, threads) for key, w0 in scalars.items()}
-        return _spread(jobs, grid, context, "derivatives")
+        return _spread(lambda _: jobs, grid, context, "derivatives")
 
     return _design(survey, make, derive)
 
