@@ -16,10 +16,9 @@ import numpy as np
 import xpure
 
 
-def measure(folder: Path, hits: str, per_set: int | str) -> np.ndarray:
-    """The BB errors. Both runs have the same realisations, so their ratio has little noise."""
+def survey(hits: str, per_set: int | str) -> dict:
     noise = {"uK_arcmin": 2.6, "hits": hits, "depth_at": "most_hits"}
-    config = {
+    return {
         "nside": 256,
         "bins": {"edges": list(range(30, 301, 10))},
         "convert": {"nside": True},
@@ -30,11 +29,15 @@ def measure(folder: Path, hits: str, per_set: int | str) -> np.ndarray:
         "simulations": {"count": 256},
         "plots": False,
     }
+
+
+def measure(folder: Path, hits: str, per_set: int | str) -> np.ndarray:
+    """The BB errors. Both runs have the same realisations, so their ratio has little noise."""
     before = unit_transform()
-    log = run_xpure(folder, config, "--threads", "1")
-    unit = min(before, unit_transform())
+    log = run_xpure(folder, survey(hits, per_set), "--threads", "1")
+    unit = (before + unit_transform()) / 2
     costs = (f"{s} {stage_seconds(log, s) / unit:.0f} U" for s in ("Windows", "Coupling"))
-    print(f"bands_per_set {per_set}:", *costs, f"{peak_gb(log)} GB", sep="  ")
+    print(f"bands_per_set {per_set}, U = {unit:.2f} s:", *costs, f"{peak_gb(log)} GB", sep="  ")
     print(*re.findall(r"^  (?:windows: about|optimised in).*", log, re.M), sep="\n", flush=True)
     return np.array(xpure.load(folder / "out").summary("hybrid", "A")["BB_STD"])
 

@@ -136,10 +136,8 @@ class WindowPlanner:
         is_guided = window.kind == "optimal" and mask.grid.size >= GUIDED_FROM_PIXELS
         for index, others in guides_of(len(groups)).items():
             group, guides = groups[index], tuple(recipes[n] for n in others if is_guided)
-            if window.bands_per_set == "auto":  # guards use the set, but do not shape it
-                group = range(
-                    max(group.start, bands.reported.start), min(group.stop, bands.reported.stop)
-                )
+            if window.bands_per_set == "auto":  # the guards below lie too far off to shape it
+                group = range(max(group.start, bands.reported.start), group.stop)
             lo, hi = bands.edges[group.start], bands.edges[group.stop]
             title, row = f"`{key}` for l = {lo} to {hi - 1}", bands.rows(group).sum(axis=0)[:hi]
             recipes[index] = Optimised(title, mask, row, spectra, noise, *solver, excess, guides)
