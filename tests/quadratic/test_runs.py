@@ -77,7 +77,8 @@ def test_ranks_lost_pieces_and_the_resolved_config_change_nothing(out, tmp_path)
     for path in sorted(tmp_path.glob("xpure-cache/quadratic/*"))[::2]:
         path.unlink()
     again = ["--output", tmp_path / "out", "--set", f"cache={tmp_path / 'xpure-cache'}"]
-    log = cli("run", out / "config.yaml", *again, ranks=3).stdout
+    nodes = {"MPIR_CVAR_NUM_CLIQUES": "2"}  # with MPICH, two ranks share a node and one is alone
+    log = cli("run", out / "config.yaml", *again, ranks=3, env=nodes).stdout
     assert " 0 pieces computed" not in log
     assert_same_results(tmp_path / "out", out, 1e-7)  # which a covariance's condition number allows
 

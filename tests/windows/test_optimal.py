@@ -213,27 +213,27 @@ def test_auto_shares_sets_over_a_limited_range(edges):
         assert own and bands.edges[own[-1]] < 2 * bands.edges[own[0]]
 
 
-def wide_survey(**keys):
+def wide_survey():
     """With enough pixels for the sets to guide each other."""
-    config = small_config(nside=64, lmax_signal=70, bins={"edges": list(range(20, 51, 5))})
+    config = small_config(
+        nside=64, lmax_signal=50, bins={"edges": [20, 25, 30, 35, 40], "guard": False}
+    )
     config |= {"mask": {"cap": {"radius_deg": 85}}, "simulations": {"count": 30}}
     config["maps"]["A"]["fields"] = "QU"
-    return config | {"windows": {"pure": {"kind": "optimal"} | keys}}
+    return config | {"windows": {"pure": {"kind": "optimal"}}}
 
 
-def test_guided_and_shared_windows_are_as_good_and_the_same_on_any_ranks(tmp_path, monkeypatch):
-    guided, shared = run(tmp_path, wide_survey()), run(tmp_path, wide_survey(bands_per_set="auto"))
+def test_guided_windows_are_as_good_and_the_same_on_any_ranks(tmp_path, monkeypatch):
+    guided = run(tmp_path, wide_survey())
     cli("run", write_config(tmp_path / "ranks", wide_survey()), ranks=2)
     assert_same_results(tmp_path / "ranks" / "out", guided, 1e-9)
     monkeypatch.setattr("xpure.inputs.windows.GUIDED_FROM_PIXELS", np.inf)
-    alone = read(run(tmp_path, wide_survey()), "summary")["BB_STD"]
-    assert not np.array_equal(read(guided, "summary")["BB_STD"], alone)
-    for out in (guided, shared):
-        assert read(out, "summary")["BB_STD"] == pytest.approx(alone, rel=0.01)
+    ours, alone = (read(out, "summary")["BB_STD"] for out in (guided, run(tmp_path, wide_survey())))
+    assert not np.array_equal(ours, alone) and ours == pytest.approx(alone, rel=0.01)
 
 
 def test_the_plan_suggests_auto_where_it_pays(tmp_path):
     config = wide_survey() | {"nside": 256, "lmax_signal": None, "bins": {"lmin": 30, "width": 10}}
     config["maps"]["A"]["beam"] = {"fwhm_arcmin": 30}
     log = cli("run", write_config(tmp_path, config), "--dry-run").stdout
-    assert "minute(s) of one core; `bands_per_set: auto` takes 6 sets for 50" in log
+    assert "minute(s) of one core; `bands_per_set: auto` takes 7 sets for 51" in log

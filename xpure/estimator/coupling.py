@@ -19,7 +19,7 @@ from xpure.estimator.bands import Bands
 from xpure.estimator.design import BandWindows, Design, Mode, WindowSet, segments, spin_weight
 from xpure.estimator.window_spectra import WindowComponents
 from xpure.sphere import wigner
-from xpure.sphere.aperture import Aperture, aperture_for
+from xpure.sphere.aperture import Aperture, aperture_for, orders_for
 from xpure.sphere.grid import Grid
 from xpure.sphere.harmonics import m_passes, pass_count, streaming_bytes
 
@@ -179,8 +179,7 @@ class CouplingPlan:
         self.grid, self.bands, self.lmax_signal = grid, bands, lmax_signal
         reach = bands.top + lmax_signal  # the kernels need exactly this much
         self.aperture = aperture_for(grid, reach, for_nodes=True)
-        self.window_lmax = reach + (self.aperture.rise if self.aperture else 0)
-        self.stride = self.aperture.stride if self.aperture else 1
+        self.window_lmax, self.stride = orders_for(self.aperture, reach)
         self.runs = {k: segments((k.first, k.second), len(bands)) for k in kernels}
         # Kernels whose windows change at the same band take their spectra from one transform.
         starting: dict[int, list[WindowSet]] = defaultdict(list)

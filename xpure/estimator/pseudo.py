@@ -12,7 +12,7 @@ import numpy as np
 
 from xpure.arrays import Map, Multipoles, RealMap, Spectra
 from xpure.estimator.design import Design, Mode, WindowSet, segments, spin_weight
-from xpure.sphere.aperture import Aperture, aperture_for
+from xpure.sphere.aperture import Aperture, aperture_for, orders_for
 from xpure.sphere.grid import Grid, MapSource
 from xpure.sphere.harmonics import (
     analyse,
@@ -156,8 +156,7 @@ def _aperture(design: Design, lmax: int) -> Aperture | None:
 
 
 def data_passes(design: Design, lmax: int, at_least: int = 1) -> list[list[range]]:
-    aperture = _aperture(design, lmax)
-    top, stride = (lmax + aperture.rise, aperture.stride) if aperture else (lmax, 1)
+    top, stride = orders_for(_aperture(design, lmax), lmax)
     count = pass_count(design.grid, ModeStream(list(design.modes), 0).components, top // stride)
     return m_passes(top, -(-count // at_least) * at_least, stride)
 
@@ -206,7 +205,9 @@ def pseudo_spectra(
 def analysis_bytes(design: Design) -> float:
     """What `pseudo_spectra` holds beside the maps."""
     (fixed, varying), top = split_modes(design), design.bands.top
-    streams = streaming_bytes(design.grid, ModeStream(fixed + varying, 0).components, top)
+    count, aperture = ModeStream(fixed + varying, 0).components, _aperture(design, top)
+    streams = streaming_bytes(design.grid, count, *orders_for(aperture, top))
+    streams += 64 * count**2 * top * bool(aperture)
     return streams + 8 * top**2 * len(fixed) * bool(varying)
 
 

@@ -140,5 +140,6 @@ class WindowPlanner:
                 group = range(max(group.start, bands.reported.start), group.stop)
             lo, hi = bands.edges[group.start], bands.edges[group.stop]
             title, row = f"`{key}` for l = {lo} to {hi - 1}", bands.rows(group).sum(axis=0)[:hi]
-            recipes[index] = Optimised(title, mask, row, spectra, noise, *solver, excess, guides)
+            problem = title, mask, row, spectra, noise
+            recipes[index] = Optimised(*problem, *solver, excess, guides=guides)
         return (recipes[index] for index, group in enumerate(groups) for _ in group)

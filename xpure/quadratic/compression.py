@@ -40,10 +40,8 @@ def _gaussians(
     grid: Grid, inside: Flags, coarse: Pixelisation, variance: RealMap | None, part: str
 ) -> sparse.csr_array:
     sphere, sigma, rows, columns = grid.sphere, WIDTH * coarse.resolution, [], []
-    middles, areas = (
-        centres(grid.subset(inside), coarse),
-        np.broadcast_to(grid.weights(), grid.size),
-    )
+    middles = centres(grid.subset(inside), coarse)
+    areas = np.broadcast_to(grid.weights(), grid.size)
     for centre, longitude in zip(coarse.vectors(middles), coarse.longitudes(middles)):
         places = positions(grid.pixels, sphere.disc(centre, min(REACH * sigma, 3)))
         places = places[(places >= 0) & inside[places]]

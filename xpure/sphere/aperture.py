@@ -8,9 +8,10 @@ smooth step between the two keeps the first. It has a band limit, by which that 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.polynomial import Chebyshev
@@ -26,7 +27,8 @@ SHARPNESS, STEP_DEGREE = 30, 96
 CHEAP_RISE = 0.04  # of the band limit; a wider step would save less than its nodes cost
 WORTHWHILE = 0.6  # of the plain work
 SMALLEST_LMAX = 256
-WIDEST = 0.25  # of the sky: a larger patch is over 120 degrees across
+WIDEST = 0.15  # of the sky: a larger patch is over 90 degrees across, and gains nothing
+SAMPLED_PIXELS = 100_000
 
 
 @cache
@@ -119,28 +121,32 @@ class _Extent(NamedTuple):
         between_wedges = 2 * np.arcsin(self.least_sine * np.sin(np.pi / stride - self.width / 2))
         return float(max(between_caps, between_wedges))
 
+    @classmethod
+    def of(cls, grid: Grid) -> "_Extent":
+        """Any centre is safe, so a sample gives two to choose from: its mean and its middle."""
+        sample = grid.vectors(slice(None, None, grid.size // SAMPLED_PIXELS | 1))
+        centres = np.array([sample.sum(axis=0), sample.min(axis=0) + sample.max(axis=0)])
+        centres /= np.linalg.norm(centres, axis=1, keepdims=True).clip(1e-300)
+        chunks = (grid.vectors(part) @ centres.T for part in pixel_chunks(grid.size))
+        cosines = np.min([own.min(axis=0) for own in chunks], axis=0)
+        return cls(
+            float(np.arccos(cosines.max().clip(-1, 1))) + 1e-6,
+            float(np.hypot(*centres[cosines.argmax(), :2]).clip(0, 1)),
+            grid.longitude_range()[1],
+            float(np.sin(grid.rings.theta).min()),
+        )
 
-@lru_cache(maxsize=4)
-def _extent(grid: Grid) -> _Extent:
-    chunks = list(pixel_chunks(grid.size))
-    ends = [(v.min(axis=0), v.max(axis=0)) for v in map(grid.vectors, chunks)]
-    middle = np.min(ends, axis=(0, 1)) + np.max(ends, axis=(0, 1))
-    mean = sum(grid.vectors(part).sum(axis=0) for part in chunks)
-    centres = np.array([own / (np.linalg.norm(own) or 1) for own in (middle, mean)])
-    cosines = np.min([(grid.vectors(part) @ centres.T).min(axis=0) for part in chunks], axis=0)
-    return _Extent(
-        float(np.arccos(cosines.max().clip(-1, 1))) + 1e-6,
-        float(np.hypot(*centres[cosines.argmax(), :2]).clip(0, 1)),
-        grid.longitude_range()[1],
-        float(np.sin(grid.rings.theta).min()),
-    )
+
+_EXTENTS = WeakKeyDictionary[Grid, _Extent]()
 
 
 def aperture_for(grid: Grid, lmax: int, *, for_nodes: bool = False) -> Aperture | None:
     """The one that saves most work up to lmax. A stride of 1 serves only to save nodes."""
     if lmax < SMALLEST_LMAX or grid.sky_fraction() > WIDEST:
         return None
-    extent, found, stride = _extent(grid), [], 1
+    if grid not in _EXTENTS:
+        _EXTENTS[grid] = _Extent.of(grid)
+    extent, found, stride = _EXTENTS[grid], [], 1
     diameter, widest = 2 * extent.radius, min(2 * SHARPNESS / (CHEAP_RISE * lmax), 1)
     while (gap := extent.gap(stride)) > diameter:
         found.append(Aperture(stride, diameter, min(gap, diameter + widest)))
@@ -153,3 +159,8 @@ def aperture_for(grid: Grid, lmax: int, *, for_nodes: bool = False) -> Aperture 
     if best is None or work(best) < WORTHWHILE:
         return best
     return found[0] if for_nodes and found[0].outer < WORTHWHILE * np.pi else None
+
+
+def orders_for(aperture: Aperture | None, lmax: int) -> tuple[int, int]:
+    """How far the multipoles have to reach, and the stride of their m."""
+    return (lmax + aperture.rise, aperture.stride) if aperture else (lmax, 1)

@@ -94,10 +94,8 @@ class _OneOrder:
         return self.stokes @ ducc0.sht.alm2leg(alm=alm, **self.keys)[..., 0]
 
     def project(self, row: Complexes) -> Complexes:
-        leg, alm = (
-            np.outer(self.stokes.conj(), row),
-            np.zeros((len(self.stokes), len(self.norm)), complex),
-        )
+        leg = np.outer(self.stokes.conj(), row)
+        alm = np.zeros((len(self.stokes), len(self.norm)), complex)
         return ducc0.sht.leg2alm(leg=leg[..., None], alm=alm, **self.keys)[0] * self.norm
 
 

@@ -58,7 +58,8 @@ def _weighings(
             [(share, channel) for channel in channels],
             key,
         )
-        weighings.setdefault(same := digest(own.key, entries[first].simulated.sky_key), own)
+        same = digest(own.key, entries[first].simulated.sky_key)
+        weighings.setdefault(same, own)
         chosen |= dict.fromkeys(members, list(weighings).index(same))
     return list(weighings.values()), [chosen[index] for index in range(len(entries))]
 

@@ -150,9 +150,8 @@ def _estimates(
                 found[QUADRATIC] = low.estimate(maps, drawn)
                 if COMBINED in survey.folders:
                     between = joint.covariances(low.inverses) if joint else repeat(None)
-                    found[COMBINED] = combine(
-                        found[QUADRATIC], found[design.formalisms[0]], between
-                    )
+                    high = found[design.formalisms[0]]
+                    found[COMBINED] = combine(found[QUADRATIC], high, between)
             world.wait()
     return found, pseudo
 

@@ -162,7 +162,8 @@ def log_time(survey: Survey) -> None:
         log.info(
             "  windows: about %.0f minute(s) of one core%s",
             np.ceil(seconds / 60),
-            f"; `bands_per_set: auto` takes {fewer} sets for {sets}, at errors within 1%" * pays,
+            f"; `bands_per_set: auto` takes {fewer} sets for {sets}, at about the same errors"
+            * pays,
         )
 
 

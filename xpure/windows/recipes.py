@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -26,6 +26,7 @@ class Recipe(ABC):
 
     title: str
     mask: Mask
+    guides: tuple["Recipe", ...] = field(default=(), kw_only=True)  # whose windows it starts from
 
     has_spins = False
 
@@ -33,11 +34,6 @@ class Recipe(ABC):
     @abstractmethod
     def key(self) -> str:
         """Recipes with equal keys make equal windows."""
-
-    @property
-    def guides(self) -> Sequence["Recipe"]:
-        """Those whose windows it starts from."""
-        return ()
 
     @abstractmethod
     def make(self, grid: Grid, threads: int, guides: Sequence[WindowSet] = ()) -> Solution: ...
@@ -91,7 +87,6 @@ class Optimised(Recipe):
     max_iterations: int
     harmonic: bool = False
     excess: Spectra | None = None
-    neighbours: tuple[Recipe, ...] = ()
 
     has_spins = True
 
@@ -99,11 +94,7 @@ class Optimised(Recipe):
     def key(self) -> str:
         solver = self.tolerance, self.max_iterations, self.harmonic
         problem = self.mask.key, self.row, self.spectra, self.noise.key, solver, self.excess
-        return digest(*problem, *(own.key for own in self.neighbours))
-
-    @property
-    def guides(self) -> Sequence[Recipe]:
-        return self.neighbours
+        return digest(*problem, *(own.key for own in self.guides))
 
     def make(self, grid: Grid, threads: int, guides: Sequence[WindowSet] = ()) -> Solution:
         inside, (ee, bb) = self.mask.grid, self.spectra
@@ -129,9 +120,7 @@ class Optimised(Recipe):
     def seconds(self) -> float:
         grid, lmax = self.mask.grid, 0.85 * (len(self.row) + self.spectra.shape[1])
         step = 1e-9 * len(grid.rings.theta) * lmax**2 / copies_that_fit(grid) + 4e-7 * grid.size
-        steps = min(
-            (3.5 if self.neighbours else 9) * -np.log10(self.tolerance), self.max_iterations
-        )
+        steps = min((3.5 if self.guides else 9) * -np.log10(self.tolerance), self.max_iterations)
         return step * steps * (1 + (self.excess is not None)) * (1 + 3 * self.harmonic)
 
     def work_bytes(self) -> float:

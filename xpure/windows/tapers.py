@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from xpure.arrays import ComplexMap, RealMap, Reals, Spectra
-from xpure.sphere.aperture import aperture_for
+from xpure.sphere.aperture import aperture_for, orders_for
 from xpure.sphere.distance import border_pixels, distance_to, in_small_groups, touching
 from xpure.sphere.grid import Grid, positions
 from xpure.sphere.harmonics import analyse, fourier_bytes, m_blocks, synthesise, whole
@@ -55,10 +55,10 @@ def derivatives(
 ) -> tuple[ComplexMap, ComplexMap]:
     """W1 = eth W0 and W2 = eth^2 W0 on the grid's pixels, and so 0 outside them."""
     lmax = lmax or grid.sphere.band_limit
-    factors, stride = {spin: derivative_factor(spin, lmax) for spin in (1, 2)}, 1
+    factors = {spin: derivative_factor(spin, lmax) for spin in (1, 2)}
     if aperture := aperture_for(grid, lmax):
         factors = {spin: aperture.factor(own, spin) for spin, own in factors.items()}
-        lmax, stride = lmax + aperture.rise, aperture.stride
+    lmax, stride = orders_for(aperture, lmax)
     blocks = m_blocks(lmax, stride)
     # Plain sums are not a perfect quadrature, and the derivatives would magnify the error that a
     # constant makes. On the full sky the constant can simply be left out.
@@ -73,8 +73,8 @@ def derivatives(
 
 
 def derivative_bytes(grid: Grid) -> float:
-    lmax = grid.sphere.band_limit
-    return 8 * lmax**2 + fourier_bytes(grid, 2, lmax) + 16 * grid.size
+    lmax, stride = orders_for(aperture_for(grid, grid.sphere.band_limit), grid.sphere.band_limit)
+    return (8 * lmax**2 + fourier_bytes(grid, 2, lmax)) / stride + 16 * grid.size
 
 
 def edge_height(grid: Grid, window: RealMap) -> float:
