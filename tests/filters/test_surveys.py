@@ -45,6 +45,7 @@ def serial(tmp_path_factory):
     return config, run(folder, config)
 
 
+@pytest.mark.long
 def test_ranks_change_nothing_and_lost_pieces_are_computed_again(serial, tmp_path):
     config, expected = serial
     path = write_config(tmp_path, config)
