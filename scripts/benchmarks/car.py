@@ -54,12 +54,12 @@ def with_xpure(folder: Path, lmax: int, lmax_signal: int | None) -> np.ndarray:
 
 
 def with_namaster(folder: Path, lmax: int, is_tuned: bool) -> np.ndarray:
-    """Tuned, it has no iterations, and cuts the window's multipoles at lmax."""
+    """Tuned, it has no iterations. To purify, it has to cut the window's multipoles at lmax."""
     import pymaster as nmt
 
     window, maps = (enmap.read_map(str(folder / f"{name}.fits")) for name in ("window", "maps"))
-    fast = {"n_iter": 0, "n_iter_mask": 0, "lite": True, "lmax_mask": lmax} if is_tuned else {}
-    fast |= {"lmax": lmax}
+    fast = {"n_iter": 0, "n_iter_mask": 0, "lite": True} if is_tuned else {}
+    fast |= {"lmax": lmax, "lmax_mask": lmax}
     t = nmt.NmtField(window, maps[:1], wcs=maps.wcs, **fast)
     p = nmt.NmtField(window, maps[1:], wcs=maps.wcs, purify_b=True, **fast)
     bins = nmt.NmtBin.from_edges(edges_of(lmax)[:-1], edges_of(lmax)[1:], is_Dell=True)
