@@ -7,7 +7,7 @@ import numpy as np
 
 from xpure.estimator.bands import Bands
 
-AUTO_SPAN = 1.5  # the ratio in l over which one set is within 1% of each band's own
+AUTO_SPAN = 1.5  # the ratio in l over which one set is within about 1% of each band's own
 
 
 def band_groups(bands: Bands, per_set: int | Literal["auto"]) -> list[range]:
