@@ -186,8 +186,7 @@ def pseudo_spectra(
             continue
         shared = ModeStream(fixed, 0).multipoles(grid, maps, lmax, blocks, threads)
         if not varying:
-            for block, values in zip(blocks, shared):
-                power[..., block.start :] += cross_power(values, block.start == 0)
+            power += summed_power([shared], blocks, len(fixed), lmax)
             continue
         held = list(shared)
         for run in segments((mode.windows for mode in varying), len(bands)):

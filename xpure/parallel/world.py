@@ -124,9 +124,12 @@ class World:
     def add_up(self, array: Numbers, *, everywhere: bool = False) -> None:
         """Sum a contiguous array over the ranks, in place, on the root or on all."""
         self.wait()
-        if everywhere and self.size > 1:
+        if self.size == 1:
+            return
+        if everywhere:
             self._add_among(self._all)(array)
-        for part in _messages(array) if self.size > 1 and not everywhere else ():
+            return
+        for part in _messages(array):
             self._all.Reduce(
                 self._mpi.IN_PLACE if self.is_root else part, part if self.is_root else None
             )

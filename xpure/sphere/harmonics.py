@@ -177,7 +177,10 @@ def cross_power(components: Sequence[Multipoles], has_m_zero: bool) -> Spectra:
 
 
 def summed_power(
-    streams: Sequence[Iterator[Multipoles]], blocks: Sequence[range], count: int, lmax: int
+    streams: Sequence[Iterable[Iterable[Multipoles]]],
+    blocks: Sequence[range],
+    count: int,
+    lmax: int,
 ) -> Spectra:
     """`cross_power` between all `count` components of these streams, over their blocks."""
     power = np.zeros((count, count, lmax + 1))

@@ -50,6 +50,7 @@ class JointProbes:
         tasks = list(product(range(survey.sampling.probes), range(len(low.bands))))
         self.keys = {tasks[n]: digest(model, tasks[n]) for n in context.part.of(len(tasks))}
         todo = context.missing(KIND, self.keys)
+        self.matrices = [self.wick.matrix(own) for own in survey.pairing.families] if todo else []
         inverses = context.world.broadcast(response.inverses.get(self.formalism, {}))
         for task in context.my_share(todo, "probes"):
             pieces = enumerate(self._half_solved(*task, inverses))
@@ -71,8 +72,8 @@ class JointProbes:
         setting = self.design, self.formalism, survey.rotated_sky, channels, self.wick.images
         products = image_products(*setting, sources, threads=self.context.threads)
         inner = np.stack([own.ravel() for own in products], axis=-1)
-        for family in survey.pairing.families:
-            rows = (self.wick.matrix(family) @ inner).reshape(len(family.rows), -1, inner.shape[1])
+        for family, matrix in zip(survey.pairing.families, self.matrices):
+            rows = (matrix @ inner).reshape(len(family.rows), -1, inner.shape[1])
             yield family.solve(inverses, rows)
 
     def covariances(self, inverses: Inverses) -> Iterator[Reals]:
