@@ -79,6 +79,17 @@ def listening(journal: Journal) -> Iterator[Journal]:
         log.propagate = propagate
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """For work that is done once more, and so has nothing new to tell but warnings."""
+    level = log.level
+    log.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
 def _on_terminal() -> bool:
     """mpirun hands its ranks a pipe, so ask where mpirun's own output goes."""
     terminal = sys.stderr.isatty()

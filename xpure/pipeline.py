@@ -7,26 +7,24 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from xpure.config.schema import Config
 from xpure.formats.cache import DiskCache
 from xpure.formats.cache_upkeep import lease
 from xpure.inputs.settings import ConfigSource, config_text, input_paths, load_config
-from xpure.inputs.survey import read_survey
+from xpure.inputs.teams import working_ranks
 from xpure.inputs.trial_skies import plan_trial_skies
 from xpure.journal import Journal, listening, stage
 from xpure.outputs.closing import log_results
 from xpure.outputs.files import read_results, write_results
 from xpure.outputs.folder import OutputFolder, check_disk, default_cache, new_record
-from xpure.outputs.sacc_exports import sacc_bytes, write_sacc
+from xpure.outputs.sacc_exports import write_sacc
 from xpure.outputs.trial_maps import check_vacant, write_set
 from xpure.parallel.resources import cores_per_rank, default_threads, peak_memory, thread_limit
 from xpure.parallel.world import World, connect
+from xpure.reading import Reading
 from xpure.records.results import Results
-from xpure.records.survey import Survey, Wanted
-from xpure.stages.context import Context, Needs, Part
-from xpure.stages.plan import check_plan
+from xpure.records.survey import Survey
+from xpure.stages.context import Context, Part
 from xpure.stages.sequence import compute, fill_cache
 from xpure.version import __version__
 
@@ -66,18 +64,6 @@ def choose_threads(world: World, asked: int | None) -> int:
     return threads
 
 
-def prepare(
-    config: Config, context: Context, wanted: Wanted | None = None
-) -> tuple[Survey, Config, Needs]:
-    """Every check comes here, before heavy work. `wanted` replaces what the config asks for."""
-    # Threads change BLAS's rounding, and with it the hashes of the run and of its cached work.
-    with threadpool_limits(1):
-        survey, config = read_survey(config)
-    survey = survey if wanted is None else replace(survey, wanted=wanted)
-    sacc = Needs() if context.in_memory else Needs(**sacc_bytes(survey, config.sacc_files))
-    return survey, config, check_plan(survey, context, sacc)
-
-
 def _details(journal: Journal) -> list[str]:
     """What the log has said of the inputs."""
     return [line.strip() for line in journal.lines if line.startswith(" ")]
@@ -88,60 +74,75 @@ def in_memory(config: Config, journal: Journal, threads: int | None, quiet: bool
     context = Context(choose_threads(World(), threads), in_memory=True, quiet=quiet)
     with thread_limit(context.threads):
         with stage("Inputs"):
-            survey, config, _ = prepare(config, context)
-            inputs = tuple(_details(journal))
-        results = compute(survey, context)
+            reading = Reading(config, context)
+            details = tuple(_details(journal))
+        results = compute(reading.inputs())
     assert results is not None
     log_results(results)
-    text = config_text(config.model_copy(update={"output": None}))
-    return replace(results, inputs=inputs, warnings=tuple(journal.warnings), config=text)
+    text = config_text(reading.config.model_copy(update={"output": None}))
+    return replace(results, inputs=details, warnings=tuple(journal.warnings), config=text)
 
 
 def into_folder(source: ConfigSource, options: Options) -> Path:
     """On all ranks. Returns the output folder."""
     started = time.monotonic()
-    with job() as (world, journal):
-        config = world.on_root(lambda: load_config(source, options.overrides))
+    with job() as (everyone, journal):
+        config = everyone.on_root(lambda: load_config(source, options.overrides))
         output = Path(options.output or str(config.output)).expanduser().absolute()
-        cache = DiskCache(world.on_root(lambda: config.cache or default_cache(output)))
-        threads, part = choose_threads(world, options.threads), Part(*options.part or ())
-        context = Context(threads, world, cache, part)
-
-        def open_run() -> tuple[Survey, OutputFolder]:
-            survey, resolved, disk = prepare(config.model_copy(update={"output": output}), context)
-            record, text = new_record(survey, _details(journal)), config_text(resolved)
-            path = None if isinstance(source, Mapping) else Path(source)
-            folder = OutputFolder(
-                output, record, text, path, input_paths(config), options.overwrite
-            )
-            folder.check()
-            written = disk.written + REPORT_BYTES * config.plots
-            check_disk(output, written, cache.folder, disk.cached)
-            if not (options.dry_run or options.setup_only or options.part):
-                folder.claim()
-                journal.keep_in(output / "run.log")
-            return survey, folder
-
-        with thread_limit(threads):
-            with stage("Inputs"):
-                survey, folder = world.on_root(open_run)
-            if options.dry_run:
-                log.info("The inputs are in order. Nothing was computed or written.")
-                return output
-            with lease(cache.folder) if world.is_root else nullcontext():
-                if options.setup_only or options.part:
-                    fill_cache(survey, context, setup_only=options.setup_only)
-                    log.info("This work is in the cache. Run without the option for the results.")
-                    return output
-                results = compute(survey, context)
-            world.root_only(lambda: _write(results, survey, folder, journal, config.sacc_files))
-            world.root_only(lambda: config.plots and draw(output))
-        seconds = time.monotonic() - started
-        peak = max(world.gather(peak_memory()), default=0) / 1e9
-        log.info(
-            "\nFinished in %.1f s, with at most %.2f GB a rank. Results: %s", seconds, peak, output
-        )
+        config = config.model_copy(update={"output": output})
+        with everyone.first(working_ranks(config, everyone.size)) as world:
+            if world is not None and _run(source, config, options, world, journal):
+                _log_end(world, time.monotonic() - started, output)
     return output
+
+
+def _run(
+    source: ConfigSource, config: Config, options: Options, world: World, journal: Journal
+) -> bool:
+    """Whether it wrote results."""
+    output = Path(str(config.output))
+    cache = DiskCache(world.on_root(lambda: config.cache or default_cache(output)))
+    threads, part = choose_threads(world, options.threads), Part(*options.part or ())
+
+    def open_folder() -> OutputFolder:
+        record, text = new_record(reading.survey, _details(journal)), config_text(reading.config)
+        path = None if isinstance(source, Mapping) else Path(source)
+        folder = OutputFolder(output, record, text, path, input_paths(config), options.overwrite)
+        folder.check()
+        written = reading.plan.written + REPORT_BYTES * config.plots
+        check_disk(output, written, cache.folder, reading.plan.cached)
+        if not (options.dry_run or options.setup_only or options.part):
+            folder.claim()
+            journal.keep_in(output / "run.log")
+        return folder
+
+    with thread_limit(threads):
+        with stage("Inputs"):
+            reading = Reading(config, Context(threads, world, cache, part))
+            folder = world.on_root(open_folder)
+            inputs = None if options.dry_run else reading.inputs()
+        if inputs is None:
+            log.info("The inputs are in order. Nothing was computed or written.")
+            return False
+        with lease(cache.folder) if world.is_root else nullcontext():
+            if options.setup_only or options.part:
+                fill_cache(inputs, setup_only=options.setup_only)
+                log.info("This work is in the cache. Run without the option for the results.")
+                return False
+            results = compute(inputs)
+        world.root_only(lambda: _write(results, reading.survey, folder, journal, config.sacc_files))
+        world.root_only(lambda: config.plots and draw(output))
+    return True
+
+
+def _log_end(world: World, seconds: float, output: Path) -> None:
+    peak = max(world.gather(peak_memory()), default=0) / 1e9
+    sent = sum(world.gather(sum(team.sent for team in world.teams)))
+    log.info(
+        "\nFinished in %.1f s, with at most %.2f GB a rank. Results: %s", seconds, peak, output
+    )
+    if count := sum(team.exchanges for team in world.teams):
+        log.info("The groups sent %.3g GB, the first of them in %d all-to-alls.", sent / 1e9, count)
 
 
 def _write(

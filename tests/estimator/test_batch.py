@@ -45,5 +45,8 @@ def test_passes_over_m_add_up():
     rng = np.random.default_rng(4)
     design = random_design(rng, Healpix(64), Bands((2, 70, 150)), 150, per_band=True)
     maps = random_maps(rng, design)
-    parts = [pseudo_spectra(design, maps, [blocks], threads=1) for blocks in m_passes(149, 3)]
+    parts = [
+        pseudo_spectra(design, maps, [blocks], threads=1)
+        for blocks in m_passes(design.grid, 149, 3)
+    ]
     assert_close(sum(parts), pseudo_spectra(design, maps, threads=1), 1e-13)

@@ -18,6 +18,7 @@ from builders import (
 )
 from scipy.linalg import block_diag
 
+from xpure.estimator.band_modes import BandModes
 from xpure.estimator.bands import Bands
 from xpure.estimator.decoupling import Decoupler, coupling_blocks
 from xpure.estimator.noise_bias import pixel_noise_bias
@@ -290,7 +291,7 @@ def test_band_by_band_trace_of_coadds(formalism, sphere):
     products = np.zeros((2, 2, len(wick.images) ** 2))
     for band, (lo, hi) in enumerate(zip(bands.edges, bands.edges[1:])):
         for index in range(2 * hi * (hi - lo)):
-            signs = random_signs(bands, band, UnitVector(index))
+            signs = random_signs(BandModes(bands, band), UnitVector(index))
             sources = pseudo_sources(design, formalism, band, signs, 1)
             setting = design, formalism, Sky(spectra), channels, wick.images, sources
             products[band] += [inner.ravel() for inner in image_products(*setting, threads=1)]

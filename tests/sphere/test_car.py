@@ -69,9 +69,9 @@ def test_the_headers_of_act_and_so(shape, crpix, crval, arcmin, expected):
     assert locate(wcs, shape, "")[0].sphere == expected
 
 
-def test_random_places_are_even_in_area():
+def test_random_pixels_are_even_in_area():
     grid = Grid.full_sky(SPHERES[0])
-    z = grid.vectors(grid.random_places(np.random.default_rng(0), 10_000))[:, 2]
+    z = grid.sphere.vectors(grid.random_pixels(np.random.default_rng(0), 10_000))[:, 2]
     assert abs(np.mean(z**2) - 1 / 3) < 0.012  # four standard errors
 
 

@@ -53,7 +53,7 @@ def test_transform_of_a_ragged_patch_equals_healpy():
     ell, m = hp.Alm.getlm(lmax)
     ours = sum(
         unpack(blocks, analyse(grid, whole(maps[1:]), 2, lmax, blocks, threads=1), lmax)
-        for blocks in m_passes(lmax, 2)
+        for blocks in m_passes(grid, lmax, 2)
     )
     theirs = hp.map2alm(on_sphere(grid, maps), lmax=lmax, iter=0)
     assert_close(ours[:, m, ell], theirs[1:], 1e-11)

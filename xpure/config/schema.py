@@ -75,17 +75,20 @@ class AnalyticWindow(Section):
     mask: OwnMask = None
 
 
-def _count_or_auto(value: Any) -> int | str:
-    with suppress(ValidationError):
-        return TypeAdapter(Annotated[Whole, Field(ge=1)]).validate_python(value)
-    if str(value).lower() != "auto":
-        raise ValueError("should be a whole number from 1, or auto.")
-    return "auto"
+def _count_or(*words: str) -> BeforeValidator:
+    def parse(value: Any) -> int | str:
+        with suppress(ValidationError):
+            return TypeAdapter(Annotated[Whole, Field(ge=1)]).validate_python(value)
+        if str(value).lower() not in words:
+            raise ValueError(f"should be a whole number from 1, or {' or '.join(words)}.")
+        return str(value).lower()
+
+    return BeforeValidator(parse)
 
 
 class OptimalWindow(Section):
     kind: Literal["optimal", "optimal_harmonic"]
-    bands_per_set: Annotated[int | Literal["auto"], BeforeValidator(_count_or_auto)] = 1
+    bands_per_set: Annotated[int | Literal["auto"], _count_or("auto")] = 1
     tolerance: Annotated[Positive, Field(lt=1)] | None = None
     max_iterations: Annotated[Whole, Field(ge=1, le=limits.ITERATIONS)] = 300
     mask: OwnMask = None
@@ -186,6 +189,10 @@ class Convert(Section):
     frame: Annotated[Literal["galactic", "equatorial", "ecliptic"], AnyCase] | None = None
 
 
+class Parallel(Section):
+    ranks_per_task: Annotated[int | Literal["auto", "all"], _count_or("auto", "all")] = "auto"
+
+
 class CarGrid(Section):
     resolution_arcmin: Positive
     rings: Annotated[Literal["fejer1", "clenshaw_curtis"], AnyCase] = "fejer1"
@@ -242,6 +249,7 @@ class Config(Section):
     convert: Convert = Convert()
     sacc: Annotated[bool | tuple[str, ...], BeforeValidator(_sacc_files)] = False
     plots: bool = True
+    parallel: Parallel = Parallel()
 
     exclusive = (("nside", "grid"),)
     _expand_groups = model_validator(mode="before")(expand_groups)

@@ -1,14 +1,15 @@
 """The multipoles of one band as a real vector, whose plain products are binned pseudo-spectra."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from xpure.arrays import Flags, Multipoles, Reals
 from xpure.estimator.bands import Bands
-from xpure.sphere.harmonics import m_blocks
+from xpure.sphere.harmonics import m_blocks, own_blocks
+from xpure.sphere.team import ALONE, Team
 
 
 def mode_factors(bands: Bands, m: range, ell: range) -> Reals:
@@ -21,8 +22,11 @@ def mode_factors(bands: Bands, m: range, ell: range) -> Reals:
 
 @dataclass(frozen=True)
 class BandModes:
+    """Vectors are whole on every member of the `team`, and blocks are its own."""
+
     bands: Bands
     band: int
+    team: Team = field(default=ALONE, kw_only=True, repr=False)
 
     @property
     def ell(self) -> range:
@@ -35,6 +39,10 @@ class BandModes:
     @property
     def count(self) -> int:
         return self.ell.stop**2 - self.ell.start**2
+
+    @property
+    def blocks(self) -> list[range]:
+        return own_blocks(self.team, m_blocks(self.lmax))
 
     @cached_property
     def factors(self) -> Reals:
@@ -50,18 +58,18 @@ class BandModes:
     def packed(self, blocks: Iterable[Multipoles]) -> Reals:
         """From blocks (m, l) that reach the band."""
         values = np.zeros(self.factors.shape, complex)
-        for block, own in zip(m_blocks(self.lmax), blocks):
+        for block, own in zip(self.blocks, blocks):
             start = max(self.ell.start, block.start)
             cut = own[: len(block), start - block.start : self.ell.stop - block.start]
-            values[block.start : block.stop, start - self.ell.start :] = cut
-        return (values * self.factors).view(float)[self._free]
+            values[block.start : block.stop : block.step, start - self.ell.start :] = cut
+        return self.team.add((values * self.factors).view(float)[self._free])
 
     def spread(self, values: Multipoles) -> list[Multipoles]:
         """Blocks whose product with a mode, over +m and -m, is that of `values` (m, l) packed."""
         values = values * self.factors / 2
         values[0] = 2 * values[0].real  # m = 0 is real, and has no partner at -m
         padded = np.pad(values, ((0, 0), (self.ell.start, 0)))
-        return [padded[block.start : block.stop, block.start :] for block in m_blocks(self.lmax)]
+        return [padded[b.start : b.stop : b.step, b.start :] for b in self.blocks]
 
     def unpacked(self, vector: Reals) -> list[Multipoles]:
         """The adjoint of `packed`."""

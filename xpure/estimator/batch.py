@@ -28,11 +28,16 @@ def bytes_per_realisation(design: Design) -> int:
     rings, orders = len(mirrored_rings(design.grid)[0]), design.bands.top + 1
     rings //= arc_stride(design.grid, design.bands.top)
     fourier = 32 * orders * (rings + 3 * WIDEST_RANGE) * len(_weighted_maps(varying))
-    return fourier + 8 * orders * (orders + 64) * len(fixed) + 16 * design.grid.size
+    return fourier + 8 * orders * (orders + 64) * len(fixed) + 16 * design.grid.total
 
 
 def batch_size(design: Design) -> int:
-    """How many realisations to take together: 1 where batches would not pay."""
+    """How many realisations to take together. The band transform needs whole maps."""
+    return lone_batch_size(design) if design.grid.team.size == 1 else 1
+
+
+def lone_batch_size(design: Design) -> int:
+    """For a process that works alone: 1 where batches would not pay."""
     varying = split_modes(design)[1]
     if (
         len(segments((mode.windows for mode in varying), len(design.bands))) < FEWEST_SEGMENTS

@@ -197,7 +197,7 @@ class CouplingPlan:
             count = (
                 -(-pass_count(self.grid, components.count, lmax // self.stride) // share) * share
             )
-            tasks += [(band, blocks) for blocks in m_passes(lmax, count, self.stride)]
+            tasks += [(band, blocks) for blocks in m_passes(self.grid, lmax, count, self.stride)]
         return tasks
 
     def _reach(self, band: int) -> int:
@@ -219,8 +219,10 @@ class CouplingPlan:
             self.grid, lmax, blocks, threads
         )
 
-    def rows(self, spectra: Mapping[int, Spectra], rows: Indices) -> dict[Kernel, Numbers]:
-        """These rows of every kernel, from the summed window spectra."""
+    def rows(self, spectra: Mapping[int, Spectra], share: int, count: int) -> dict[Kernel, Numbers]:
+        """One of `count` runs of every kernel's rows, from the summed window spectra."""
+        if not len(rows := np.array_split(np.arange(len(self.bands)), count)[share]):
+            return {}
         jobs = [(kernel, run) for kernel, runs in self.runs.items() for run in runs]
         integrals = [self._integral(kernel, run, spectra[run.start]) for kernel, run in jobs]
         pieces = defaultdict(list)
@@ -231,11 +233,13 @@ class CouplingPlan:
         return {k: parts[0] if len(parts) == 1 else np.vstack(parts) for k, parts in pieces.items()}
 
     def alone(self, threads: int) -> dict[Kernel, Numbers]:
-        """All the work, in this process."""
-        spectra = self.empty_spectra()
+        """All the work, by the grid's team alone."""
+        spectra, team = self.empty_spectra(), self.grid.team
         for task in self.transforms():
             self.add_spectra(spectra, task, threads)
-        return self.rows(spectra, np.arange(len(self.bands)))
+        spectra = {band: team.add(values) for band, values in spectra.items()}
+        parts = [part for part in team.collect(self.rows(spectra, team.seat, team.size)) if part]
+        return {kernel: np.vstack([part[kernel] for part in parts]) for kernel in self.runs}
 
     def _integral(self, kernel: Kernel, run: range, spectra: Spectra) -> Integral:
         first, second = kernel.first.sets[run.start], kernel.second.sets[run.start]

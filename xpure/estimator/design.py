@@ -41,6 +41,12 @@ class WindowSet:
     def of(cls, windows: Iterable[Any], keys: Iterable[str] = ()) -> "WindowSet":
         return cls(*windows, keys=tuple(keys))
 
+    @classmethod
+    def on(cls, grid: Grid, windows: Iterable[Any]) -> "WindowSet":
+        """Named by the hashes of the whole windows, of which these are a member's parts."""
+        own = list(windows)
+        return cls.of(own, map(digest, enumerate(grid.team.parted(own))))
+
     @property
     def has_spins(self) -> bool:
         return self.w1 is not None

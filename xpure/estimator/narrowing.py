@@ -1,6 +1,6 @@
 """What a pseudo-spectrum sees of pixels whose width changes with latitude."""
 
-from functools import cached_property
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,38 +12,38 @@ LATITUDES, DIRECTIONS = 33, 12
 NODES = np.linspace(0, 1, LATITUDES)  # in the squared sine of the colatitude
 
 
+def _by_latitude(grid: Grid, lmax: int) -> Spectra | None:
+    """(node, l)."""
+    sine, ell = np.sqrt(NODES.clip(1e-4))[:, None, None], np.arange(lmax + 1) + 0.5
+    along = np.cos((np.arange(DIRECTIONS) + 0.5) * np.pi / 2 / DIRECTIONS)
+    factor = grid.sphere.narrowing(np.arcsin(sine), sine * np.outer(ell, along))
+    return None if factor is None else np.mean(factor**2, axis=2)
+
+
+def _shares(grid: Grid, first: BandWindows, second: BandWindows) -> Reals:
+    """(band, node), under two windows."""
+    rings, shares = grid.all_rings, np.empty((len(first.sets), LATITUDES))
+    hats = (1 - np.abs(np.sin(rings.theta) ** 2 - NODES[:, None]) / NODES[1]).clip(0)
+    for run in segments((first, second), len(shares)):
+        product = first.sets[run.start].w0 * second.sets[run.start].w0
+        by_ring = np.abs(grid.by_ring(product)) * rings.weight
+        shares[run] = hats @ by_ring / (by_ring.sum() or 1)
+    return shares
+
+
 class Narrowing:
-    """The square of the sphere's `narrowing`, averaged over directions and under two windows.
+    """The square of the sphere's `narrowing`, averaged over directions and under pairs of windows.
 
     A wave of multipole l that runs at an angle psi to its ring has m = l sin(theta) cos(psi).
     """
 
-    def __init__(self, grid: Grid, lmax: int) -> None:
-        self.grid, self.lmax = grid, lmax
+    def __init__(
+        self, grid: Grid, lmax: int, pairs: Iterable[tuple[BandWindows, BandWindows]]
+    ) -> None:
         self._means: dict[frozenset[BandWindows], Spectra] = {}
-
-    @cached_property
-    def _by_latitude(self) -> Spectra | None:
-        """(node, l)."""
-        sine, ell = np.sqrt(NODES.clip(1e-4))[:, None, None], np.arange(self.lmax + 1) + 0.5
-        along = np.cos((np.arange(DIRECTIONS) + 0.5) * np.pi / 2 / DIRECTIONS)
-        factor = self.grid.sphere.narrowing(np.arcsin(sine), sine * np.outer(ell, along))
-        return None if factor is None else np.mean(factor**2, axis=2)
-
-    def _shares(self, weights: Reals) -> Reals:
-        """Of the nodes, for a map of weights."""
-        rings = self.grid.rings
-        by_ring = np.abs(np.add.reduceat(weights, rings.bounds[:-1])) * rings.weight
-        hats = (1 - np.abs(np.sin(rings.theta) ** 2 - NODES[:, None]) / NODES[1]).clip(0)
-        return hats @ by_ring / (by_ring.sum() or 1)
+        if (table := _by_latitude(grid, lmax)) is not None:
+            self._means = {frozenset(p): _shares(grid, *p) @ table for p in dict.fromkeys(pairs)}
 
     def mean(self, first: BandWindows, second: BandWindows) -> Spectra | float:
         """(band, l'), or 1 where all pixels are alike."""
-        if self._by_latitude is None:
-            return 1.0
-        if (both := frozenset((first, second))) not in self._means:
-            shares = np.empty((len(first.sets), LATITUDES))
-            for run in segments(both, len(shares)):
-                shares[run] = self._shares(first.sets[run.start].w0 * second.sets[run.start].w0)
-            self._means[both] = shares @ self._by_latitude
-        return self._means[both]
+        return self._means[frozenset((first, second))] if self._means else 1.0

@@ -22,7 +22,7 @@ def _pseudo_noise(
     second: WindowSet,
     lmax: int,
 ) -> Spectra:
-    """The mean pseudo-spectrum of the noise for l <= lmax, for two fields of one map."""
+    """The mean pseudo-spectrum of the own pixels' noise for l <= lmax, for two fields."""
     c = [spin_weight(2 - k, lmax) for k in range(3)]
     total = np.zeros(lmax + 1)
     for part in pixel_chunks(grid.size):
@@ -64,7 +64,7 @@ def pixel_noise_bias(design: Design, map_index: int, noise: PixelCovariance) -> 
             sets = first.windows.sets[run.start], second.windows.sets[run.start]
             spectrum = _pseudo_noise(grid, noise, first.field + second.field, *sets, bands.top)
             bias[i, j, run] = bias[j, i, run] = bands.average(spectrum)[run]
-    return bias
+    return grid.team.add(bias)
 
 
 def _scaled(design: Design, rms: Mapping[str, RealMap], run: range) -> Design:

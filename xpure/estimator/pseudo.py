@@ -16,9 +16,9 @@ from xpure.sphere.aperture import Aperture, aperture_for, orders_for
 from xpure.sphere.grid import Grid, MapSource
 from xpure.sphere.harmonics import (
     analyse,
+    blocks_of,
     clip_blocks,
     cross_power,
-    m_blocks,
     m_passes,
     pass_count,
     real_pair,
@@ -83,7 +83,7 @@ class ModeStream:
     def multipoles(
         self, grid: Grid, maps: Sequence[Stokes], lmax: int, blocks: Sequence[range], threads: int
     ) -> Iterator[list[Multipoles]]:
-        """For each block, the (m, l) array of each mode."""
+        """For each block, the (m, l) array of each mode. The call is collective."""
         streams = {}
         for key, (_, wanted) in self.transforms.items():
             spin, fields = key.spin, "EB" if len(wanted) == 2 else next(iter(wanted))
@@ -93,16 +93,19 @@ class ModeStream:
             )
             weight = np.ones(lmax + 1) if fields == "T" else signed_weight(spin, lmax)
             streams[key] = (stream, fields, np.repeat(weight, 2))
-        for block in blocks:
+
+        def of_block(block: range) -> list[Multipoles]:
             parts = {}
             for key, (stream, fields, weight) in streams.items():
                 multipoles = next(stream)
                 multipoles.view(np.float64)[...] *= weight[2 * block.start :]
                 parts[key] = dict(zip(fields, multipoles))
-            yield [
+            return [
                 sum((parts[key][mode.field] for key in keys[1:]), parts[keys[0]][mode.field])
                 for mode, keys in zip(self.modes, self.terms)
             ]
+
+        return (of_block(block) for block in blocks)
 
     def through(
         self,
@@ -158,7 +161,7 @@ def _aperture(design: Design, lmax: int) -> Aperture | None:
 def data_passes(design: Design, lmax: int, at_least: int = 1) -> list[list[range]]:
     top, stride = orders_for(_aperture(design, lmax), lmax)
     count = pass_count(design.grid, ModeStream(list(design.modes), 0).components, top // stride)
-    return m_passes(top, -(-count // at_least) * at_least, stride)
+    return m_passes(design.grid, top, -(-count // at_least) * at_least, stride)
 
 
 def pseudo_spectra(
@@ -198,15 +201,20 @@ def pseudo_spectra(
                 cut = slice(len(block)), slice(start - block.start, hi - block.start)
                 values = [component[cut] for component in first + second]
                 power[..., start:hi] += cross_power(values, block.start == 0)
-    return power[np.ix_(order, order)] / (2 * np.arange(lmax + 1) + 1)
+    return grid.team.add(power)[np.ix_(order, order)] / (2 * np.arange(lmax + 1) + 1)
+
+
+def power_bytes(design: Design) -> float:
+    """The spectra that every member holds in `pseudo_spectra`."""
+    count, top = ModeStream(list(design.modes), 0).components, design.bands.top
+    return 16 * top * (len(design.modes) ** 2 + 4 * count**2 * bool(_aperture(design, top)))
 
 
 def analysis_bytes(design: Design) -> float:
-    """What `pseudo_spectra` holds beside the maps."""
+    """The transforms that a team holds between them in `pseudo_spectra`."""
     (fixed, varying), top = split_modes(design), design.bands.top
     count, aperture = ModeStream(fixed + varying, 0).components, _aperture(design, top)
     streams = streaming_bytes(design.grid, count, *orders_for(aperture, top))
-    streams += 64 * count**2 * top * bool(aperture)
     return streams + 8 * top**2 * len(fixed) * bool(varying)
 
 
@@ -219,7 +227,7 @@ def adjoint(
     threads: int,
 ) -> Map:
     """The adjoint of map -> pseudo-multipoles of `field`: a real T map or a complex P map."""
-    blocks = m_blocks(lmax)
+    blocks = blocks_of(grid, lmax)
 
     def transform(spin: int, weight: Spectra) -> RealMap:
         scaled = ((a * weight[b.start :])[None] for a, b in zip(multipoles, blocks))

@@ -29,7 +29,7 @@ class WindowComponents:
                     self.count += 2 if spin else 1
 
     def spectra(self, grid: Grid, lmax: int, blocks: Sequence[range], threads: int) -> Spectra:
-        """These blocks' share of sum_M a conj(b) / 4 pi: (component, component, L <= lmax)."""
+        """These own blocks' share of sum_M a conj(b) / 4 pi: (component, component, L <= lmax)."""
         streams = [
             analyse(grid, whole(window), spin, lmax, blocks, threads=threads)
             for spin, window in self.windows

@@ -78,11 +78,11 @@ class CarFile(MapFile):
         values = values if values.dtype.kind == "f" else values.astype(float)
         return column.values({"plane": values}, which)
 
-    def _row_chunks(self) -> Iterator[slice]:
+    def _row_chunks(self) -> list[slice]:
         """From north to south."""
         count, step = self.box.shape[0], max(CHUNK_PIXELS // self.box.shape[1], 1)
         chunks = [slice(y, min(y + step, count)) for y in range(0, count, step)]
-        return iter(chunks[:: self.box.signs[0]])
+        return chunks[:: self.box.signs[0]]
 
     def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
         box, result = self.box, np.full((len(columns), len(pixels)), np.nan)
@@ -100,18 +100,19 @@ class CarFile(MapFile):
                     out[held] = self._values(sources, column, rows, places)
         return result
 
-    def nonzero(self, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
-        found, values = [], []
+    def _nonzero(self, columns: Sequence[Column], share: slice) -> tuple[Pixels, RealMap]:
+        found: list[Pixels] = [np.empty(0, np.int64)]
+        values: list[RealMap] = [np.empty((len(columns), 0))]
         with self._sources() as sources:
-            for rows in self._row_chunks():
+            for rows in self._row_chunks()[share]:
                 chunk = np.array([self._values(sources, c, rows, slice(None)) for c in columns])
                 chunk[np.isnan(chunk)] = 0
                 keep = np.flatnonzero(chunk.any(axis=0))
                 pixels = self.box.pixels(keep + rows.start * self.box.shape[1])
-                order = np.argsort(pixels, kind="stable")  # quick for runs
+                order = np.argsort(pixels, kind="stable")  # quicker now than all at the end
                 found.append(pixels[order])
                 values.append(chunk[:, keep[order]])
-        return Grid(self.sphere, np.concatenate(found)), np.hstack(values)
+        return np.concatenate(found), np.hstack(values)
 
 
 def _is_image(hdu: Any) -> bool:

@@ -1,7 +1,7 @@
 """Full-sky HEALPix arrays, in memory or in .npy files, read by the rules for files."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from gzip import GzipFile
 from math import isqrt
 from pathlib import Path
@@ -16,7 +16,6 @@ from xpure.formats.healpix_file import HealpixFile, Layout
 from xpure.formats.map_file import Column, MapFile, default_titles
 from xpure.formats.text import READ_ERRORS, open_binary, read_bytes
 from xpure.sources import InMemory, Source
-from xpure.sphere.grid import pixel_chunks
 from xpure.sphere.healpix import Healpix
 
 log = logging.getLogger(__name__)
@@ -78,7 +77,6 @@ class HealpixArray(HealpixFile):
             for n, (title, unit, default) in enumerate(zip(titles, units, usual))
         ]
 
-    def _chunks(self, table: Layout, field: str) -> Iterator[tuple[Any, range]]:
-        for part in pixel_chunks(table.rows):
-            rows = {str(n): as_floats(values[part]) for n, values in enumerate(self._arrays)}
-            yield rows, range(part.start, part.stop)
+    def _rows(self, table: Layout, spans: Sequence[slice]) -> Iterator[Any]:
+        for span in spans:
+            yield {str(n): as_floats(values[span]) for n, values in enumerate(self._arrays)}

@@ -177,36 +177,50 @@ class HealpixFile(MapFile):
             )
         return word.startswith("NEST")
 
-    def _chunks(self, table: Layout, field: str) -> Iterator[tuple[Any, Pixels | range]]:
-        """Rows of a table, and their pixel numbers in the file's own ordering."""
-        per_row = int(np.prod(table.dtype[field].shape))
+    def _spans(self, table: Layout) -> list[slice]:
+        """The rows of each chunk."""
         step = max(CHUNK_BYTES // table.dtype.itemsize, 1)
+        return [slice(row, min(row + step, table.rows)) for row in range(0, table.rows, step)]
+
+    def _rows(self, table: Layout, spans: Sequence[slice]) -> Iterator[Any]:
         with open_binary(self._file, f"`{self.key}`") as stream:
-            for start in range(0, table.rows, step):
-                count = min(step, table.rows - start)
+            for span in spans:
+                count, width = span.stop - span.start, table.dtype.itemsize
                 try:
-                    stream.seek(table.offset + start * table.dtype.itemsize)
-                    rows = np.frombuffer(
-                        stream.read(count * table.dtype.itemsize), table.dtype, count
-                    )
+                    stream.seek(table.offset + span.start * width)
+                    rows = np.frombuffer(stream.read(count * width), table.dtype, count)
                 except (*READ_ERRORS, ValueError):
                     raise InputError(
                         f"{self.label} is damaged or cut short. Copy it again."
                     ) from None
-                if table.index_field is None:
-                    yield rows, range(start * per_row, (start + count) * per_row)
-                    continue
-                pixels = rows[table.index_field].reshape(-1).astype(np.int64)
-                pixels += np.array(table.index_zero, np.uint64).astype(np.int64)
-                if pixels.min() < 0 or pixels.max() >= 12 * self.nside**2:
-                    raise InputError(
-                        f"{self.label} lists pixels beyond Nside {self.nside}. Check NSIDE."
-                    )
-                yield rows, pixels
+                yield rows
+
+    def _chunks(
+        self, table: Layout, share: slice = slice(None), holding: Pixels | None = None
+    ) -> Iterator[tuple[Any, Pixels | range]]:
+        """Rows of a table, and their pixel numbers in the file's own ordering.
+
+        Of a full-sky table, only the chunks that are `holding` some of these pixels are read.
+        """
+        spans, per_row = self._spans(table)[share], self.sphere.size // max(table.rows, 1)
+        if table.index_field is None and holding is not None:
+            ends = ((per_row * span.start, per_row * span.stop) for span in spans)
+            spans = [s for s, own in zip(spans, ends) if np.ptp(np.searchsorted(holding, own))]
+        for rows, span in zip(self._rows(table, spans), spans):
+            if table.index_field is None:
+                yield rows, range(span.start * per_row, span.stop * per_row)
+                continue
+            pixels = rows[table.index_field].reshape(-1).astype(np.int64)
+            pixels += np.array(table.index_zero, np.uint64).astype(np.int64)
+            if pixels.min() < 0 or pixels.max() >= self.sphere.size:
+                raise InputError(
+                    f"{self.label} lists pixels beyond Nside {self.nside}. Check NSIDE."
+                )
+            yield rows, pixels
 
     def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
         order = None
-        if self.nested:
+        if self.nested and len(pixels):
             pixels = self.sphere.to_nested(pixels)
             order = np.argsort(pixels)
             pixels = pixels[order]
@@ -215,7 +229,7 @@ class HealpixFile(MapFile):
         for table in dict.fromkeys(column.table for column in columns):
             members = [i for i, column in enumerate(columns) if column.table == table]
             seen, found = np.zeros(len(pixels) if self.partial else 0, bool), 0
-            for rows, held in self._chunks(table, columns[members[0]].field):
+            for rows, held in self._chunks(table, holding=pixels):
                 if isinstance(held, range):
                     target = np.arange(*np.searchsorted(pixels, (held.start, held.stop)))
                     source = pixels[target] - held.start
@@ -232,28 +246,19 @@ class HealpixFile(MapFile):
                 raise self._repeats()
         return result
 
-    def nonzero(self, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
+    def _nonzero(self, columns: Sequence[Column], share: slice) -> tuple[Pixels, RealMap]:
         found: list[Pixels] = [np.empty(0, np.int64)]
         values: list[RealMap] = [np.empty((len(columns), 0))]
-        for rows, held in self._chunks(columns[0].table, columns[0].field):
+        for rows, held in self._chunks(columns[0].table, share):
             chunk = np.array([column.values(rows, slice(None)) for column in columns])
             chunk[np.isnan(chunk)] = 0
             keep = np.flatnonzero(chunk.any(axis=0))
             found.append(keep + held.start if isinstance(held, range) else held[keep])
             values.append(chunk[:, keep])
-        pixels, result = np.concatenate(found), np.hstack(values)
-        del found, values
+        pixels = np.concatenate(found)
         if self.nested and len(pixels):
             pixels = self.sphere.from_nested(pixels)
-        if self.nested or self.partial:
-            order = np.argsort(pixels)
-            pixels, result = pixels[order], result[:, order]
-            if np.any(pixels[1:] == pixels[:-1]):
-                raise self._repeats()
-        return Grid(self.sphere, pixels), result
-
-    def _repeats(self) -> InputError:
-        return InputError(f"{self.label} lists some pixels twice. Keep one row for each.")
+        return pixels, np.hstack(values)
 
 
 def write_table(

@@ -1,6 +1,6 @@
 """TOAST's HDF5 maps: a dataset `map` of (component, pixel), with its cards as attributes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,6 @@ from xpure.formats.hdf5_file import open_hdf5, text_of
 from xpure.formats.healpix_file import HealpixFile, Layout
 from xpure.formats.map_file import Column, MapFile, default_titles
 from xpure.formats.units import parse_frame
-from xpure.sphere.grid import pixel_chunks
 from xpure.sphere.healpix import Healpix
 
 
@@ -39,8 +38,8 @@ class HealpixHdf5(HealpixFile):
         self.nested = self._is_nested(ordering, card_first)
         self.frame = parse_frame(str(self.cards.get("COORDSYS", "")))
 
-    def _chunks(self, table: Layout, field: str) -> Iterator[tuple[Any, range]]:
+    def _rows(self, table: Layout, spans: Sequence[slice]) -> Iterator[Any]:
         with open_hdf5(self._file, self.label) as file:
-            for part in pixel_chunks(table.rows):
-                values = np.atleast_2d(file["map"][..., part]).astype(float)
-                yield {str(n): own for n, own in enumerate(values)}, range(part.start, part.stop)
+            for span in spans:
+                values = np.atleast_2d(file["map"][..., span]).astype(float)
+                yield {str(n): own for n, own in enumerate(values)}

@@ -8,12 +8,14 @@ from typing import Any, Literal
 import numpy as np
 
 from xpure.arrays import Indices, Pixels, RealMap
+from xpure.errors import InputError
 from xpure.formats.units import is_stated
 from xpure.sources import Source
 from xpure.sphere.box import Box
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import UNSEEN
 from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.team import EVERYWHERE, Zone
 
 LARGEST_DATUM = 1e30
 
@@ -112,5 +114,29 @@ class MapFile(ABC):
         """(columns, pixels) at distinct, increasing pixels; NaN where the file has none."""
 
     @abstractmethod
-    def nonzero(self, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
-        """The pixels where any column is neither 0 nor missing, and the values."""
+    def _nonzero(self, columns: Sequence[Column], share: slice) -> tuple[Pixels, RealMap]:
+        """In this share of the file's chunks, and in any order."""
+
+    def nonzero(self, columns: Sequence[Column], zone: Zone = EVERYWHERE) -> tuple[Grid, RealMap]:
+        """The pixels where any column is neither 0 nor missing, and the values.
+
+        The members of a team read the file by turns, and pass on what they find.
+        """
+        team = zone.team
+        pixels, values = _in_order(*self._nonzero(columns, slice(team.seat, None, team.size)))
+        if team.size > 1:
+            pixels, *rows = zone.deliver(pixels, *values)
+            pixels, values = _in_order(pixels, np.array(rows))
+        if team.any(pixels[1:] == pixels[:-1]):
+            raise self._repeats()
+        return Grid(self.sphere, pixels, zone), values
+
+    def _repeats(self) -> InputError:
+        return InputError(f"{self.label} lists some pixels twice. Keep one row for each.")
+
+
+def _in_order(pixels: Pixels, values: RealMap) -> tuple[Pixels, RealMap]:
+    if np.all(pixels[1:] >= pixels[:-1]):
+        return pixels, values
+    order = np.argsort(pixels, kind="stable")  # quick for runs
+    return pixels[order], values[:, order]

@@ -10,7 +10,6 @@ from xpure.errors import InputError
 from xpure.formats.fits_file import plain
 from xpure.formats.map_columns import STOKES
 from xpure.formats.map_file import Column, MapFile
-from xpure.sphere.grid import Grid
 
 
 def _column_of(file: MapFile, letter: str) -> Column:
@@ -60,7 +59,7 @@ class MapParts(MapFile):
     def warn_of_convention(self) -> None:
         self._files["U"].warn_of_convention()
 
-    def nonzero(self, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
+    def _nonzero(self, columns: Sequence[Column], share: slice) -> tuple[Pixels, RealMap]:
         raise NotImplementedError("only maps come in parts, and they are read under a mask")
 
     def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:

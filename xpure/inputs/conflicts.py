@@ -14,6 +14,7 @@ from xpure.names import PURE_ROLES, QUADRATIC
 from xpure.records.survey import SurveyMap
 from xpure.sphere.distance import ARCMIN
 from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.team import Team
 
 log = logging.getLogger(__name__)
 
@@ -204,10 +205,12 @@ def check_settings(
             )
 
 
-def check_overlap(maps: Mapping[str, SurveyMap]) -> None:
+def check_overlap(maps: Mapping[str, SurveyMap], team: Team) -> None:
     supports = [(name, inside) for name, e in maps.items() for inside in e.support.values()]
-    for (first, a), (second, b) in combinations(supports, 2):
-        if not np.any(a & b):
+    pairs = list(combinations(supports, 2))
+    overlaps = team.add(np.array([np.any(a & b) for (_, a), (_, b) in pairs], int))
+    for ((first, _), (second, _)), overlap in zip(pairs, overlaps):
+        if not overlap:
             raise InputError(
                 f"the masks of `maps.{first}` and `maps.{second}` share no pixel, so their "
                 "cross-spectra do not exist. Analyse them in separate runs, or check the masks."

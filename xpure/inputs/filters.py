@@ -23,6 +23,7 @@ from xpure.records.survey import Support
 from xpure.sphere.box import Box
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import Stokes
+from xpure.sphere.team import ALONE, Team
 from xpure.windows.masks import Mask
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ class MapFilter:
     operator: Filter | None = None
     reach: Support = field(default_factory=dict)
     is_applied: bool = False
+    team: Team = ALONE
 
     @property
     def key(self) -> str:
@@ -50,9 +52,9 @@ class MapFilter:
         if self.operator is None or not self.is_applied:
             return maps
         bad = sum(np.isnan(values) & self.reach[part] for part, values in maps.parts.items())
-        if np.any(bad):
+        if count := self.team.count(bad):
             raise InputError(
-                f"{label} is UNSEEN, NaN or absent in {np.count_nonzero(bad)} pixels that its "
+                f"{label} is UNSEEN, NaN or absent in {count} pixels that its "
                 "`filter` reads. Fill them, or narrow the mask."
             )
         filtered = self.operator.apply(maps)
@@ -104,10 +106,10 @@ class FilterBuilder:
             )
         return self._made[found], dict.fromkeys(support, _flags(grid, found.grid.pixels))
 
-    def _rings(self, degree: int, inside: Support) -> tuple[Filter, Support]:
-        if (key := digest(degree, inside)) not in self._made:
+    def _rings(self, degree: int, inside: Support) -> Filter:
+        if (key := digest(degree, self.grid.team.parted(inside))) not in self._made:
             self._made[key] = RingPolynomial.over(self.grid, inside, degree)
-        return self._made[key], inside
+        return self._made[key]
 
     def _fourier(
         self, entry: MapInput, settings: FilterSettings, mask: Mask | None, inside: Support
@@ -122,7 +124,7 @@ class FilterBuilder:
         weights = 1.0 if mask is None else grid.embed(mask.grid.pixels, mask.values())
         windows = {part: flags * weights for part, flags in inside.items()}
         is_guessed = (entry.settings.file or entry.settings.simulations) and not settings.apply
-        if is_guessed and settings.mask is None and min(map(np.sum, windows.values())) < box.size:
+        if is_guessed and settings.mask is None and min(map(grid.sum, windows.values())) < box.size:
             log.warning(
                 "the files of `maps.%s` are taken to have been multiplied by its mask before they "
                 "were filtered. Set `%s.mask` to the window that was used, or to {} for none.",
@@ -158,5 +160,7 @@ class FilterBuilder:
             if part in inside:
                 inside[part] = inside[part] & ~flags
         if settings.fourier is not None:
-            return MapFilter(self._fourier(entry, settings, mask, inside), inside, settings.apply)
-        return MapFilter(*self._rings(settings.ring_polynomial or 0, inside), settings.apply)
+            operator = self._fourier(entry, settings, mask, inside)
+        else:
+            operator = self._rings(settings.ring_polynomial or 0, inside)
+        return MapFilter(operator, inside, settings.apply, self.grid.team)

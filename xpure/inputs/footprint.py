@@ -69,14 +69,15 @@ class Footprint:
             lost = reduce(np.logical_or, own, np.zeros(grid.size, bool))[
                 grid.places(mask.grid.pixels)
             ]
-            if lost.all() or (lost.any() and role in self.given):
+            count = grid.team.count(lost)
+            if count == mask.grid.total or (count and role in self.given):
                 raise InputError(
-                    f"`maps.{name}` has {lost.sum()} bad pixels under "
+                    f"`maps.{name}` has {count} bad pixels under "
                     f"`{config.window(name, role)[0]}`, which cannot lose them. Check the map, and "
                     "make the window 0 there."
                 )
-            if lost.any():
-                log.info("  maps.%s: %d bad pixels leave the %s mask", name, lost.sum(), role)
+            if count:
+                log.info("  maps.%s: %d bad pixels leave the %s mask", name, count, role)
                 masks[role] = mask.restricted(~lost)
         return replace(self, masks=masks)
 
@@ -91,7 +92,7 @@ def _read_set(
     terms: list[tuple[Grid, Map]] = [
         read_scalar(reader, files[0], key, window.column, window.ordering)
     ]
-    if not terms[0][0].size:
+    if not terms[0][0].total:
         raise InputError(f"{files[0]} (`{key}.spin0`) is 0 everywhere. Check its values.")
     for source in files[1:]:
         file = reader.open(source, key, window.ordering, "spin window")
@@ -100,7 +101,7 @@ def _read_set(
                 f"{file.label} has {len(file.columns)} columns, but a spin-1 or spin-2 window has "
                 "two: its real and imaginary parts. Check `spin1` and `spin2`."
             )
-        grid, values = file.nonzero(file.columns)
+        grid, values = file.nonzero(file.columns, reader.zone)
         reader.describe(file, file.columns)
         terms.append((grid, values[0] + 1j * values[1]))
     return terms
@@ -112,7 +113,7 @@ def _core(mask: Mask, threshold: float, key: str) -> Mask:
         log.info(
             "  %s: optimised windows, fits and conversions leave out the %d pixels under %g of its "
             "peak (`%s.threshold`)",
-            key, mask.grid.size - core.grid.size, threshold, key,
+            key, mask.grid.total - core.grid.total, threshold, key,
         )  # fmt: skip
     return core
 
@@ -120,13 +121,13 @@ def _core(mask: Mask, threshold: float, key: str) -> Mask:
 def _inner(mask: Mask) -> Mask:
     """An optimised window is sharp at its edge, where a conversion is not exact."""
     inner = mask.inner()
-    if not inner.grid.size:
+    if not inner.grid.total:
         raise InputError(
             "the mask is too narrow to optimise windows for a converted map. Raise `nside`."
         )
     log.info(
         "  optimised windows of converted maps leave out %d pixels on the edge",
-        mask.grid.size - inner.grid.size,
+        mask.grid.total - inner.grid.total,
     )
     return inner
 
@@ -176,7 +177,7 @@ def read_footprints(
     given: dict[object, GivenWindows] = {}
     for files_window, by_files in read.items():
         sets = {
-            f: WindowSet.of(grid.embed(g.pixels, w) for g, w in terms)
+            f: WindowSet.on(grid, (grid.embed(g.pixels, w) for g, w in terms))
             for f, terms in by_files.items()
         }
         given[files_window] = GivenWindows(sets, _set_files(files_window))

@@ -19,6 +19,7 @@ from xpure.sphere.car import Car
 from xpure.sphere.grid import Grid
 from xpure.sphere.healpix import Healpix
 from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.team import EVERYWHERE, Zone
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ class MapReader:
     frame: str | None = None
     frame_from: str = "`convert.frame`"
     box: Box | None = None
+    zone: Zone = EVERYWHERE
 
     @property
     def settled(self) -> dict[str, int]:
@@ -100,15 +102,18 @@ class MapReader:
         """(columns, grid pixels), with NaN where a value is missing."""
         if self.is_native(file):
             return file.take(columns, grid.pixels)
+        if not grid.size:
+            return np.empty((len(columns), 0))
         return converted(file, columns, content, grid, self.frame)
 
     def nonzero(self, file: MapFile, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
         """Where a mask or window is not 0, and its values there."""
         if self.is_native(file):
-            return file.nonzero(columns)
-        values = np.nan_to_num(self.take(file, columns, Grid.full_sky(self.sphere), "mask"))
-        pixels = np.flatnonzero(values.any(axis=0))
-        return Grid(self.sphere, pixels), values[:, pixels]
+            return file.nonzero(columns, self.zone)
+        sky = Grid.full_sky(self.sphere, self.zone)
+        values = np.nan_to_num(self.take(file, columns, sky, "mask"))
+        kept = np.count_nonzero(values, axis=0) > 0
+        return sky.subset(kept), values[:, kept]
 
 
 def coarse_sphere(nside: int) -> Pixelisation:

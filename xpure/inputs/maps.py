@@ -1,11 +1,12 @@
 """T, Q and U from a file or an array, read onto the grid in uK."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from xpure.arrays import Flags, Reals
+from xpure.arrays import Flags, RealMap, Reals
 from xpure.config.schema import MapSettings
 from xpure.errors import InputError
 from xpure.formats.healpix_conversion import converted_map
@@ -17,6 +18,7 @@ from xpure.instrument.monopole import remove_lowest
 from xpure.records.survey import Support
 from xpure.sources import StokesSource
 from xpure.sphere.box import Box
+from xpure.sphere.gathering import gathered, scattered, whole_grid
 from xpure.sphere.grid import Grid
 from xpure.sphere.pixelisation import Pixelisation
 from xpure.sphere.stokes import Stokes, complex_map
@@ -117,6 +119,14 @@ class MapInput:
                 self.name,
             )
 
+    def _converted(self, file: MapFile, columns: Sequence[Column], core: Flags) -> RealMap:
+        """The lead of a team converts the whole map."""
+        grid, trusted = whole_grid(self.grid), gathered(self.grid.team, core)
+        values: RealMap = np.empty((len(columns), 0))
+        if self.grid.team.leads:
+            values = converted_map(file, columns, grid, trusted, self.reader.frame)
+        return np.array([scattered(self.grid, row) for row in values])
+
     def read(self, source: StokesSource, *, describe: bool = False) -> Stokes:
         """With NaN where a value is missing."""
         (file, columns), reader, grid = self.open(source, describe=describe), self.reader, self.grid
@@ -125,16 +135,14 @@ class MapInput:
         else:
             parts = {"T": columns[:1], "P": columns[-2:]}
             used = [(parts[part], self.core[part]) for part in "TP" if part in self.core]
-            values = np.vstack(
-                [converted_map(file, own, grid, core, reader.frame) for own, core in used]
-            )
+            values = np.vstack([self._converted(file, own, core) for own, core in used])
         p = complex_map(*values[-2:]) if "P" in self.core else None
         return Stokes(values[0].copy() if "T" in self.core else None, p)
 
     def clean(self, maps: Stokes, support: Support, label: str, *, maskable: bool) -> Reals | None:
         """In place: 0 outside the support, and the monopole or dipole removed and returned."""
         for part, values in maps.parts.items():
-            bad = np.isnan(values) & support[part]
+            bad = self.grid.team.count(np.isnan(values) & support[part])
             refuse_bad_pixels(
                 bad, f"{label} is UNSEEN, NaN or absent", self.name if maskable else None
             )
@@ -145,11 +153,8 @@ class MapInput:
         return remove_lowest(self.grid, maps.t, dipole=dipole, observed=support["T"], fitted=fitted)
 
 
-def refuse_bad_pixels(bad: Flags, what: str, name: str | None) -> None:
+def refuse_bad_pixels(count: int, what: str, name: str | None) -> None:
     """`name` is that of the map whose `bad_pixels` key would help, if one would."""
-    if bad.any():
+    if count:
         key = f", or set `maps.{name}.bad_pixels: mask` to have that done" if name else ""
-        raise InputError(
-            f"{what} in {np.count_nonzero(bad)} pixels inside the mask. Take them out of "
-            f"`mask`{key}."
-        )
+        raise InputError(f"{what} in {count} pixels inside the mask. Take them out of `mask`{key}.")

@@ -11,7 +11,7 @@ from xpure.formats.catalogue import read_catalogue
 from xpure.formats.healpix_conversion import frame_rotation
 from xpure.formats.map_columns import footprint_columns, mask_columns, unclear
 from xpure.inputs.map_reader import MapReader
-from xpure.parallel.resources import require_memory
+from xpure.parallel.resources import require_room
 from xpure.sources import Source
 from xpure.sphere.box import Box
 from xpure.sphere.distance import direction
@@ -31,7 +31,7 @@ def read_scalar(
     file = reader.open(source, key, ordering, "mask")
     candidates = mask_columns(file, column)
     grid, values = reader.nonzero(file, candidates)
-    if any(np.any(other != values[0]) for other in values[1:]):
+    if grid.team.any(values[1:] != values[0]):
         raise unclear(file, "the mask or window", "column")
     reader.describe(file, candidates[:1], "missing values taken as 0")
     return grid, values[0].copy() if len(values) > 1 else values[0]
@@ -40,12 +40,12 @@ def read_scalar(
 def _mask_from_file(reader: MapReader, path: Source, key: str, settings: MaskSettings) -> Mask:
     grid, values = read_scalar(reader, path, key, settings.column, settings.ordering)
     # Smoothing leaves tiny negative values, which count as 0.
-    if values.min(initial=0) < -1e-3 * values.max(initial=0):
+    if (lowest := grid.team.min(values)) < -1e-3 * max(grid.team.max(values), 0):
         raise InputError(
-            f"{path} (`{key}`) goes down to {values.min():.3g}, but a mask cannot be "
+            f"{path} (`{key}`) goes down to {lowest:.3g}, but a mask cannot be "
             f"negative. Check `{key}.column`, or set those pixels to 0."
         )
-    weights = None if np.all(values == 1) else values
+    weights = None if grid.team.all(values == 1) else values
     return Mask(grid, weights).restricted(values > 0)
 
 
@@ -54,7 +54,7 @@ def _within(reader: MapReader, mask: Mask, footprint: Footprint, key: str) -> Ma
     columns = footprint_columns(file, footprint.column)
     reader.describe(file, columns, "observed where above 0")
     seen = reader.take(file, columns, mask.grid, "mask") > 0
-    return mask.restricted(seen.sum(axis=0) == max(np.count_nonzero(seen.any(axis=1)), 1))
+    return mask.restricted(seen.sum(axis=0) == max(sum(map(mask.grid.team.any, seen)), 1))
 
 
 def _punch(reader: MapReader, mask: Mask, holes: Holes, key: str) -> Mask:
@@ -74,35 +74,38 @@ def _punch(reader: MapReader, mask: Mask, holes: Holes, key: str) -> Mask:
 
 def build_mask(reader: MapReader, settings: MaskSettings, key: str, box: Box | None) -> Mask:
     """Without a shape, it is the whole `box`, or else the whole sky."""
-    sphere = reader.sphere
+    sphere, zone = reader.sphere, reader.zone
     if settings.file is not None:
         mask = _mask_from_file(reader, settings.file, key, settings)
     elif settings.balloon is not None:
-        mask = balloon.footprint(sphere, **settings.balloon.model_dump())
+        mask = balloon.footprint(sphere, **settings.balloon.model_dump(), zone=zone)
     elif box is not None and not settings.has_shape:
-        require_memory(LEAST_BYTES_PER_PIXEL * box.size, 1, f"Give `{key}` a file or a shape.")
-        mask = Mask(box.grid())
+        require_room(
+            zone.team, LEAST_BYTES_PER_PIXEL * box.size, f"Give `{key}` a file or a shape."
+        )
+        mask = Mask(box.grid(zone))
     else:
         cap, square = settings.cap, settings.square
         radius = cap.radius_deg if cap else square.side_deg / 2 if square else 180
         pixels = sphere.size * np.sin(np.radians(radius) / 2) ** 2
-        require_memory(LEAST_BYTES_PER_PIXEL * pixels, 1, f"Use larger pixels, or narrow `{key}`.")
+        remedy = f"Use more nodes or larger pixels, or narrow `{key}`."
+        require_room(zone.team, LEAST_BYTES_PER_PIXEL * pixels, remedy)
         if cap is not None:
-            mask = masks.cap(sphere, **cap.model_dump())
+            mask = masks.cap(sphere, **cap.model_dump(), zone=zone)
         elif square is not None:
-            mask = masks.square(sphere, **square.model_dump())
+            mask = masks.square(sphere, **square.model_dump(), zone=zone)
         else:
-            mask = Mask(Grid.full_sky(sphere))
-    if settings.footprint is not None and mask.grid.size:
+            mask = Mask(Grid.full_sky(sphere, zone))
+    if settings.footprint is not None and mask.grid.total:
         mask = _within(reader, mask, settings.footprint, f"{key}.footprint")
-    if settings.holes is not None and mask.grid.size:
+    if settings.holes is not None and mask.grid.total:
         mask = _punch(reader, mask, settings.holes, f"{key}.holes")
-    if not mask.grid.size:
+    if not mask.grid.total:
         raise InputError(f"`{key}` leaves no pixel at {sphere}. Enlarge it, or check its file.")
     log.info(
         "  %s: %d pixels, %.3f%% of the sky%s",
         key,
-        mask.grid.size,
+        mask.grid.total,
         100 * mask.grid.sky_fraction(),
         "" if mask.weights is None else "; not binary, so its values weigh the pixels",
     )

@@ -22,6 +22,8 @@ from xpure.records.survey import Support
 from xpure.sphere.distance import ARCMIN
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import PixelCovariance, first_invalid
+from xpure.sphere.team import Team
+from xpure.sphere.team_sums import mean, median, total
 from xpure.windows import balloon
 
 log = logging.getLogger(__name__)
@@ -46,16 +48,18 @@ class NoiseReading:
         names = [name for name in self.covariance if (name == "TT") == (part == "T")]
         return np.isnan(sum(self.covariance[name] for name in names))
 
-    def unobserved(self, part: str) -> Flags:
+    def unobserved(self, part: str, team: Team) -> Flags:
         """Map-makers also leave a variance of 0 where they saw nothing."""
         variance = np.asarray(self.covariance.get("TT" if part == "T" else "QQ", 0.0))
-        return self.unknown(part) | ((variance == 0) & np.any(variance > 0))
+        return self.unknown(part) | ((variance == 0) & team.any(variance > 0))
 
     def finish(self, grid: Grid, support: Support, reach: Support, name: str) -> Noise:
         """It is 0 beyond the `support`, but for the pixels that a filter can `reach`."""
+        team = grid.team
         kept = {part: inside | reach.get(part, False) for part, inside in support.items()}
         for part, used in support.items():
-            refuse_bad_pixels(self.unknown(part) & used, f"{self.label} has no valid value", name)
+            bad = team.count(self.unknown(part) & used)
+            refuse_bad_pixels(bad, f"{self.label} has no valid value", name)
         result, share = dict[str, RealMap | float](), grid.shares()
         for component, values in self.covariance.items():
             inside = support.get(part := "T" if component == "TT" else "P")
@@ -65,18 +69,19 @@ class NoiseReading:
             result[component] = np.where(kept[part] & ~self.unknown(part), values, 0)
             if component in self.mean_variance and self.depth_at != "rms":
                 density = (self.mean_variance[component] / values / share)[inside]
-                mean = np.average(density, weights=(share * inside)[inside])
-                result[component] *= mean if self.depth_at == "mean_hits" else density.max()
+                areas = (share * inside)[inside]
+                average = total(team, density * areas) / total(team, areas)
+                result[component] *= average if self.depth_at == "mean_hits" else team.max(density)
             elif component in self.mean_variance:
-                mean = (values * share**2)[inside].mean() / (share * inside)[inside].mean()
-                result[component] *= self.mean_variance[component] / mean
+                level, area = (mean(team, v[inside]) for v in (values * share**2, share * inside))
+                result[component] *= self.mean_variance[component] / (level / area)
         if "QQ" in result:
             result.setdefault("UU", result["QQ"])
         if "T" in support and "P" in support:
             for component in result.keys() & {"TQ", "TU"}:
                 result[component] = np.where(kept["T"] & ~self.unknown("T"), result[component], 0)
-        covariance = PixelCovariance(result)
-        if first_invalid(covariance.matrix(), slack=1e-4) is not None:
+        covariance = PixelCovariance(result, team)
+        if team.any(first_invalid(covariance.matrix(), slack=1e-4) is not None):
             raise InputError(
                 f"{self.label} is not a covariance in every pixel: a variance is negative, or a "
                 "correlation is above 1. Check the order and the units of its `columns`."
@@ -91,11 +96,13 @@ def log_depths(key: str, grid: Grid, noise: Noise, support: Support) -> None:
     part = "P" if "P" in support else "T"
     levels = np.broadcast_to(noise.covariance.variance(part) * grid.weights(), grid.size)
     levels = levels[support[part] & (levels > 0)] / ARCMIN**2
-    if len(levels) and levels.max() > 1.001 * levels.min():
+    team = grid.team
+    if team.max(levels) > 1.001 * (deepest := team.min(levels)):
+        typical = median(team, levels), 1 / mean(team, 1 / levels), mean(team, levels)
         log.info(
             "  %s: depth of %s in uK arcmin: deepest %.3g, median %.3g, weighted %.3g, rms %.3g",
             key, "Q and U" if part == "P" else "T",
-            *np.sqrt([levels.min(), np.median(levels), 1 / np.mean(1 / levels), levels.mean()]),
+            *np.sqrt([deepest, *typical]),
         )  # fmt: skip
 
 

@@ -11,6 +11,7 @@ from xpure.instrument.monopole import remove_lowest
 from xpure.records.survey import Support
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import PixelCovariance, Stokes
+from xpure.sphere.team import Team
 
 log = logging.getLogger(__name__)
 
@@ -29,11 +30,12 @@ def _check_lowest(
 ) -> None:
     """Across a small patch, the sky itself, whose C_l is `power`, looks like a dipole."""
     sky = 0 if power is None else np.sqrt(power @ (2 * np.arange(len(power)) + 1) / (4 * np.pi))
-    rest = temperature[sample].real
-    fit = remove_lowest(Grid(grid.sphere, grid.pixels[sample]), rest, dipole=True)
-    lowest = np.sqrt(np.mean((temperature[sample].real - rest) ** 2))
+    own = Grid(grid.sphere, grid.team.joined(grid.pixels[sample]))
+    values = grid.team.joined(temperature[sample].real)
+    fit = remove_lowest(own, rest := values.copy(), dipole=True)
+    lowest = np.sqrt(np.mean((values - rest) ** 2))
     if lowest > DOMINANT * max(rest.std(), sky):
-        kind = "dipole" if np.std(grid.vectors(sample) @ fit[1:]) > rest.std() else "monopole"
+        kind = "dipole" if np.std(own.vectors() @ fit[1:]) > rest.std() else "monopole"
         log.warning(
             "T of `%s` is dominated by a %s of %.3g uK rms, beside %.3g uK for all else, which "
             "leaks into every band. Set `%s.remove: %s`.",
@@ -44,7 +46,8 @@ def _check_lowest(
 def _is_blank(key: str, part: str, grid: Grid, values: Map, sample: Indices) -> bool:
     following = np.minimum(sample[:, None] + np.arange(RUN), len(values) - 1)
     areas = np.broadcast_to(grid.shares(), grid.size)[sample]  # a ring on a pole is one point
-    share = np.average((values[following] == values[sample, None]).all(axis=1), weights=areas)
+    is_flat = (values[following] == values[sample, None]).all(axis=1)
+    share = np.average(grid.team.joined(is_flat), weights=grid.team.joined(areas))
     if share > LARGE_SHARE:
         remedy = "Take unobserved pixels out of `mask`, as `mask.footprint` does from hits"
         log.warning(
@@ -57,7 +60,7 @@ def _is_blank(key: str, part: str, grid: Grid, values: Map, sample: Indices) -> 
 
 
 def _check_variance(key: str, part: str, noise: PixelCovariance, sample: Indices) -> None:
-    silent = noise.part(sample).variance(part) == 0
+    silent = noise.team.joined(np.broadcast_to(noise.part(sample).variance(part) == 0, len(sample)))
     if LARGE_SHARE < silent.mean() < 1:
         log.warning(
             "`%s.noise` has no variance in %s over %.1f%% of the mask, as where nothing was "
@@ -88,10 +91,13 @@ def _check_level(
     near = angles < 2.5 * grid.sphere.resolution
     pairs, angles, noise = pairs[near], angles[near], channel.noise.covariance
     model = sum(noise.part(pairs + step).variance(part) for step in (0, 1))
-    if len(pairs) < FEWEST_PIXELS or not np.all(model > 0):
-        return
     components = 1 if part == "T" else 2
     squares = np.abs(values[pairs] - values[pairs + 1]) ** 2 / chdtri(components, 0.5)
+    areas = np.broadcast_to(grid.weights(), grid.size)[pairs]
+    own = np.array(np.broadcast_arrays(angles, model, squares, areas))
+    angles, model, squares, areas = grid.team.joined(own)
+    if len(angles) < FEWEST_PIXELS or not np.all(model > 0):
+        return
     if (ratio := np.median(squares / model)) < LEAST_VARIANCE:
         log.warning(
             "`%s.noise` is too high for this map: neighbouring pixels of %s differ by %.2g times "
@@ -103,7 +109,7 @@ def _check_level(
         fields, excess = [[0], [1, 2]][components - 1], channel.noise.excess
         power = np.mean([sky[x, x] * channel.transfer[x] ** 2 for x in fields], 0)
         if excess is not None:
-            level = model * np.broadcast_to(grid.weights(), grid.size)[pairs] / 2
+            level = model * areas / 2
             model = model + level * _sky_between(excess[fields].mean(axis=0), angles)
         if (ratio := np.median(squares / (model + _sky_between(power, angles)))) > MOST_VARIANCE:
             log.warning(
@@ -114,15 +120,20 @@ def _check_level(
             )  # fmt: skip
 
 
-def _samples(inside: Support) -> dict[str, Indices]:
+def _samples(team: Team, inside: Support) -> dict[str, Indices]:
     """For T and P, some pixels whose next one is also inside, if there are enough."""
-    found = {part: np.flatnonzero(flags[:-1] & flags[1:]) for part, flags in inside.items()}
-    return {k: v[:: len(v) // SAMPLE + 1] for k, v in found.items() if len(v) >= FEWEST_PIXELS}
+    samples: dict[str, Indices] = {}
+    for part, flags in inside.items():
+        found = np.flatnonzero(flags[:-1] & flags[1:])
+        if sum(counts := team.collect(len(found))) >= FEWEST_PIXELS:
+            step = sum(counts) // SAMPLE + 1
+            samples[part] = found[-sum(counts[: team.seat]) % step :: step]
+    return samples
 
 
 def check_filled(name: str, grid: Grid, maps: Stokes, inside: Support) -> bool:
     """Whether there are data all over the mask. Removing a dipole would hide that there are not."""
-    key, samples = f"maps.{name}", _samples(inside).items()
+    key, samples = f"maps.{name}", _samples(grid.team, inside).items()
     return not sum(_is_blank(key, k, grid, maps.parts[k], sample) for k, sample in samples)
 
 
@@ -137,7 +148,7 @@ def check_map(
 ) -> None:
     """`has_noise` says that the maps should hold the channel's noise, as they are."""
     key = f"maps.{channel.name}"
-    for part, sample in _samples(inside).items():
+    for part, sample in _samples(grid.team, inside).items():
         if channel.noise is not None:
             _check_variance(key, part, channel.noise.covariance, sample)
         if part == "T":

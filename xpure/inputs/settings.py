@@ -14,9 +14,9 @@ from xpure.records.survey import Survey
 
 ConfigSource = str | Path | Mapping[str, Any]
 
-# Keys that change where or whether something is written, but no number.
+# Keys that change how a run goes or what it writes, but no number.
 PRESENTATION: Any = {
-    **dict.fromkeys(("output", "cache", "plots", "sacc"), True),
+    **dict.fromkeys(("output", "cache", "plots", "sacc", "parallel"), True),
     "coupling": {"write_unbinned"},
     "windows": {"save"},
     "simulations": {"count"},
@@ -58,17 +58,17 @@ def fingerprint(config: Config, survey: Survey, footprints: Mapping[str, Footpri
     )
     settings = {key: value for key, value in settings.items() if value != {}}
     sky = survey.sky and (survey.sky.spectra if len(survey.sky) > 1 else survey.sky.cmb)
-    contents: list[Any] = [survey.grid.pixels, survey.bands.edges, sky]
+    parted = survey.grid.team.parted
+    contents: list[Any] = [parted(survey.grid.pixels), survey.bands.edges, sky]
     for name, entry in survey.maps.items():
         masks, given = footprints[name].masks, footprints[name].given
-        contents += [
-            entry.channel.key,
-            entry.simulated.key,
+        maps = [
             entry.observed and (entry.observed.t, entry.observed.p),
             [(mask.grid.pixels, mask.weights) for mask in dict.fromkeys(masks.values())],
             [s.terms for files in dict.fromkeys(given.values()) for s in files.sets.values()],
-            entry.noise_maps.stamps if entry.noise_maps else [],
         ]
+        stamps = entry.noise_maps.stamps if entry.noise_maps else []
+        contents += [entry.channel.key, entry.simulated.key, *parted(maps), stamps]
         contents += [entry.filter_key] * bool(entry.filter_key)
         contents += [entry.templates.key] if entry.templates and config.maps[name].templates else []
     return digest(settings, contents + [survey.grid.sphere] * (config.nside is None))

@@ -11,8 +11,10 @@ from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.instrument.coloured_noise import FIELDS, ColouredNoise
 from xpure.records.survey import SurveyMap
+from xpure.sphere.gathering import gathered, scattered, whole_grid
 from xpure.sphere.grid import Grid
 from xpure.sphere.stokes import PixelCovariance
+from xpure.sphere.team_sums import mean
 from xpure.stats.split_noise import SplitSpectrum, split_spectrum, variance_pattern
 from xpure.windows.masks import Mask
 
@@ -25,13 +27,15 @@ def _measure(
 ) -> tuple[SplitSpectrum, list[RealMap]]:
     """The spectrum at the weighted depth, and each split's variance for a unit of it."""
     common = np.all([entry.support[part] for entry in entries], axis=0)
-    if common.sum() < FEWEST_PIXELS:
+    team = grid.team
+    if (count := team.count(common)) < FEWEST_PIXELS:
         raise InputError(
-            f"the splits of `{group}` share {common.sum()} pixels, too few for `noise: "
+            f"the splits of `{group}` share {count} pixels, too few for `noise: "
             "from_splits`. Check their masks, or give a noise model."
         )
-    inside = Mask(grid.subset(common))
-    splits = [entry.observed.parts[part] * common for entry in entries if entry.observed]
+    whole = whole_grid(grid)  # which the lead works on alone
+    inside = Mask(whole.subset(gathered(team, common)))
+    splits = [gathered(team, e.observed.parts[part] * common) for e in entries if e.observed]
     settings = [config.maps[entry.channel.name].noise for entry in entries]
     has_hits = all(
         own and (own.hits or (part == "P" and own.polarisation_hits)) for own in settings
@@ -39,16 +43,18 @@ def _measure(
     if has_hits:
         variances = [e.channel.noise.covariance.variance(part) for e in entries if e.channel.noise]
     else:
-        variances = [variance_pattern(grid, inside, splits)] * len(entries)
+        found = variance_pattern(whole, inside, splits) if team.leads else np.empty(0)
+        variances = [scattered(grid, found)] * len(entries)
     levels = [
         variance * grid.weights() * e.support[part] for variance, e in zip(variances, entries)
     ]
-    weighted = np.array([1 / np.mean(1 / level[common]) for level in levels])
+    weighted = np.array([1 / mean(team, 1 / level[common]) for level in levels])
     patterns = [level / own for level, own in zip(levels, weighted)]
     beams = np.array([entry.channel.transfer[FIELDS[part].stop - 1] for entry in entries])
     lmax = min(max(3 * bands.top // 2, 20), beams.shape[1] - 1, grid.sphere.band_limit)
-    shared = np.where(common, np.mean(patterns, axis=0), 1)
-    spectrum = split_spectrum(grid, inside, shared, splits, beams, lmax)
+    shared = gathered(team, np.where(common, sum(patterns) / len(patterns), 1))
+    setting = whole, inside, shared, splits, beams, lmax
+    spectrum = team.from_lead(split_spectrum(*setting) if team.leads else None)
     if spectrum is None:
         raise InputError(
             f"the splits of `{group}` do not differ in {part}, so `noise: from_splits` has no "
@@ -79,7 +85,7 @@ def measure_noise(
                 colour[FIELDS[part], 2:] = spectrum.smooth[2:] / white - 1
                 variance = white * spectrum.levels[index] * variances[index]
                 components |= dict.fromkeys(COMPONENTS[part], variance)
-            model = ColouredNoise(grid, PixelCovariance(components), colour)
+            model = ColouredNoise(grid, PixelCovariance(components, grid.team), colour)
             channel, drawn = (
                 replace(own, noise=model, noise_enters="after")
                 for own in (entry.channel, entry.simulated)

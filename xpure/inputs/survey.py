@@ -1,6 +1,5 @@
 """Reads all inputs, cheap ones first, so that a mistake is found before heavy work."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,51 +8,26 @@ from xpure.config.schema import Config
 from xpure.inputs.bands import bands_in, resolve_bands
 from xpure.inputs.conflicts import check_overlap, check_settings
 from xpure.inputs.fit import check_fit_folder, plan_fit
-from xpure.inputs.footprint import Footprint, read_footprints, support_of
+from xpure.inputs.footprint import read_footprints, support_of
 from xpure.inputs.groups import check_coadds, check_group_settings
 from xpure.inputs.map_reader import reader_for
-from xpure.inputs.maps import MapInput, MapShape, shape_of
+from xpure.inputs.maps import MapInput, shape_of
+from xpure.inputs.memory import READING_BYTES, held_bytes, operator_bytes, whole_steps
 from xpure.inputs.noise import log_depths
 from xpure.inputs.quadratic import check_quadratic, with_quadratic
 from xpure.inputs.settings import fingerprint
-from xpure.inputs.simulations import list_simulations, plan_sampling
+from xpure.inputs.simulations import Listings, list_simulations, plan_sampling
 from xpure.inputs.sky import load_sky, load_tensors
 from xpure.inputs.split_noise import measure_noise
 from xpure.inputs.survey_map import MapLoader
+from xpure.inputs.teams import balance
 from xpure.inputs.transfers import read_transfers, read_trials, with_filter_keys
 from xpure.inputs.windows import WindowPlanner
-from xpure.parallel.resources import require_memory
-from xpure.records.survey import Survey, SurveyMap, Wanted
-from xpure.sphere.grid import Grid
-
-
-def _reading_bytes(grid: Grid, shape: MapShape) -> float:
-    """What reading one map holds beside the result."""
-    if not shape.is_converted:
-        return 40 * grid.size
-    fine = grid.size * shape.sphere.size / grid.sphere.size
-    return 120 * fine + 48 * grid.sphere.band_limit**2
-
-
-def _held_bytes(
-    config: Config, grid: Grid, shapes: Mapping[str, MapShape], footprints: Mapping[str, Footprint]
-) -> float:
-    total = 8.0 * grid.size
-    for mask in {mask for footprint in footprints.values() for mask in footprint.masks.values()}:
-        total += 8 * mask.grid.size * ((mask.grid is not grid) + (mask.weights is not None))
-    for name, settings in config.maps.items():
-        noise = settings.noise
-        is_uneven = bool(noise and (noise.hits or noise.from_splits))
-        noise_maps = 6 if noise and (noise.covariance or noise.ivar) else 2 * is_uneven
-        total += grid.size * (4 + 8 * (noise_maps + len(shapes[name].fields) * bool(settings.file)))
-    return total
-
-
-def _operator_bytes(maps: Mapping[str, SurveyMap]) -> float:
-    held = {
-        own for e in maps.values() for own in (e.channel.filter, e.templates) if own is not None
-    }
-    return sum(own.nbytes for own in held)
+from xpure.parallel.resources import require_room
+from xpure.records.survey import Survey, Wanted
+from xpure.sources import StokesSource
+from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.team import Team
 
 
 def _wanted(config: Config) -> Wanted:
@@ -67,12 +41,20 @@ def _wanted(config: Config) -> Wanted:
     return wanted
 
 
-def read_survey(config: Config) -> tuple[Survey, Config]:
-    """The survey, and the config with the defaults that the inputs settle."""
+def _samples(config: Config, listings: Listings) -> dict[str, StokesSource | None]:
+    first = {name: listings.get(f"maps.{name}.simulations", [None])[0] for name in config.maps}
+    return {name: settings.file or first[name] for name, settings in config.maps.items()}
+
+
+def sphere_of(config: Config) -> Pixelisation:
+    return reader_for(config, _samples(config, list_simulations(config))).sphere
+
+
+def read_survey(config: Config, team: Team) -> tuple[Survey, Config]:
+    """This member's part of the survey, and the config with the defaults that the inputs settle."""
     check_group_settings(config)
     listings = list_simulations(config)
-    first = {name: listings.get(f"maps.{name}.simulations", [None])[0] for name in config.maps}
-    samples = {name: settings.file or first[name] for name, settings in config.maps.items()}
+    samples = _samples(config, listings)
     reader = reader_for(config, samples)
     bands, lmax, lmax_signal = resolve_bands(config, reader.sphere)
     settled = reader.settled | {"lmax": lmax, "lmax_signal": lmax_signal}
@@ -85,11 +67,12 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
     test_bands = bands_in(bands, config.null_tests, "null_tests")
     angle_bands = bands_in(bands, config.rotation, "rotation")
 
+    balance(config, reader, shapes, team)
     grid, footprints = read_footprints(config, reader, shapes)
-    nbytes = _held_bytes(config, grid, shapes, footprints)
-    remedy = "That is for its inputs alone. Ask for more memory, or lower the resolution."
-    reading = max(_reading_bytes(grid, shape) for shape in shapes.values())
-    require_memory(nbytes + reading, 1, remedy)
+    nbytes, reading = held_bytes(config, grid, shapes, footprints), READING_BYTES * grid.total
+    remedy = "That is for its inputs alone. Ask for more memory or nodes, or lower the resolution."
+    whole = whole_steps(config, grid, shapes)
+    require_room(team, nbytes + reading, remedy, max(whole.values(), default=0))
     sky, maps = load_sky(config, lmax_signal), {}
     loader, transfers = MapLoader(config, grid, bands, sky, listings), read_transfers(config, bands)
     for name, settings in config.maps.items():
@@ -98,8 +81,8 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
         maps[name], footprints[name] = loader.read(entry, footprints[name])
     trials = read_trials(config, loader.own_maps)
     maps = with_filter_keys(config, maps, transfers, trials)
-    operators = _operator_bytes(maps)
-    check_overlap(maps)
+    operators = operator_bytes(grid, maps)
+    check_overlap(maps, team)
     check_coadds(config, maps)
     fit = plan_fit(config, sky, bands, maps)
     measured_noise = measure_noise(config, grid, bands, maps)
@@ -131,7 +114,10 @@ def read_survey(config: Config) -> tuple[Survey, Config]:
         wanted=_wanted(config),
         nbytes=nbytes + operators,
         reading_bytes=reading,
+        whole_steps=whole,
     )
-    survey, config = with_quadratic(config, survey, footprints)
-    check_fit_folder(survey)
+    if team.size == 1:  # a team never serves the quadratic estimator
+        survey, config = with_quadratic(config, survey, footprints)
+    if survey.quadratic or survey.formalisms == survey.pseudo_formalisms:
+        check_fit_folder(survey)
     return replace(survey, key=fingerprint(config, survey, footprints)), config

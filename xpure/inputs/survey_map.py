@@ -65,7 +65,7 @@ class MapLoader:
         ]
         bad = []
         if settings.bad_pixels == "mask":
-            bad = [(part, r.unobserved(part)) for r in readings if r for part in "TP"]
+            bad = [(part, r.unobserved(part, grid.team)) for r in readings if r for part in "TP"]
             bad += [(part, np.isnan(v)) for part, v in observed.parts.items()] if observed else []
             footprint = footprint.without(bad, grid, config, name)
         support = support_of(footprint.masks, grid)

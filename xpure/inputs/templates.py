@@ -19,7 +19,7 @@ from xpure.inputs.maps import FIELDS_OF_STOKES, MapInput, MapShape
 from xpure.inputs.simulations import matching
 from xpure.instrument.monopole import NAMES, lowest_basis
 from xpure.instrument.templates import Templates
-from xpure.parallel.resources import require_memory
+from xpure.parallel.resources import require_room
 from xpure.records.survey import Support
 from xpure.sources import InMemory, StokesSource
 from xpure.sphere.stokes import Stokes
@@ -73,14 +73,14 @@ def _read(entry: MapInput, support: Support, step: MapFilter) -> Templates:
     inputs = [_as_input(entry, own, source) for own, source, _ in sources]
     lowest = NAMES[: 4 if remove == "dipole" else bool(remove)] if "T" in support else ()
     counts = {k: sum(k in own.core for own in inputs) + len(lowest) * (k == "T") for k in support}
-    size = sum(8 * grid.size * count * (1 + (part == "P")) for part, count in counts.items())
-    require_memory(size, 1, f"That is for `maps.{entry.name}.templates`. Give fewer.")
+    size = sum(8 * grid.total * count * (1 + (part == "P")) for part, count in counts.items())
+    require_room(grid.team, size, f"That is for `maps.{entry.name}.templates`. Give fewer.")
     maps: dict[str, Map] = {
         k: np.empty((n, grid.size), float if k == "T" else complex) for k, n in counts.items() if n
     }
     names = {part: list(lowest if part == "T" else ()) for part in maps}
     if lowest:
-        basis = lowest_basis(grid, slice(0, grid.size), remove == "dipole")
+        basis = lowest_basis(grid.sphere, grid.pixels, remove == "dipole")
         maps["T"][: len(lowest)] = basis.T * support["T"]
     for number, (own, (_, source, is_first)) in enumerate(zip(inputs, sources)):
         label = f"{source} (`maps.{own.name}`)"
@@ -90,7 +90,7 @@ def _read(entry: MapInput, support: Support, step: MapFilter) -> Templates:
             maps[part][len(names[part])] = values
             names[part].append(_title(source, number))
     evenly = support["T"] & entry.core["T"] if lowest and counts["T"] == len(lowest) else None
-    return Templates(names, Stokes.from_parts(maps), evenly)
+    return Templates(names, Stokes.from_parts(maps), evenly, grid.team)
 
 
 class TemplateReader:
@@ -104,6 +104,7 @@ class TemplateReader:
         if not (own.templates or (own.remove and "T" in support)):
             return None
         keys = own.templates, own.remove, own.ordering, own.convention
-        if (same := (keys, digest(support, entry.core), step.key)) not in self._read:
+        pixels = digest(entry.grid.team.parted([support, entry.core]))
+        if (same := (keys, pixels, step.key)) not in self._read:
             self._read[same] = _read(entry, support, step)
         return self._read[same]

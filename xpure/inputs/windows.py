@@ -92,7 +92,7 @@ class WindowPlanner:
         if role in footprint.given:
             sets = _from_files(key, footprint.given[role], self.bands)
         else:
-            plain = WindowSet(self.grid.embed(mask.grid.pixels, mask.values()))
+            plain = WindowSet.on(self.grid, [self.grid.embed(mask.grid.pixels, mask.values())])
             sets = [self._plain.setdefault(plain, plain)] * len(self.bands)
         if role in PURE_ROLES:
             _check_tapered(key, self.grid, sets)
@@ -104,7 +104,8 @@ class WindowPlanner:
     def _noise(self, key: str, channel: Channel, mask: Mask, part: str) -> PixelCovariance:
         assert channel.noise is not None
         noise = channel.noise.covariance
-        if not np.all(noise.part(self.grid.places(mask.grid.pixels)).variance(part) > 0):
+        variance = noise.part(self.grid.places(mask.grid.pixels)).variance(part)
+        if not self.grid.team.all(variance > 0):
             raise InputError(
                 f"`{key}` weighs pixels by their noise, but `maps.{channel.name}.noise` is 0 in "
                 "some. Give a level above 0, or choose a plain analytic window."
@@ -133,7 +134,7 @@ class WindowPlanner:
             tolerance = window.tolerance or max(tolerance, AUTO_TOLERANCE)
         solver = tolerance, window.max_iterations, window.kind == "optimal_harmonic"
         groups, recipes = band_groups(bands, window.bands_per_set), dict[int, Optimised]()
-        is_guided = window.kind == "optimal" and mask.grid.size >= GUIDED_FROM_PIXELS
+        is_guided = window.kind == "optimal" and mask.grid.total >= GUIDED_FROM_PIXELS
         for index, others in guides_of(len(groups)).items():
             group, guides = groups[index], tuple(recipes[n] for n in others if is_guided)
             if window.bands_per_set == "auto":  # the guards below lie too far off to shape it

@@ -13,7 +13,7 @@ from xpure.instrument.filters import Chain, Filter, FilteredNoise
 from xpure.instrument.noise import Noise, NoiseField
 from xpure.instrument.templates import Deprojection
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
+from xpure.sphere.harmonics import analyse, blocks_of, synthesise, whole
 from xpure.sphere.stokes import Stokes, complex_map
 
 
@@ -78,7 +78,7 @@ class Channel:
 def observe(grid: Grid, multipoles: Sequence[Multipoles], channel: Channel, threads: int) -> Stokes:
     """The channel's noise-free maps of a sky, whose blocks hold T, E and B of each component."""
     lmax = channel.transfer.shape[1] - 1
-    blocks = m_blocks(lmax)
+    blocks = blocks_of(grid, lmax)
     transfer = np.repeat(channel.transfer, 2, axis=1)[:, None]
 
     def smoothed(rows: slice) -> Iterable[Multipoles]:

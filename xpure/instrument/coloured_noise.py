@@ -11,7 +11,7 @@ from xpure.estimator.noise_bias import modulated_noise_bias
 from xpure.instrument.noise import Noise, WhiteNoise
 from xpure.sphere.gaussian import draw_multipoles
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
+from xpure.sphere.harmonics import analyse, blocks_of, synthesise, whole
 from xpure.sphere.stokes import PixelCovariance, Stokes, complex_map
 
 SPINS = {"T": 0, "P": 2}
@@ -37,7 +37,7 @@ class ColouredNoise:
 
     @property
     def parameters(self) -> object:
-        return self.covariance.components, self.colour, self.has_white
+        return self.covariance.parameters, self.colour, self.has_white
 
     @property
     def excess(self) -> Spectra:
@@ -51,7 +51,8 @@ class ColouredNoise:
 
     def _on_pixels(self, part: str, multipoles: Iterable[Multipoles], threads: int) -> Map:
         lmax = self.colour.shape[1] - 1
-        maps = synthesise(self.grid, multipoles, SPINS[part], lmax, m_blocks(lmax), threads=threads)
+        blocks = blocks_of(self.grid, lmax)
+        maps = synthesise(self.grid, multipoles, SPINS[part], lmax, blocks, threads=threads)
         maps *= self._rms(part)
         return maps[0] if part == "T" else complex_map(*maps)
 
@@ -61,7 +62,8 @@ class ColouredNoise:
             maps = WhiteNoise(self.covariance).added_to(maps, generator, threads)
         for part in self._coloured(maps):
             colour = self.colour[FIELDS[part]]
-            multipoles = draw_multipoles(np.eye(len(colour))[..., None] * colour, own[part])
+            spectra = np.eye(len(colour))[..., None] * colour
+            multipoles = draw_multipoles(spectra, own[part], self.grid.team)
             maps = maps.plus(part, self._on_pixels(part, multipoles, threads))
         return maps
 
@@ -69,7 +71,7 @@ class ColouredNoise:
         white = self.covariance if self.has_white else PixelCovariance({})
         result, lmax = WhiteNoise(white).apply(maps, threads), self.colour.shape[1] - 1
         for part in self._coloured(maps):
-            source, blocks = whole(self._rms(part) * maps.parts[part]), m_blocks(lmax)
+            source, blocks = whole(self._rms(part) * maps.parts[part]), blocks_of(self.grid, lmax)
             stream = analyse(
                 self.grid, source, SPINS[part], lmax, blocks, threads=threads, weighted=False
             )
@@ -95,7 +97,7 @@ def noise_of_mean(grid: Grid, noises: Sequence[Noise]) -> Noise:
         seen = sum(noise.covariance.variance(part) > 0 for noise in noises)
         total = sum(noise.covariance[name] for noise in noises)
         components[name] = total / (np.maximum(seen, 1) * len(noises))
-    covariance, everywhere = PixelCovariance(components), np.ones(grid.size, bool)
+    covariance, everywhere = PixelCovariance(components, grid.team), np.ones(grid.size, bool)
     if all(noise.excess is None for noise in noises):
         return WhiteNoise(covariance)
     levels = [WhiteNoise(noise.covariance).spectra(grid, everywhere) for noise in noises]

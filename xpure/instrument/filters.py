@@ -30,7 +30,7 @@ class Filter(ABC):
 
     @property
     def nbytes(self) -> int:
-        """Of its large arrays."""
+        """Of this member's large arrays."""
         return 0
 
     @abstractmethod

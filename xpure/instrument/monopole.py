@@ -1,16 +1,20 @@
 """Fitting the monopole and dipole of a temperature map over its mask."""
 
+from itertools import chain
+
 import numpy as np
 
-from xpure.arrays import Flags, RealMap, Reals
+from xpure.arrays import Flags, Pixels, RealMap, Reals
+from xpure.sphere.gathering import whole_chunks
 from xpure.sphere.grid import Grid, pixel_chunks
+from xpure.sphere.pixelisation import Pixelisation
 
 NAMES = ("monopole", "dipole x", "dipole y", "dipole z")
 
 
-def lowest_basis(grid: Grid, part: slice, dipole: bool) -> Reals:
-    ones = np.ones((part.stop - part.start, 1))
-    return np.hstack([ones, grid.vectors(part)]) if dipole else ones
+def lowest_basis(sphere: Pixelisation, pixels: Pixels, dipole: bool) -> Reals:
+    ones = np.ones((len(pixels), 1))
+    return np.hstack([ones, sphere.vectors(pixels)]) if dipole else ones
 
 
 def remove_lowest(
@@ -25,14 +29,15 @@ def remove_lowest(
 
     Both are all pixels by default. Returns the monopole and the x, y and z of the dipole.
     """
-    size = 4 if dipole else 1
-    normal, projection = np.zeros((size, size)), np.zeros(size)
-    for part in pixel_chunks(grid.size):
-        functions = lowest_basis(grid, part, dipole) * (1 if fitted is None else fitted[part, None])
-        normal += np.einsum("pi,pj->ij", functions, functions)
-        projection += np.einsum("pi,p->i", functions, temperature[part])
+    terms, used = [], np.ones(grid.size, bool) if fitted is None else fitted
+    # The chunks of the whole grid round alike in any team.
+    for _, (pixels, values, inside) in whole_chunks(grid, grid.pixels, temperature, used):
+        functions = lowest_basis(grid.sphere, pixels, dipole) * inside[:, None]
+        products = np.einsum("pi,pj->ij", functions, functions)
+        terms.append((products, np.einsum("pi,p->i", functions, values)))
+    normal, projection = map(sum, zip(*chain(*grid.team.collect(terms))))
     fit = np.linalg.lstsq(normal, projection, rcond=1e-14)[0]
     for part in pixel_chunks(grid.size):
-        model = np.einsum("pi,i->p", lowest_basis(grid, part, dipole), fit)
+        model = np.einsum("pi,i->p", lowest_basis(grid.sphere, grid.pixels[part], dipole), fit)
         temperature[part] -= model * (1 if observed is None else observed[part])
     return fit

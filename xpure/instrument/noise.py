@@ -1,15 +1,17 @@
 """What the pipeline asks of a noise model, and the model of noise that is white."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Flags, Spectra
+from xpure.arrays import BandPowers, Flags, RealMap, Spectra
 from xpure.estimator.design import Design
 from xpure.estimator.noise_bias import pixel_noise_bias
 from xpure.sphere.grid import Grid, pixel_chunks
 from xpure.sphere.stokes import PixelCovariance, Stokes, cholesky
+from xpure.sphere.team import Team
 
 
 class NoiseField(Protocol):
@@ -44,6 +46,21 @@ class Noise(NoiseField, Protocol):
         """C_l of T, E and B for even noise of the same mean power: (3, l), or (3, 1) if flat."""
 
 
+def _unit_noise(
+    team: Team, maps: Stokes, generator: np.random.Generator
+) -> Iterator[tuple[slice, RealMap]]:
+    """(3, n) on runs of the own pixels. The numbers of earlier members cannot be skipped."""
+    sizes = team.collect(max(map(len, maps.parts.values())))
+    start, size = sum(sizes[: team.seat]), sizes[team.seat]
+    for chunk in pixel_chunks(sum(sizes)):
+        if chunk.start >= start + size:
+            return
+        unit = generator.standard_normal((3, chunk.stop - chunk.start))
+        lo, hi = max(chunk.start, start), min(chunk.stop, start + size)
+        if lo < hi:
+            yield slice(lo - start, hi - start), unit[:, lo - chunk.start : hi - chunk.start]
+
+
 @dataclass(frozen=True, eq=False)
 class WhiteNoise:
     """Independent between pixels."""
@@ -53,13 +70,12 @@ class WhiteNoise:
 
     @property
     def parameters(self) -> object:
-        return self.covariance.components
+        return self.covariance.parameters
 
     def added_to(self, maps: Stokes, generator: np.random.Generator, threads: int) -> Stokes:
         t = None if maps.t is None else maps.t.copy()
         p = None if maps.p is None else maps.p.copy()
-        for part in pixel_chunks(max(map(len, maps.parts.values()))):
-            unit = generator.standard_normal((3, part.stop - part.start))
+        for part, unit in _unit_noise(self.covariance.team, maps, generator):
             factor = cholesky(self.covariance.part(part).matrix())
             noise = [sum(f * values for f, values in zip(row, unit)) for row in factor]
             if t is not None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -33,6 +32,8 @@ def _basis(grid: Grid, inside: Flags, degree: int) -> sparse.csr_array:
         rows = _orthonormal(own.pixels[part], own.longitudes(part), int(length), degree)
         values += list(rows)
         columns += [places[part]] * len(rows)
+    if not values:
+        return sparse.csr_array((0, grid.size))
     ends = np.cumsum([0, *map(len, values)])
     shape = len(values), grid.size
     return sparse.csr_array((np.concatenate(values), np.concatenate(columns), ends), shape)
@@ -43,24 +44,26 @@ class RingPolynomial(Filter):
     """Longitudes count from a ring's widest gap, or from 0. `bases` go by "T" and "P"."""
 
     bases: Mapping[str, sparse.csr_array]
+    name: str
 
     @classmethod
     def over(cls, grid: Grid, inside: Mapping[str, Flags], degree: int) -> "RingPolynomial":
         """Fitted to the pixels `inside`, for "T" and for "P". Others pass as they are."""
-        distinct = {flags.tobytes(): flags for flags in inside.values()}
+        keys = {part: digest(grid.team.parted(flags)) for part, flags in inside.items()}
+        distinct = {key: inside[part] for part, key in keys.items()}
         bases = {key: _basis(grid, flags, degree) for key, flags in distinct.items()}
-        return cls({part: bases[flags.tobytes()] for part, flags in inside.items()})
+        return cls({part: bases[key] for part, key in keys.items()}, digest("rings", keys, degree))
 
-    @cached_property
+    @property
     def key(self) -> str:
-        return digest("rings", {k: (b.shape, b.indices, b.indptr) for k, b in self.bases.items()})
+        return self.name
 
     @property
     def nbytes(self) -> int:
         return 16 * max(basis.nnz for basis in self.bases.values())
 
     def _subtracted(self, part: str, values: Map) -> Map:
-        if part not in self.bases:
+        if part not in self.bases or not values.size:
             return values
         basis, rows = self.bases[part], values.reshape(-1, values.shape[-1])
         result = np.empty_like(rows)

@@ -11,6 +11,7 @@ from xpure.arrays import Flags, Map, RealMap, Reals
 from xpure.digest import digest
 from xpure.instrument.filters import Filter
 from xpure.sphere.stokes import Stokes
+from xpure.sphere.team import ALONE, Team
 
 DEGENERATE = 1e-12  # the power of a combination of unit templates that counts as none
 ROWS_AT_ONCE = 16
@@ -26,10 +27,11 @@ class Templates:
     names: Mapping[str, Sequence[str]]
     maps: Stokes
     evenly: Flags | None = None
+    team: Team = ALONE  # which holds the maps
 
     @cached_property
     def key(self) -> str:
-        return digest(self.maps.parts, self.evenly)
+        return digest(*self.team.parted([self.maps.parts, self.evenly]))
 
     @property
     def nbytes(self) -> int:
@@ -44,18 +46,19 @@ class _Fit(NamedTuple):
     templates: Map
     weights: RealMap
     inverse: Reals
+    team: Team
 
     @classmethod
-    def of(cls, templates: Map, weights: RealMap) -> "_Fit":
+    def of(cls, templates: Map, weights: RealMap, team: Team) -> "_Fit":
         groups = np.split(templates, range(ROWS_AT_ONCE, len(templates), ROWS_AT_ONCE))
-        gram = np.vstack([_flat(group * weights) @ _flat(templates).T for group in groups])
+        gram = team.add(np.vstack([_flat(own * weights) @ _flat(templates).T for own in groups]))
         norm = np.sqrt(np.diag(gram))
         scale = np.outer(*[np.divide(1, norm, where=norm > 0, out=np.zeros(len(norm)))] * 2)
         inverse = np.linalg.pinv(gram * scale, DEGENERATE, hermitian=True) * scale
-        return cls(templates, weights, inverse)
+        return cls(templates, weights, inverse, team)
 
     def solve(self, weighted: Map) -> Reals:
-        return _flat(weighted) @ _flat(self.templates).T @ self.inverse
+        return self.team.add(_flat(weighted) @ _flat(self.templates).T) @ self.inverse
 
     def model(self, weighted: Map) -> Map:
         return (self.solve(weighted) @ _flat(self.templates)).view(weighted.dtype)
@@ -68,7 +71,9 @@ class Deprojection(Filter):
         self, templates: Templates, weights: Mapping[str, RealMap], weights_key: str
     ) -> None:
         self.templates, self._weights_key = templates, weights_key
-        self._fits = {k: _Fit.of(maps, weights[k]) for k, maps in templates.maps.parts.items()}
+        self._fits = {
+            k: _Fit.of(maps, weights[k], templates.team) for k, maps in templates.maps.parts.items()
+        }
 
     @cached_property
     def key(self) -> str:

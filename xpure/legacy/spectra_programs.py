@@ -17,7 +17,7 @@ from xpure.legacy.translate import (
 )
 from xpure.names import AUTO_SPECTRA
 from xpure.parallel.world import World
-from xpure.pipeline import prepare
+from xpure.reading import Reading
 from xpure.records.results import Results
 from xpure.records.survey import Wanted
 from xpure.stages.context import Context
@@ -41,10 +41,8 @@ def _run(
     threads: int,
     *writers: Callable[[Results], None],
 ) -> None:
-    context = Context(threads, world)
-    results = compute(
-        world.on_root(lambda: prepare(load_config(settings), context, wanted)[0]), context
-    )
+    config = world.on_root(lambda: load_config(settings))
+    results = compute(Reading(config, Context(threads, world), wanted).inputs())
     world.root_only(lambda: [write(results) for write in writers if results])
 
 

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from xpure.errors import InputError
 from xpure.parallel.launcher import under_mpirun
 from xpure.parallel.world import World
+from xpure.sphere.team import Team
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
@@ -126,6 +127,11 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
+
+
+def require_room(team: Team, nbytes: float, remedy: str, whole: float = 0) -> None:
+    """For maps that a team holds between them, and for what one member needs `whole`."""
+    require_memory(nbytes * team.on_node / team.size + whole * team.leads, team.on_node, remedy)
 
 
 def require_memory(needed: float, ranks_on_node: int, remedy: str) -> None:

@@ -10,10 +10,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xpure.arrays import Numbers
 from xpure.errors import InputError, describe_failure
@@ -23,13 +22,14 @@ from xpure.parallel.launcher import (
     start_deadline,
     without_stale_variables,
 )
+from xpure.parallel.messages import messages_of, wait_for
+from xpure.parallel.ranks import Bytes, Ranks
 from xpure.parallel.shared_array import SharedArray
+from xpure.sphere.team import ALONE, Team
 
 T = TypeVar("T")
-Bytes = NDArray[np.uint8]
 
 SHARED_FROM_BYTES = 1 << 16
-MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit
 ALIGNMENT = 64
 LEAST_WINDOW_BYTES = 4 << 20
 SHM = Path("/dev/shm")
@@ -69,10 +69,17 @@ def _start_mpi() -> Any:
     return MPI
 
 
+class Group(NamedTuple):
+    """A rank's team, and its `peers`: the ranks in its seat of every team, which hold its rings."""
+
+    team: Team
+    peers: "World"
+
+
 class World:
     """Every method but `mine` is collective: all ranks call it, in the same order."""
 
-    def __init__(self, mpi: Any = None) -> None:
+    def __init__(self, mpi: Any = None, ranks: Any = None) -> None:
         self._mpi = mpi
         self.rank, self.size, self.node_size = 0, 1, 1
         self._windows: list[Any] = []
@@ -80,11 +87,15 @@ class World:
         self._pooled = 0
         self._has_windows = True
         self._agreed: BaseException | None = None
+        self._groups = {1: Group(ALONE, self)}
+        self._parts: list[World] = []
+        self._communicators: list[Any] = []  # made here, and as scarce as windows
         if mpi is not None:
-            self._all = mpi.COMM_WORLD
+            self._all = ranks or mpi.COMM_WORLD
             self._node = self._all.Split_type(mpi.COMM_TYPE_SHARED)
             self._leaders = self._all.Split(0 if self._node.rank == 0 else mpi.UNDEFINED)
             self.rank, self.size, self.node_size = self._all.rank, self._all.size, self._node.size
+            self._communicators = [own for own in (ranks, self._node, self._leaders) if own]
             from mpi4py.util import pkl5
 
             self._objects = pkl5.Intracomm(self._all)  # has no 2 GB limit
@@ -102,12 +113,45 @@ class World:
         return self.size - 1 - seat if lap % 2 else seat
 
     def wait(self) -> None:
-        """A barrier that sleeps: a spinning rank would take a core from one that is working."""
         if self.size > 1:
-            request, pause = self._all.Ibarrier(), 1e-5
-            while not request.Test():
-                time.sleep(pause)
-                pause = min(2 * pause, 0.005)
+            wait_for(self._all.Ibarrier())
+
+    @property
+    def teams(self) -> list[Ranks]:
+        """Those that this rank is in."""
+        return [team for team, _ in self._groups.values() if isinstance(team, Ranks)]
+
+    def _part(self, ranks: Any) -> "World":
+        self._parts.append(World(self._mpi, ranks))
+        return self._parts[-1]
+
+    def grouped(self, size: int) -> Group:
+        """In teams of a size that divides this one's, each on as few nodes as can be."""
+        if size not in self._groups:
+            self.wait()
+            by_node = self._all.Split(0, self._node.bcast(self.rank))
+            team, peers = (by_node.Split(n) for n in divmod(by_node.rank, size))
+            failed, on_node = team.Dup(), self.node_values(by_node.rank // size)
+            ranks = Ranks(self._mpi, team, failed, on_node.count(by_node.rank // size))
+            self._groups[size] = Group(ranks, self._part(peers))
+            self._communicators += [by_node, team, failed]
+        return self._groups[size]
+
+    @contextmanager
+    def first(self, count: int) -> Iterator["World | None"]:
+        """The world of so many ranks. The others get None, and wait at the end of the block."""
+        if count == self.size:
+            yield self
+            return
+        ranks, failure = self._all.Split(0 if self.rank < count else self._mpi.UNDEFINED), None
+        part = self._part(ranks) if ranks else None
+        try:
+            yield part
+        except InputError as error:
+            if part is None or error is not part._agreed:
+                raise
+            failure = error
+        self._agree(failure)
 
     def broadcast(self, value: T, owner: int = 0) -> T:
         self.wait()
@@ -129,26 +173,41 @@ class World:
         if everywhere:
             self._add_among(self._all)(array)
             return
-        for part in _messages(array):
+        for part in messages_of(array):
             self._all.Reduce(
                 self._mpi.IN_PLACE if self.is_root else part, part if self.is_root else None
             )
 
     def root_only(self, function: Callable[[], T]) -> T | None:
         """Run on the root, which alone gets the result. An InputError is raised on every rank."""
+        for team in self.teams:
+            team.is_apart = True  # so that a slip is an error, not a job that hangs
+        try:
+            return self.first_team_only(self._groups[1], function)
+        finally:
+            for team in self.teams:
+                team.is_apart = False
+
+    def first_team_only(self, group: Group, function: Callable[[], T]) -> T | None:
+        """The same on the root's team. A failure of only some of its members ends the job."""
         result = failure = None
-        if self.is_root:
+        if group.peers.is_root:
             try:
                 result = function()
             except InputError as error:
+                if isinstance(group.team, Ranks) and not group.team.all_fail():
+                    raise
                 failure = error
+        self._agree(failure)
+        return result
+
+    def _agree(self, failure: InputError | None) -> None:
         self._agreed = self.broadcast(failure)
         if self._agreed is not None:
             raise self._agreed
-        return result
 
     def on_root(self, function: Callable[[], T]) -> T:
-        """The same, with the result shared."""
+        """As `root_only`, with the result shared."""
         return cast(T, self.share(self.root_only(function)))
 
     def share(self, value: T, owner: int = 0) -> T:
@@ -198,7 +257,7 @@ class World:
 
     def _add_among(self, group: Any) -> Callable[[Numbers], None]:
         def add(array: Numbers) -> None:
-            for part in _messages(array) if group.size > 1 else ():
+            for part in messages_of(array) if group.size > 1 else ():
                 group.Allreduce(self._mpi.IN_PLACE, part)
 
         return add
@@ -246,7 +305,7 @@ class World:
             here = self._node.allreduce(self.rank == owner, self._mpi.LOR)
             group = self._leaders
             source = group.allgather(here).index(True) if group else 0
-        for part in _messages(memory) if group else ():
+        for part in messages_of(memory) if group else ():
             group.Bcast(part, root=source)
         if is_shared:
             self._windows[-1].Fence()
@@ -267,9 +326,16 @@ class World:
                 self._all.Abort(status)
                 os._exit(status)  # MPICH may return before its launcher has ended this rank
             raise
+        self._free()
+
+    def _free(self) -> None:
+        while self._parts:
+            self._parts.pop()._free()
         self._unused, self._pooled = np.empty(0, np.uint8), 0
         while self._windows:
             self._windows.pop().Free()
+        while self._communicators:
+            self._communicators.pop().Free()
 
 
 def _warn_of_copies(cause: str, remedy: str) -> None:
@@ -279,8 +345,3 @@ def _warn_of_copies(cause: str, remedy: str) -> None:
         cause,
         remedy,
     )
-
-
-def _messages(array: Numbers | Bytes) -> list[Numbers | Bytes]:
-    flat, step = array.reshape(-1), MESSAGE_BYTES // array.itemsize
-    return [flat[start : start + step] for start in range(0, flat.size, step)]

@@ -27,6 +27,8 @@ from xpure.windows.recipes import Recipe
 # Where a map's windows are not 0, for "T" and for "P".
 Support = Mapping[str, Flags]
 
+CONVERTING = "converting maps"  # the one of the whole steps that simulations repeat
+
 
 class MapSeries(Protocol):
     """The user's own simulations of a map, each read when its turn comes."""
@@ -137,7 +139,8 @@ class Survey:
     spectrum, solved band) that files give for two maps, by their numbers.
 
     `key` is a hash of the settings and of all that was read, and `nbytes` the size of the latter.
-    Reading one map or simulation takes `reading_bytes` more.
+    Reading one map or simulation takes `reading_bytes` more. Both count a whole team, whose lead
+    does the `whole_steps` alone, in so many bytes.
     """
 
     grid: Grid
@@ -164,6 +167,7 @@ class Survey:
     key: str = ""
     nbytes: float = 0
     reading_bytes: float = 0
+    whole_steps: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def pseudo_formalisms(self) -> tuple[str, ...]:

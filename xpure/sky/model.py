@@ -8,6 +8,7 @@ import numpy as np
 from xpure.arrays import Multipoles, Spectra
 from xpure.sky.theory import rotated
 from xpure.sphere.gaussian import draw_multipoles
+from xpure.sphere.team import Team
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +46,14 @@ class Sky:
         size = 3 * (len(self) - 1)
         return self.spectra[1:, 1:].swapaxes(1, 2).reshape(size, size, self.spectra.shape[-1])
 
-    def draw(self, cmb: np.random.Generator, others: np.random.Generator) -> Iterator[Multipoles]:
+    def draw(
+        self, cmb: np.random.Generator, others: np.random.Generator, team: Team
+    ) -> Iterator[Multipoles]:
         """Blocks (component x 3, m, l). With two generators, foregrounds leave the CMB as it is."""
         matrix = self.foreground_matrix()
         present = np.flatnonzero(matrix.any(axis=(1, 2)))
-        foregrounds = draw_multipoles(matrix[np.ix_(present, present)], others)
-        for first, rest in zip(draw_multipoles(self.cmb, cmb), foregrounds):
+        foregrounds = draw_multipoles(matrix[np.ix_(present, present)], others, team)
+        for first, rest in zip(draw_multipoles(self.cmb, cmb, team), foregrounds):
             block = np.pad(first, ((0, len(matrix)), (0, 0), (0, 0))) if len(matrix) else first
             block[3 + present] = rest
             yield block

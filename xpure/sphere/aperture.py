@@ -124,16 +124,19 @@ class _Extent(NamedTuple):
     @classmethod
     def of(cls, grid: Grid) -> "_Extent":
         """Any centre is safe, so a sample gives two to choose from: its mean and its middle."""
-        sample = grid.vectors(slice(None, None, grid.size // SAMPLED_PIXELS | 1))
+        sample = grid.sample(grid.total // SAMPLED_PIXELS | 1)
         centres = np.array([sample.sum(axis=0), sample.min(axis=0) + sample.max(axis=0)])
         centres /= np.linalg.norm(centres, axis=1, keepdims=True).clip(1e-300)
-        chunks = (grid.vectors(part) @ centres.T for part in pixel_chunks(grid.size))
-        cosines = np.min([own.min(axis=0) for own in chunks], axis=0)
+        cosines = np.ones(2)
+        for part in pixel_chunks(grid.size):
+            products = np.einsum("pi,ci->cp", grid.vectors(part), centres)  # rounds alike in a team
+            cosines = np.minimum(cosines, products.min(axis=1))
+        cosines = np.min(grid.team.collect(cosines), axis=0)
         return cls(
             float(np.arccos(cosines.max().clip(-1, 1))) + 1e-6,
             float(np.hypot(*centres[cosines.argmax(), :2]).clip(0, 1)),
-            grid.longitude_range()[1],
-            float(np.sin(grid.rings.theta).min()),
+            grid.longitude_range[1],
+            float(np.sin(grid.all_rings.theta).min()),
         )
 
 

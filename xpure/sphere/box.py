@@ -1,12 +1,13 @@
 """The rectangle of CAR pixels that an image holds, in the order of its array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xpure.arrays import Indices, Pixels, Reals
 from xpure.sphere.car import Car
 from xpure.sphere.grid import AnyMap, Grid
+from xpure.sphere.team import EVERYWHERE, Zone
 
 # The names of longitude and latitude in a FITS header.
 AXES = {"equatorial": ("RA--", "DEC-"), "galactic": ("GLON", "GLAT"), "ecliptic": ("ELON", "ELAT")}
@@ -29,8 +30,9 @@ class Box:
         """The smallest that holds the grid. None if its pixels are not rectangular."""
         if not isinstance(sphere := grid.sphere, Car):
             return None
-        north, south = (int(pixel) // sphere.nphi for pixel in grid.pixels[[0, -1]])
-        columns = np.flatnonzero(np.bincount(grid.pixels % sphere.nphi))
+        north, south = np.flatnonzero(grid.counts)[[0, -1]].tolist()
+        own = np.bincount(grid.pixels % sphere.nphi, minlength=sphere.nphi)
+        columns = np.flatnonzero(grid.team.add(own))
         gaps = np.diff(columns, append=columns[0] + sphere.nphi) - 1
         east = int(columns[gaps.argmax()]) if gaps.any() else sphere.nphi // 2
         return cls(sphere, (south - north + 1, sphere.nphi - int(gaps.max())), (south, east))
@@ -48,9 +50,16 @@ class Box:
     def _columns(self) -> Indices:
         return (self.corner[1] + self.signs[1] * np.arange(self.shape[1])) % self.sphere.nphi
 
-    def grid(self) -> Grid:
-        pixels = np.add.outer(np.sort(self.rings) * self.sphere.nphi, np.sort(self._columns))
-        return Grid(self.sphere, pixels.ravel())
+    def rows_in(self, zone: Zone) -> "Box":
+        """The rows that this member holds, which may be none."""
+        own, first = zone.own(self.sphere.size), self.rings * self.sphere.nphi
+        rings = self.rings[(first >= own.start) & (first < own.stop)]
+        corner = int(rings[0]) if len(rings) else 0, self.corner[1]
+        return replace(self, shape=(len(rings), self.shape[1]), corner=corner)
+
+    def grid(self, zone: Zone = EVERYWHERE) -> Grid:
+        first = np.sort(self.rows_in(zone).rings) * self.sphere.nphi
+        return Grid(self.sphere, np.add.outer(first, np.sort(self._columns)).ravel(), zone)
 
     def pixels(self, places: Indices) -> Pixels:
         """At these places of the flattened array."""
@@ -59,7 +68,9 @@ class Box:
 
     def places(self, pixels: Pixels) -> Indices:
         """In the flattened array, or -1."""
-        starts, x = (np.full(n, -self.size) for n in (self.sphere.ring_count, self.sphere.nphi))
+        starts, x = (
+            np.full(n, -self.sphere.size) for n in (self.sphere.ring_count, self.sphere.nphi)
+        )
         starts[self.rings] = self.shape[1] * np.arange(self.shape[0])
         x[self._columns] = np.arange(self.shape[1])
         ring, column = np.divmod(pixels, self.sphere.nphi)

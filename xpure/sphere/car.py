@@ -7,7 +7,7 @@ import ducc0
 import numpy as np
 
 from xpure.arrays import Pixels, Reals, Spectra, Vectors
-from xpure.sphere.pixelisation import Pixelisation, Rings
+from xpure.sphere.pixelisation import ALL_PIXELS, Pixelisation, Rings
 
 DIRECTIONS = 16  # in a quadrant, over which the window of a pixel is averaged
 # (ring, column) of the neighbours, across a side and across a corner by turns.
@@ -86,9 +86,10 @@ class Car(Pixelisation):
         result[polar] = np.where((own < 0) | (own >= self.size), -1, own)
         return result
 
-    def disc(self, centre: Vectors, radius: float) -> Pixels:
+    def disc(self, centre: Vectors, radius: float, among: range = ALL_PIXELS) -> Pixels:
         theta0, phi0 = ducc0.healpix.vec2ang(centre)
         rings = np.flatnonzero(np.abs(self.rings.theta - theta0) <= radius)
+        rings = rings[(rings * self.nphi >= among.start) & (rings * self.nphi < among.stop)]
         theta = self.rings.theta[rings]
         spare = np.sin(min(radius, np.pi) / 2) ** 2 - np.sin((theta - theta0) / 2) ** 2
         sines = np.maximum(np.sin(theta) * np.sin(theta0), 1e-300)

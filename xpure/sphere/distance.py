@@ -7,13 +7,13 @@ from scipy.spatial import KDTree
 
 from xpure.arrays import Flags, Pixels, RealMap, Reals, Vectors
 from xpure.sphere.grid import Grid, pixel_chunks, positions
-from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.pixelisation import ALL_PIXELS, Pixelisation, Rings
 
 ARCMIN = np.radians(1 / 60)
 
 
 def border_pixels(grid: Grid) -> Pixels:
-    """The unobserved pixels that touch an observed one."""
+    """The unobserved pixels that touch an observed one. Every member gets them all."""
     # The last entry answers for the missing neighbour, -1. Untouched pages take no memory.
     observed = np.zeros(grid.sphere.size + 1, bool)
     observed[grid.pixels] = observed[-1] = True
@@ -21,13 +21,25 @@ def border_pixels(grid: Grid) -> Pixels:
     for part in pixel_chunks(grid.size):
         neighbours = grid.sphere.neighbours(grid.pixels[part]).ravel()
         found.append(np.unique(neighbours[~observed[neighbours]]))
-    return np.unique(np.concatenate(found))
+    (doubtful,) = grid.zone.deliver(np.unique(np.concatenate(found)))  # a neighbour may hold them
+    return grid.team.joined(np.unique(doubtful[~observed[doubtful]]))
+
+
+def _between(rings: Rings, north: float, south: float, pixels: Pixels) -> slice:
+    """Those of the increasing pixels that lie between two colatitudes."""
+    first = np.append(rings.first_pixel, ALL_PIXELS.stop)
+    return slice(*np.searchsorted(pixels, first[np.searchsorted(rings.theta, (north, south))]))
 
 
 def distance_to(grid: Grid, targets: Pixels, limit: float, threads: int = 1) -> RealMap:
-    """Angle from each pixel centre to the nearest of the sphere's pixels `targets`, up to limit."""
+    """Angle from each pixel to the nearest of the increasing pixels `targets`, up to `limit`."""
     distance = np.full(grid.size, float(limit))
-    if not len(targets):
+    rings, theta = grid.sphere.rings, grid.rings.theta
+    if grid.size:
+        targets = targets[
+            _between(rings, theta[0] - 1.01 * limit, theta[-1] + 1.01 * limit, targets)
+        ]
+    if not (len(targets) and grid.size):
         return distance
     tree = KDTree(grid.sphere.vectors(targets), compact_nodes=False, leafsize=32)
 
@@ -38,7 +50,9 @@ def distance_to(grid: Grid, targets: Pixels, limit: float, threads: int = 1) -> 
 
     # Most pixels are far from every target, and coarse cells find them with few queries.
     cells, reach = grid.sphere.cells()
-    near_cell = np.isfinite(angle(cells.vectors(np.arange(cells.size)), limit + 1.01 * reach))
+    near_cell, own = np.ones(cells.size, bool), np.arange(cells.size)
+    own = own[_between(cells.rings, theta[0] - reach, theta[-1] + reach, own)]
+    near_cell[own] = np.isfinite(angle(cells.vectors(own), limit + 1.01 * reach))
     for part in pixel_chunks(grid.size):
         vectors = grid.vectors(part)
         near = near_cell[cells.pixels_at(vectors)]

@@ -5,16 +5,26 @@ from collections.abc import Iterator
 import numpy as np
 
 from xpure.arrays import Multipoles, Spectra
-from xpure.sphere.harmonics import m_blocks
+from xpure.sphere.harmonics import m_blocks, own_blocks
 from xpure.sphere.stokes import cholesky
+from xpure.sphere.team import ALONE, Team
 
 
-def draw_multipoles(spectra: Spectra, generator: np.random.Generator) -> Iterator[Multipoles]:
-    """Blocks of the multipoles of n fields, such as T, E and B, whose C_l are (n, n, l)."""
+def draw_multipoles(
+    spectra: Spectra, generator: np.random.Generator, team: Team = ALONE
+) -> Iterator[Multipoles]:
+    """Blocks of the multipoles of n fields, such as T, E and B, whose C_l are (n, n, l).
+
+    Every member draws all the random numbers, which cannot be skipped, and keeps its own orders.
+    """
     count, lmax = len(spectra), spectra.shape[2] - 1
     factor = [[np.repeat(f * np.sqrt(0.5), 2) for f in row] for row in cholesky(spectra)]
-    for block in m_blocks(lmax):
-        values = generator.standard_normal((count, len(block), 2 * (lmax + 1 - block.start)))
+    for whole in m_blocks(lmax):
+        values = generator.standard_normal((count, len(whole), 2 * (lmax + 1 - whole.start)))
+        if not (own := own_blocks(team, [whole])):
+            continue
+        block, first = own[0], own[0].start - whole.start
+        values = np.ascontiguousarray(values[:, first :: block.step, 2 * first :])
         if block.start == 0:  # m = 0 is real
             values[:, 0, ::2] *= np.sqrt(2)
             values[:, 0, 1::2] = 0

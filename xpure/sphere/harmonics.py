@@ -3,16 +3,22 @@
 A block is a range of m. Its multipoles are an array (ncomp, len(block), lmax + 1 - block.start)
 whose last axis starts at l = block.start, with zeros where l < m. Streaming means that the
 multipoles of a window, which reach twice the band limit, are never held whole.
+
+The members of a team take the m of every block by turns, which evens out their costs. A member may
+have no block at all, and still has to call every transform.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import ducc0
 import numpy as np
 
-from xpure.arrays import Complexes, Map, Multipoles, RealMap, Spectra
+from xpure.arrays import Complexes, Indices, Map, Multipoles, RealMap, Spectra
+from xpure.sphere.fourier import empty_fourier, from_fourier, to_fourier
 from xpure.sphere.grid import Grid, MapSource
+from xpure.sphere.team import Team
 
 ALL_THREADS = 0  # of ducc0's pool
 BLOCK_SIZE = 64  # fixed, because simulated skies draw their random numbers block by block
@@ -25,17 +31,27 @@ def m_blocks(lmax: int, stride: int = 1) -> list[range]:
     return [range(m, min(m + step, lmax + 1), stride) for m in range(0, lmax + 1, step)]
 
 
+def own_blocks(team: Team, blocks: Iterable[range]) -> list[range]:
+    """This member's orders of these blocks."""
+    parts = (b[(team.seat - b.start // b.step) % team.size :: team.size] for b in blocks)
+    return [part for part in parts if part]
+
+
+def blocks_of(grid: Grid, lmax: int, stride: int = 1) -> list[range]:
+    return own_blocks(grid.team, m_blocks(lmax, stride))
+
+
 def clip_blocks(blocks: Iterable[range], lmax: int) -> list[range]:
     return [range(b.start, min(b.stop, lmax + 1), b.step) for b in blocks if b.start <= lmax]
 
 
 def fourier_bytes(grid: Grid, ncomp: int, lmax: int) -> int:
-    return 16 * ncomp * len(grid.rings.theta) * (lmax + 1)
+    return 16 * ncomp * len(grid.all_rings.theta) * (lmax + 1)
 
 
 def pass_count(grid: Grid, ncomp: int, lmax: int) -> int:
     """How many passes over m keep the ring transforms about as small as the maps themselves."""
-    budget = max(MIN_PASS_BYTES, 8 * ncomp * grid.size)
+    budget = max(MIN_PASS_BYTES, 8 * ncomp * grid.total)
     return -(-fourier_bytes(grid, ncomp, lmax) // budget)
 
 
@@ -45,15 +61,19 @@ def streaming_bytes(grid: Grid, ncomp: int, lmax: int, stride: int = 1) -> float
     return one_pass + 40 * ncomp * BLOCK_SIZE * lmax
 
 
-def m_passes(lmax: int, count: int, stride: int = 1) -> list[list[range]]:
-    """Deal the blocks into at most `count` passes of nearly equal cost."""
+def m_passes(grid: Grid, lmax: int, count: int, stride: int = 1) -> list[list[range]]:
+    """Deal the own blocks into at most `count` passes of nearly equal cost."""
     blocks = m_blocks(lmax, stride)
     count = min(count, len(blocks))
     passes: list[list[range]] = [[] for _ in range(count)]
     for i, block in enumerate(blocks):
         lap, seat = divmod(i, count)
         passes[count - 1 - seat if lap % 2 else seat].append(block)
-    return passes
+    return [own_blocks(grid.team, blocks) for blocks in passes]
+
+
+def _orders(blocks: Sequence[range]) -> Indices:
+    return np.concatenate([np.empty(0, int), *blocks])
 
 
 def analyse(
@@ -71,23 +91,25 @@ def analyse(
     """Sums over pixels with the weights of their rings. Without, the adjoint of `synthesise`.
 
     `source` gives one component for spin 0, else two. Yields (E, B) of each block, or one
-    component for spin 0 or `gradient_only`.
+    component for spin 0 or `gradient_only`. The call is collective, and the iteration is not.
     """
-    m = np.concatenate(blocks)
-    fourier = grid.to_fourier(source, 2 if spin else 1, m, threads, weighted=weighted)
+    fourier = to_fourier(
+        grid, source, 2 if spin else 1, _orders(blocks), threads, weighted=weighted
+    )
     ncomp = 2 if spin and not gradient_only else 1
-    column = 0
-    for block in blocks:
+
+    def legendre_sums(block: range, columns: Complexes) -> Multipoles:
         if narrowed:
-            _narrow(grid, fourier[:, :, column : column + len(block)], block)
+            _narrow(grid, columns, block)
         multipoles = np.zeros((ncomp, len(block), lmax + 1 - block.start), complex)
         ducc0.sht.leg2alm(
-            leg=fourier[:, :, column : column + len(block)],
+            leg=columns,
             alm=multipoles.reshape(ncomp, -1),
             **_legendre_arguments(grid, block, spin, lmax, ncomp, threads),
         )
-        column += len(block)
-        yield multipoles
+        return multipoles
+
+    return (legendre_sums(*both) for both in zip(blocks, _by_block(fourier, blocks)))
 
 
 def synthesise(
@@ -104,25 +126,28 @@ def synthesise(
 
     `narrowed` applies the part of the pixel window that multipoles cannot carry.
     """
-    m = np.concatenate(blocks)
-    fourier = grid.empty_fourier(2 if spin else 1, len(m))
-    column = 0
-    for block, values in zip(blocks, multipoles, strict=True):
+    m = _orders(blocks)
+    fourier = empty_fourier(grid, 2 if spin else 1, len(m))
+    for block, values, columns in zip(blocks, multipoles, _by_block(fourier, blocks), strict=True):
         if len(values) < len(fourier):  # ducc0's GRAD_ONLY synthesis is slower than its whole one
             values = np.concatenate([values, np.zeros_like(values)])
         ducc0.sht.alm2leg(
             alm=np.ascontiguousarray(values).reshape(len(values), -1),
-            leg=fourier[:, :, column : column + len(block)],
+            leg=columns,
             **_legendre_arguments(grid, block, spin, lmax, len(values), threads),
         )
         if narrowed:
-            _narrow(grid, fourier[:, :, column : column + len(block)], block)
-        column += len(block)
-    return grid.from_fourier(fourier, m, threads)
+            _narrow(grid, columns, block)
+    return from_fourier(grid, fourier, m, threads)
+
+
+def _by_block(fourier: Complexes, blocks: Sequence[range]) -> list[Complexes]:
+    ends = np.cumsum([0, *map(len, blocks)])
+    return [fourier[:, :, start:stop] for start, stop in pairwise(ends)]
 
 
 def _narrow(grid: Grid, fourier: Complexes, block: range) -> None:
-    factor = grid.sphere.narrowing(grid.rings.theta[:, None], np.array(block, float))
+    factor = grid.sphere.narrowing(grid.all_rings.theta[:, None], np.array(block, float))
     if factor is not None:
         fourier *= factor
 
@@ -135,7 +160,7 @@ def _legendre_arguments(
     return {
         "lmax": lmax,
         "spin": spin,
-        "theta": grid.rings.theta,
+        "theta": grid.all_rings.theta,
         "mval": np.array(block, np.uint64),
         "mstart": origin.astype(np.uint64),
         "mode": "GRAD_ONLY" if spin and ncomp == 1 else "STANDARD",
@@ -182,7 +207,7 @@ def summed_power(
     count: int,
     lmax: int,
 ) -> Spectra:
-    """`cross_power` between all `count` components of these streams, over their blocks."""
+    """`cross_power` between all `count` components of these streams, over the own blocks."""
     power = np.zeros((count, count, lmax + 1))
     for block, *parts in zip(blocks, *streams):
         components = [component for part in parts for component in part]

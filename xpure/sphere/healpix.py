@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from xpure.arrays import Pixels, Reals, Spectra, Vectors
-from xpure.sphere.pixelisation import Pixelisation, Rings
+from xpure.sphere.pixelisation import ALL_PIXELS, Pixelisation, Rings
 from xpure.sphere.wigner import project
 
 UNSEEN = -1.6375e30  # the mark of a pixel without data
@@ -56,8 +56,9 @@ class Healpix(Pixelisation):
     def neighbours(self, pixels: Pixels) -> Pixels:
         return self._base.neighbors(pixels)
 
-    def disc(self, centre: Vectors, radius: float) -> Pixels:
+    def disc(self, centre: Vectors, radius: float, among: range = ALL_PIXELS) -> Pixels:
         ranges = self._base.query_disc(ducc0.healpix.vec2ang(centre), radius).astype(np.int64)
+        ranges = ranges.clip(among.start, among.stop)
         return np.concatenate([np.empty(0, np.int64), *(np.arange(*r) for r in ranges)])
 
     def cells(self) -> tuple[Pixelisation, float]:

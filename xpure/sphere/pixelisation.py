@@ -8,6 +8,8 @@ import numpy as np
 
 from xpure.arrays import Indices, Pixels, Reals, Spectra, Vectors
 
+ALL_PIXELS = range(2**62)
+
 
 @dataclass(frozen=True, eq=False)
 class Rings:
@@ -63,8 +65,11 @@ class Pixelisation(Protocol):
     def neighbours(self, pixels: Pixels) -> Pixels:
         """(pixels, 8): across a side and across a corner by turns, and -1 where there is none."""
 
-    def disc(self, centre: Vectors, radius: float) -> Pixels:
-        """The increasing pixels whose centres lie within `radius` of `centre`."""
+    def disc(self, centre: Vectors, radius: float, among: range = ALL_PIXELS) -> Pixels:
+        """The increasing pixels whose centres lie within `radius` of `centre`.
+
+        `among` holds whole rings.
+        """
 
     def cells(self) -> tuple["Pixelisation", float]:
         """Coarse pixels to search with, and how far a point can lie from its cell's centre."""

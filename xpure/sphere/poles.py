@@ -9,20 +9,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xpure.arrays import Multipoles, RealMap
+from xpure.arrays import Multipoles, RealMap, Reals
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
+from xpure.sphere.harmonics import analyse, blocks_of, synthesise, whole
 
 BUMP_PIXELS = 16
 WIDEST_BUMP = 0.4  # radians; a wider one would reach the other pole
 BUMP_REACH = 8  # standard deviations
 
 
-def _pole_values(grid: Grid, values: RealMap) -> list[float]:
+def _pole_values(grid: Grid, values: RealMap) -> Reals:
     """The means over the ring nearest to each pole, unobserved pixels counting as 0."""
     count = int(grid.sphere.rings.nphi[0])
     north, south = np.searchsorted(grid.pixels, (count, grid.sphere.size - count))
-    return [values[:north].sum() / count, values[south:].sum() / count]
+    return grid.team.add(np.array([values[:north].sum(), values[south:].sum()]) / count)
 
 
 def correct_poles(
@@ -39,7 +39,7 @@ def correct_poles(
     reach = min(BUMP_REACH * width, np.pi)
     cap = Grid(grid.sphere, grid.sphere.disc(np.array([0.0, 0, 1]), reach))
     bump = synthesise(cap, [exact[None, None] + 0j], 0, lmax, [range(1)], threads=threads)
-    blocks = m_blocks(lmax)
+    blocks = blocks_of(grid, lmax)
     summed = analyse(cap, whole(bump), 0, lmax, blocks, threads=threads)
     for block, target, error in zip(blocks, multipoles, summed):
         if block.start == 0:

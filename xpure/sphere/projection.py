@@ -11,12 +11,12 @@ WIDEST_PATCH = np.radians(80)
 
 
 def flat_view(grid: Grid) -> tuple[Indices, float]:
-    """The grid position seen at each point (-1: none), and the picture's half width in degrees.
+    """The own position seen at each point (-1: none), and the picture's half width in degrees.
 
     North is up and east is left. A patch is centred, with true distances from its centre; a wide
     sky is drawn in longitude and latitude, with a half width of 180.
     """
-    sample = grid.vectors(slice(None, None, max(grid.size // 100_000, 1)))
+    sample = grid.sample(max(grid.total // 100_000, 1))
     mean = sample.mean(axis=0)
     frame = tangent_frame(
         *np.degrees([np.arctan2(mean[1], mean[0]), np.arctan2(mean[2], np.hypot(*mean[:2]))])

@@ -25,7 +25,7 @@ BatchSource = Callable[[slice], ComplexMap]
 
 def mirrored_rings(grid: Grid) -> tuple[Reals, Indices]:
     """Colatitudes of the rings and their mirror images, and the place of each ring among them."""
-    theta = grid.rings.theta
+    theta = grid.all_rings.theta
     northern = np.minimum(theta, np.pi - theta)
     _, first, rank = np.unique(
         np.rint(northern * 1e3 / grid.sphere.resolution), return_index=True, return_inverse=True
@@ -87,7 +87,7 @@ class ShortArcs:
     def __init__(self, grid: Grid, mmax: int, batch: int, stride: int) -> None:
         self.bounds, self.stride = grid.rings.bounds, stride
         theta, self.place = mirrored_rings(grid)
-        self.centre, half = grid.longitude_range()[0], KERNEL_WIDTH / 2
+        self.centre, half = grid.longitude_range[0], KERNEL_WIDTH / 2
         offset = (grid.longitudes() - self.centre + np.pi) % (2 * np.pi) - np.pi
         nodes = np.arange(mmax // stride + KERNEL_WIDTH + 1) - half
         shape = 0.75 * np.pi * KERNEL_WIDTH
@@ -129,10 +129,10 @@ class ShortArcs:
 
 def arc_stride(grid: Grid, mmax: int) -> int:
     """The stride of ShortArcs for this patch, or 1 if WholeRings suits it better."""
-    if 16 * grid.size * mmax / LARGEST_STRIDE > LARGEST_TABLE:
+    if 16 * grid.total * mmax / LARGEST_STRIDE > LARGEST_TABLE:
         return 1
-    stride = min(int(np.pi / grid.longitude_range()[1]), LARGEST_STRIDE)
-    fits = stride >= SMALLEST_STRIDE and 16 * grid.size * mmax / stride <= LARGEST_TABLE
+    stride = min(int(np.pi / grid.longitude_range[1]), LARGEST_STRIDE)
+    fits = stride >= SMALLEST_STRIDE and 16 * grid.total * mmax / stride <= LARGEST_TABLE
     return stride if fits else 1
 
 

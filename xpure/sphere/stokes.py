@@ -9,6 +9,7 @@ import numpy as np
 
 from xpure.arrays import ComplexMap, Flags, Indices, Map, RealMap, Reals
 from xpure.digest import digest
+from xpure.sphere.team import ALONE, Team
 
 COMPONENTS = ("TT", "TQ", "TU", "QQ", "QU", "UU")
 
@@ -55,7 +56,7 @@ class Stokes:
         return self.each(lambda _, values: np.zeros_like(values))
 
     def dot(self, other: "Stokes") -> float:
-        """The plain sum of products, in the fields that both have."""
+        """The plain sum of products over the own pixels, in the fields that both have."""
         both = (part for part in self.parts if part in other.parts)
         return sum(float(np.vdot(self.parts[part], other.parts[part]).real) for part in both)
 
@@ -87,17 +88,24 @@ class PixelCovariance:
     """Of T, Q, U within each pixel, in uK^2: a number or a map for any of COMPONENTS."""
 
     components: Mapping[str, RealMap | float]
+    team: Team = ALONE  # which holds the maps
 
     def __getitem__(self, name: str) -> RealMap:
         return np.asarray(self.components.get(name, 0.0))
 
+    @property
+    def parameters(self) -> object:
+        """For hashes."""
+        return self.team.parted(self.components)
+
     @cached_property
     def key(self) -> str:
-        return digest(self.components)
+        return digest(self.parameters)
 
     def part(self, pixels: slice | Indices | Flags) -> "PixelCovariance":
         return PixelCovariance(
-            {k: self[k][pixels] if self[k].ndim else v for k, v in self.components.items()}
+            {k: self[k][pixels] if self[k].ndim else v for k, v in self.components.items()},
+            self.team,
         )
 
     def variance(self, part: str) -> RealMap:

@@ -19,9 +19,10 @@ from xpure.stages.leakage import check_leakage
 from xpure.stages.noise_bias import simulated_bias
 from xpure.stages.probes import Trace, Traces
 from xpure.stages.response import Response
-from xpure.stats.fisher import effective_sky_fractions
 
 REALISATIONS_AT_ONCE = 16
+
+Fractions = Mapping[str, Mapping[Pair, BandPowers]]  # of the sky, by formalism
 
 
 @dataclass
@@ -49,7 +50,7 @@ def decoupled(
     layout: Layout,
     decouplers: Mapping[str, Mapping[Pair, Decoupling]],
     bias: Mapping[str, BandPowers],
-    fractions: Mapping[str, Mapping[Pair, BandPowers]],
+    fractions: Fractions,
     data: BandPowers | None,
     monte_carlo: Iterator[BandPowers],
 ) -> dict[str, Estimate]:
@@ -97,7 +98,7 @@ def _with_trace(values: Values, trace: Trace) -> Values:
 
 
 def estimates(
-    survey: Survey, design: Design, response: Response, samples: Samples
+    survey: Survey, design: Design, response: Response, samples: Samples, fractions: Fractions
 ) -> dict[str, Estimate]:
     """Of the pseudo-spectrum formalisms."""
     if not response.decouplers:
@@ -105,7 +106,6 @@ def estimates(
     decouplers, simulated = response.decouplers, simulated_bias(survey, design, samples.noise_only)
     bias = {name: own + simulated for name, own in response.biases.items()}
     data = None if samples.pseudo is None else design.bands.average(samples.pseudo)
-    fractions = {name: effective_sky_fractions(design, name) for name in decouplers}
     result = decoupled(survey, design, decouplers, bias, fractions, data, samples.monte_carlo)
     for name, estimate in result.items():
         check_leakage(survey, decouplers[name], bias[name], data)

@@ -25,12 +25,11 @@ def _compute(design: Design, kernels: Sequence[Kernel], context: Context) -> dic
     world = context.world
     plan = CouplingPlan(design.grid, design.bands, design.lmax_signal, kernels)
     spectra = plan.empty_spectra()
-    for task in context.my_share(plan.transforms(world.size), "window transforms"):
+    for task in context.my_share(plan.transforms(context.peers.size), "window transforms"):
         plan.add_spectra(spectra, task, context.threads)
     for values in spectra.values():
         world.add_up(values, everywhere=True)
-    rows = np.array_split(np.arange(len(design.bands)), world.size)[world.rank]
-    own = plan.rows(spectra, rows) if len(rows) else {}
+    own = plan.rows(spectra, world.rank, world.size)
     result = {}
     for kernel in kernels:
         parts = [part for part in world.gather(own.pop(kernel, None)) if part is not None]
@@ -63,11 +62,12 @@ def decouplers(survey: Survey, design: Design, context: Context) -> Decouplers:
     """On the root."""
     kernels = coupling_kernels(design, context)
     transfers = [entry.channel.transfer for entry in survey.maps.values()]
+    narrowing, pairs = None, [(kernel.first, kernel.second) for kernel in kernels_needed(design)]
+    if any(entry.channel.has_pixel_window for entry in survey.maps.values()):
+        narrowing = context.on_first_team(lambda: Narrowing(design.grid, design.lmax_signal, pairs))
 
     def invert() -> Decouplers:
-        result, narrowing = {}, None
-        if any(entry.channel.has_pixel_window for entry in survey.maps.values()):
-            narrowing = Narrowing(design.grid, design.lmax_signal)
+        result = {}
         for name in design.formalisms:
             result[name] = {
                 p: Decoupler(design, kernels, transfers, name, p, narrowing) for p in design.pairs
@@ -101,5 +101,10 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     )
     blocks = 2.7 * survey.spectrum_count * len(design.formalisms)  # a spectrum couples to 1, 2 or 4
     written = 8 * blocks * unbinned * (design.lmax_signal + 1)
-    work = spectra + max(streams, quadrature)
-    return Needs(work=work, kept=size + inverses, cached=size, written=written)
+    return Needs(
+        work=spectra + quadrature,
+        spread=max(streams - quadrature, 0),
+        kept=size + inverses,
+        cached=size,
+        written=written,
+    )

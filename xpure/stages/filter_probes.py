@@ -160,13 +160,18 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     for prober, has_filter in _probers(survey, design):
         count, pieces = prober.component_count, 12 if has_filter else 1
         power = 8 * count**2 * (lmax + 1)
-        maps = 8 * design.grid.size * prober.batch_size * (3 * count + 6)
-        work = maps + streaming_bytes(design.grid, 2 * count, lmax) + 4 * power
-        work += 24 * sample_count(prober) * min(design.bands.top, LEAKS_UP_TO) ** 2
+        maps = 8 * design.grid.total * prober.batch_size * (3 * count + 6)
+        work = 4 * power + 24 * sample_count(prober) * min(design.bands.top, LEAKS_UP_TO) ** 2
         totals = 16 * len(design.modes) ** 2 * 8 * pieces
         total = Needs(
             work=max(total.work, work + 2 * bands * power),
+            spread=max(total.spread, maps + streaming_bytes(design.grid, 2 * count, lmax)),
             kept=total.kept + bands * (power * (2 + pieces * context.in_memory) + totals),
             cached=total.cached + bands * pieces * power,
+            tasks=(
+                *total.tasks,
+                *[bands] * (2 if has_filter else 1),
+                *[bands * pieces] * has_filter,
+            ),
         )
     return total

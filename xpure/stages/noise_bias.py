@@ -1,4 +1,4 @@
-"""The bias of each map's noise model, spread over ranks. Equal ones are computed once."""
+"""The bias of each map's noise model, spread over teams. Equal ones are computed once."""
 
 from collections.abc import Iterable
 
@@ -29,16 +29,22 @@ def _bias(noise: Noise, design: Design, key: str, context: Context) -> BandPower
     return stored["bias"].real
 
 
-def model_bias(survey: Survey, design: Design, context: Context) -> BandPowers:
-    """On the root: (mode, mode, band). Maps with noise simulations, and cross-spectra, have 0."""
-    keys, jobs = {}, {}
+def _keys(survey: Survey, design: Design) -> dict[int, str]:
+    """By the number of each map whose bias is modelled."""
+    keys = {}
     for index, entry in enumerate(survey.maps.values()):
         if entry.channel.noise is not None and not entry.noise_maps:
             own = design.only(index)
             keys[index] = digest(own.key, own.formalisms, own.lmax_signal, entry.channel.noise_key)
-            jobs[keys[index]] = entry.channel.noise, own
+    return keys
+
+
+def model_bias(survey: Survey, design: Design, context: Context) -> BandPowers:
+    """On the root: (mode, mode, band). Maps with noise simulations, and cross-spectra, have 0."""
+    keys, noises = _keys(survey, design), [entry.channel.noise for entry in survey.maps.values()]
+    jobs = {key: (noise, design.only(i)) for i, key in keys.items() if (noise := noises[i])}
     mine = {key: _bias(*jobs[key], key, context) for key in context.my_share(list(jobs), "noise")}
-    found = {key: bias for theirs in context.world.gather(mine) for key, bias in theirs.items()}
+    found = {key: bias for theirs in context.peers.gather(mine) for key, bias in theirs.items()}
     total = np.zeros((len(design.modes), len(design.modes), len(design.bands)))
     for index, key in keys.items() if context.world.is_root else ():
         modes = [position for mode, position in design.modes.items() if mode.map_index == index]
@@ -57,4 +63,6 @@ def simulated_bias(survey: Survey, layout: Layout, noise_only: Iterable[BandPowe
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
     if not is_costly(survey):
         return Needs()
-    return Needs(work=coupling.needs(survey, design.only(0), context).work + 64 * design.grid.size)
+    own, keys = coupling.needs(survey, design.only(0), context), _keys(survey, design)
+    spread = own.spread + 64 * design.grid.total
+    return Needs(work=own.work, spread=spread, tasks=(max(len(set(keys.values())), 1),))

@@ -7,7 +7,7 @@ import numpy as np
 
 from xpure.arrays import Spectra
 from xpure.estimator.design import Design
-from xpure.estimator.pseudo import analysis_bytes, data_passes, pseudo_spectra
+from xpure.estimator.pseudo import analysis_bytes, data_passes, power_bytes, pseudo_spectra
 from xpure.records.survey import Survey
 from xpure.sphere.grid import AnyMap
 from xpure.sphere.stokes import Stokes
@@ -53,7 +53,7 @@ def observed_maps(survey: Survey, design: Design, context: Context) -> list[Stok
     """The data, with zeros for a map that is only simulated. Collective."""
     mock, result = None, []
     if "mock" in survey.data:
-        mock = context.world.on_root(lambda: draw(survey, Stream.MOCK_DATA, 0, context.threads))
+        mock = context.peers.on_root(lambda: draw(survey, Stream.MOCK_DATA, 0, context.threads))
     for index, entry in enumerate(survey.maps.values()):
         if entry.observed is None:
             result.append(blank(design, index) if mock is None else mock[index])
@@ -67,17 +67,17 @@ def observed_maps(survey: Survey, design: Design, context: Context) -> list[Stok
 
 
 def measure(design: Design, maps: Sequence[Stokes], lmax: int, context: Context) -> Spectra:
-    """Pseudo-spectra (mode, mode, l) to lmax at least, on the root. Ranks share the orders m."""
-    lmax, world = max(lmax, design.bands.top), context.world
-    passes = world.mine(data_passes(design, lmax, world.size))
+    """Pseudo-spectra (mode, mode, l) to lmax at least, on the root. Teams share the orders m."""
+    lmax, peers = max(lmax, design.bands.top), context.peers
+    passes = peers.mine(data_passes(design, lmax, peers.size))
     spectra = pseudo_spectra(design, maps, passes, lmax=lmax, threads=context.threads)
     spectra = np.ascontiguousarray(spectra)
-    world.add_up(spectra)
+    peers.add_up(spectra)
     return spectra
 
 
 def map_bytes(design: Design) -> float:
-    return 8 * design.grid.size * sum(map(len, design.fields))
+    return 8 * design.grid.total * sum(map(len, design.fields))
 
 
 def drawing_bytes(survey: Survey) -> float:
@@ -88,8 +88,8 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     if survey.data == "none":
         return Needs()
     pseudo = 8 * len(design.modes) ** 2 * design.bands.top
-    work = analysis_bytes(design) + pseudo
+    spread = analysis_bytes(design)
     if "mock" in survey.data:
-        work = map_bytes(design) + max(work, drawing_bytes(survey))
+        spread = map_bytes(design) + max(spread, drawing_bytes(survey))
     written = 8 * survey.lmax * (survey.spectrum_count + len(survey.pairs)) * len(design.formalisms)
-    return Needs(work=work, kept=pseudo, written=written)
+    return Needs(work=power_bytes(design), spread=spread, kept=pseudo, written=written)

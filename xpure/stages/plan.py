@@ -1,54 +1,100 @@
 """What a run will do, and its memory and disk, added up from what each stage states."""
 
 import logging
+from collections.abc import Mapping
+from typing import NamedTuple
 
-from xpure.parallel.resources import require_memory
-from xpure.records.survey import Survey
+from xpure.parallel.resources import memory_limit, require_memory
+from xpure.records.survey import Survey, Wanted
 from xpure.stages.context import Context, Needs
+from xpure.stages.grouping import Job
+from xpure.stages.holdings import name_of
 from xpure.stages.sequence import stages_of
 from xpure.stages.windows import log_time, outline_design
 
 log = logging.getLogger(__name__)
 
-INTERPRETER = 150e6  # bytes of Python and the libraries
+USABLE = 0.8  # of a node's memory, for choices that only save time
+SAVING = "`windows.save`"
 
 
-def check_plan(survey: Survey, context: Context, export: Needs) -> Needs:
-    """Log the plan, and refuse a job that cannot fit in memory. Returns the disk that it needs."""
-    design, ranks = outline_design(survey), context.world.node_size
-    needs = {"inputs": Needs(root_work=survey.reading_bytes, shared=survey.nbytes)}
-    for stage in stages_of(survey):
-        needs[stage.__name__.rpartition(".")[2]] = stage.needs(survey, design, context)
-    needs["export"] = export
-    shared, kept, rank_peaks, node_peak = 0.0, 0.0, {}, 0.0
-    for name, own in needs.items():
-        shared, kept = shared + own.shared, kept + own.kept
-        rank_peaks[name.replace("_", " ")] = (
-            shared + kept + INTERPRETER + max(own.work, own.root_work)
-        )
-        work = max(ranks * own.work, own.root_work)
-        node_peak = max(node_peak, shared + kept + ranks * INTERPRETER + work)
+class Plan(NamedTuple):
+    """The ranks for a task in each stage, and the bytes that go to the cache and the output."""
 
-    sets = design.window_sets
+    sizes: Mapping[str, int]
+    cached: float
+    written: float
+
+
+def needs_of(survey: Survey, context: Context) -> dict[str, Needs]:
+    """By stage. It takes the whole team."""
+    design, whole = outline_design(survey), max(survey.whole_steps.values(), default=0)
+    reading = Needs(spread=survey.reading_bytes, root_work=whole, maps=survey.nbytes, tasks=(1,))
+    needs = {name_of(stage): stage.needs(survey, design, context) for stage in stages_of(survey)}
     log.info(
         "  plan: %d map(s), %d pair(s), %s; %d window set(s) on %d rings; %d realisations, %d "
         "probes",
-        len(survey.maps), len(survey.pairs), ", ".join(survey.formalisms), len(sets),
-        len(survey.grid.rings.theta), survey.sampling.count, survey.sampling.probes,
+        len(survey.maps), len(survey.pairs), ", ".join(survey.formalisms), len(design.window_sets),
+        len(survey.grid.all_rings.theta), survey.sampling.count, survey.sampling.probes,
     )  # fmt: skip
     log_time(survey)
-    largest = max(rank_peaks, key=rank_peaks.__getitem__)
+    if Wanted.WINDOW_MAPS in survey.wanted and context.team.size > 1:
+        needs[SAVING] = Needs(kept=needs["windows"].maps + 8 * survey.grid.total)
+    return {"inputs": reading, **needs}
+
+
+def _log_groups(survey: Survey, job: Job, sizes: Mapping[str, int], has_matrix: bool) -> None:
+    by_size: dict[int, list[str]] = {}
+    for name, own in job.needs.items():
+        if own.spread or own.tasks or name == "coupling":
+            by_size.setdefault(sizes.get(name, job.first), []).append(name)
+    groups = (f"{size} for {', '.join(names)}" for size, names in by_size.items())
+    log.info("  ranks a task: %s", "; ".join(groups))
+    whole = {f"{step}, on one rank": size for step, size in survey.whole_steps.items()}
+    if SAVING in job.needs:
+        whole[f"{SAVING}, on one rank"] = job.needs[SAVING].kept
+    if survey.quadratic or has_matrix:
+        step = "the quadratic estimator" if survey.quadratic else "an observation matrix"
+        whole[f"{step}, on every node"] = sum(own.maps + own.shared for own in job.needs.values())
+    for step, size in whole.items():
+        log.info("  whole maps for %s: %.2f GB", step, size / 1e9)
+
+
+def _remedy(survey: Survey, job: Job, fixed: int | None) -> str:
+    remedy = "Ask for more memory or nodes, or lower the resolution, `lmax_signal` or the number "
+    remedy += "of bands"
+    if any(len(set(own)) > 1 for e in survey.maps.values() for own in e.windows.values()):
+        remedy += ", or set `windows.pure.bands_per_set: auto`"
+    if (fixed or job.ranks) < job.ranks:
+        remedy += ", or raise `parallel.ranks_per_task`"
+    if job.on_node > 1:
+        remedy += ", or use fewer ranks a node with more threads each"
+    return f"{remedy}."
+
+
+def check_plan(
+    survey: Survey,
+    context: Context,
+    needs: Mapping[str, Needs],
+    fixed: int | None,
+    has_matrix: bool,
+) -> Plan:
+    """On the root: log it, and refuse a job that cannot fit. `fixed` is a size for all teams."""
+    world = context.world
+    job = Job(needs, world.size, world.node_size, context.ranks_per_task, survey.grid.total)
+    if fixed is None:
+        sizes = job.quickest(USABLE * memory_limit(job.on_node)[0])
+    else:
+        sizes = {name: fixed for name, own in needs.items() if own.spread or name == "coupling"}
+        sizes.pop("inputs")
+        sizes.pop("templates", None)
+    if world.size > 1:
+        _log_groups(survey, job, sizes, has_matrix)
+    memory = job.memory(sizes)
     log.info(
         "  memory: about %.2f GB a rank (stage: %s), of which %.2f GB are shared; %.2f GB for a "
         "node's %d rank(s)",
-        rank_peaks[largest] / 1e9, largest, shared / 1e9, node_peak / 1e9, ranks,
+        memory.rank / 1e9, memory.stage, memory.shared / 1e9, memory.node / 1e9, job.on_node,
     )  # fmt: skip
-    remedy = "Ask for more memory, or lower the resolution, `lmax_signal` or the number of bands"
-    if any(mode.windows.varies for mode in design.modes):
-        remedy += ", or set `windows.pure.bands_per_set: auto`"
-    if ranks > 1:
-        remedy += ", or use fewer ranks a node with more threads each"
-    require_memory(node_peak, ranks, f"{remedy}.")
-    return Needs(
-        cached=sum(n.cached for n in needs.values()), written=sum(n.written for n in needs.values())
-    )
+    require_memory(memory.node, job.on_node, _remedy(survey, job, fixed))
+    return Plan(sizes, *(sum(getattr(own, k) for own in needs.values()) for k in Plan._fields[1:]))

@@ -1,4 +1,4 @@
-"""The sums of a filter's probes, spread over ranks.
+"""The sums of a filter's probes, spread over teams.
 
 Each piece of a band's probes is a cache entry, and the pieces are the same on any number of ranks.
 """
@@ -11,7 +11,6 @@ import numpy as np
 
 from xpure.arrays import BandPowers, Indices, Reals
 from xpure.digest import digest
-from xpure.estimator.band_modes import BandModes
 from xpure.estimator.design import Pair
 from xpure.estimator.filtered import Filtering
 from xpure.formats.cache import Arrays
@@ -46,7 +45,7 @@ class ProbeSums:
     def __init__(self, survey: Survey, prober: Prober, context: Context) -> None:
         self.survey, self.prober, self.context = survey, prober, context
         design = self.design = prober.design
-        self.modes = [BandModes(design.bands, band) for band in range(len(design.bands))]
+        self.modes = prober.modes
         self.sizes = np.array([modes.count for modes in self.modes])
         self.controls: list[Control] = []
         self.totals: list[list[BandPowers]] = [[] for _ in self.modes]
@@ -70,7 +69,7 @@ class ProbeSums:
         keys = {task: digest(model, task) for task in tasks}
         todo = context.missing(KIND, keys)
         for task in context.my_share(todo, label):
-            context.cache.store(KIND, keys[task], work(task))
+            context.store(KIND, keys[task], work(task))
         context.world.wait()
         self.computed, self.taken = self.computed + len(todo), self.taken + len(tasks) - len(todo)
         return ((task, context.stored(KIND, keys[task])) for task in tasks if context.world.is_root)

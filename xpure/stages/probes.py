@@ -1,4 +1,4 @@
-"""Probes of the stochastic trace, spread over ranks and cached piece by piece.
+"""Probes of the stochastic trace, spread over teams and cached piece by piece.
 
 All pairs of maps take probes that are simulated data. Coadds take signs in one band at a time,
 whose memory does not grow with the number of band powers.
@@ -14,6 +14,7 @@ import numpy as np
 
 from xpure.arrays import Reals
 from xpure.digest import digest
+from xpure.estimator.band_modes import BandModes
 from xpure.estimator.design import Design
 from xpure.estimator.pseudo import analysis_bytes
 from xpure.records.survey import Survey
@@ -74,7 +75,7 @@ def _by_data(survey: Survey, design: Design, context: Context, response: Respons
         covariance = probe_covariance(
             design, formalism, survey.rotated_sky, channels, probe, threads=threads
         )
-        context.cache.store(KIND, keys[formalism, index], {"covariance": covariance})
+        context.store(KIND, keys[formalism, index], {"covariance": covariance})
     context.world.wait()
     log.info("  probes: %d computed, %d from the cache", len(todo), len(keys) - len(todo))
 
@@ -103,7 +104,7 @@ def _by_band(survey: Survey, design: Design, context: Context, response: Respons
         """For each family, (row in this band, label, reported band)."""
         generator = generator_for(sampling.seed, Stream.BAND_PROBES, index, band)
         setting = (design, formalism, sky, channels)
-        signs = random_signs(design.bands, band, generator)
+        signs = random_signs(BandModes(design.bands, band, team=context.team), generator)
         sources = pseudo_sources(design, formalism, band, signs, context.threads)
         products = image_products(*setting, wick.images, sources, threads=context.threads)
         by_band = [[matrix @ inner.ravel() for matrix in matrices] for inner in products]
@@ -112,7 +113,7 @@ def _by_band(survey: Survey, design: Design, context: Context, response: Respons
             yield family.solve(inverses[formalism], rows)
 
     for task in context.my_share(todo, "probes, band by band"):
-        context.cache.store(KIND, keys[task], {str(n): v for n, v in enumerate(half_solved(*task))})
+        context.store(KIND, keys[task], {str(n): v for n, v in enumerate(half_solved(*task))})
     context.world.wait()
     log.info("  bands of probes: %d computed, %d from the cache", len(todo), len(keys) - len(todo))
 
@@ -140,17 +141,21 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     if survey.coadds:
         elements = sum(len(family.rows) * len(family.labels) for family in pairing.families)
         matrix, one = 8 * len(bands) * bands.reported_count * elements, design.only(0)
-        work = image_bytes(design, Wick(pairing).images) + 4 * map_bytes(one) + analysis_bytes(one)
+        spread, work = image_bytes(design, Wick(pairing).images)
+        spread += 4 * map_bytes(one) + analysis_bytes(one)
         work += wick_bytes(pairing) + 16 * len(bands) * len(pairing.pairs.rows) ** 2
         reading = 3 * matrix + 8 * 8 * (survey.spectrum_count * bands.reported_count) ** 2
     else:
         matrix = 8 * (survey.spectrum_count * len(bands)) ** 2
-        work = max(gradient_bytes(design, formalism) for formalism in design.formalisms)
-        work, reading = work + map_bytes(design) + 3 * matrix, 3 * matrix
+        spread = max(gradient_bytes(design, formalism) for formalism in design.formalisms)
+        spread, work, reading = spread + map_bytes(design), 3 * matrix, 3 * matrix
+    tasks = survey.sampling.probes * len(design.formalisms) * (len(bands) if survey.coadds else 1)
     entries = matrix * survey.sampling.probes * len(design.formalisms)
     return Needs(
-        work=work + drawing_bytes(survey),
+        work=work,
+        spread=spread + drawing_bytes(survey),
         root_work=reading,
         kept=entries * context.in_memory,
         cached=entries,
+        tasks=(-(-tasks // context.part.count),),
     )

@@ -11,6 +11,7 @@ from xpure.estimator.decoupling import COUPLED_GROUPS, coupling_blocks
 from xpure.estimator.design import BandWindows, Design, WindowSet
 from xpure.records.products import Image, Product, SkyMap
 from xpure.records.survey import Survey
+from xpure.sphere.gathering import gathered, whole_grid
 from xpure.sphere.projection import flat_view
 from xpure.stages.products import spectra_table
 
@@ -62,9 +63,9 @@ def previews(survey: Survey, design: Design) -> Product:
         examples = sorted({first, min(first + 1, last), last}) if windows.varies else [first]
         for band in examples if name in shown else ():
             terms = windows.sets[band].terms.values()
-            pictures = np.array(
-                [np.where(places >= 0, w[places].real, 0) for w in terms], np.float32
-            )
+            pictures = np.zeros((len(terms), *places.shape), np.float32)
+            pictures[:, places >= 0] = [w[places[places >= 0]].real for w in terms]
+            pictures = survey.grid.team.add(pictures)
             span = (
                 f"{bands.edges[band]} to {bands.edges[band + 1] - 1}" if windows.varies else "all"
             )
@@ -77,7 +78,11 @@ def previews(survey: Survey, design: Design) -> Product:
 def window_maps(
     survey: Survey, design: Design
 ) -> tuple[dict[str, Callable[[], SkyMap]], dict[str, dict[str, list[list[str]]]]]:
-    """Each distinct window under a name; and by map, role and band, the names of W0, W1 and W2."""
+    """Each distinct window under a name; and by map, role and band, the names of W0, W1 and W2.
+
+    The lead of the team gets them whole.
+    """
+    grid, team = whole_grid(survey.grid), survey.grid.team
     maps: dict[str, Callable[[], SkyMap]] = {}
     names: dict[WindowSet, list[str]] = {}
     uses: dict[str, dict[str, list[list[str]]]] = {name: {} for name in survey.maps}
@@ -89,6 +94,6 @@ def window_maps(
                     stem = f"{name}_{role}" + f"_l{edge}" * windows.varies
                     names[window_set] = [f"{stem}_spin{spin}" for spin in window_set.terms]
                     for own, window in zip(names[window_set], window_set.terms.values()):
-                        maps[own] = partial(SkyMap, survey.grid, window, survey.frame)
+                        maps[own] = partial(SkyMap, grid, gathered(team, window), survey.frame)
             uses[name][role] = [names[window_set] for window_set in sets]
     return maps, uses

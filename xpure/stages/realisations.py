@@ -16,9 +16,9 @@ from xpure.arrays import BandPowers
 from xpure.digest import digest
 from xpure.estimator import batch
 from xpure.estimator.design import Design
-from xpure.estimator.pseudo import analysis_bytes
+from xpure.estimator.pseudo import analysis_bytes, power_bytes
 from xpure.estimator.sums import Layout
-from xpure.records.survey import MapSeries, Survey
+from xpure.records.survey import CONVERTING, MapSeries, Survey
 from xpure.sphere.stokes import Stokes
 from xpure.stages.context import Context, Needs
 from xpure.stages.observed import blank, draw, drawing_bytes, map_bytes, prepared
@@ -50,107 +50,141 @@ def model_key(survey: Survey, estimator_key: str) -> str:
     return digest(estimator_key, survey.rotated_sky.spectra, channels, survey.sampling.seed)
 
 
+class Feed(NamedTuple):
+    """`maps` makes those of an index from the user's own that were `read` for it, if any.
+
+    `key` names all else that they depend on. Their values would not do, as teams round apart.
+    """
+
+    total: int
+    key: Callable[[int], object]
+    maps: Callable[[int, list[Stokes]], list[Stokes]]
+    read: Callable[[int], list[Stokes]] | None = None
+
+
 def binned(
     meter: Meter,
     context: Context,
     label: str,
-    total: int,
-    maps_of: Callable[[int], list[Stokes]],
-    model: str | None = None,
+    feed: Feed,
     selection: sparse.csr_array | None = None,
 ) -> Iterator[BandPowers]:
-    """Without a `model` key, the user's maps take part, and an entry goes by the hash of them.
-
-    Results are (mode, mode, band), or with a `selection` (row, band).
-    """
+    """Results are (mode, mode, band), or with a `selection` (row, band)."""
     rows = (
         None if selection is None else digest(selection.data, selection.indices, selection.indptr)
     )
-    world, cache, indices = context.world, context.cache, context.part.of(total)
-    keys = {index: digest(model, rows, index) for index in indices if model}
-    todo = context.missing(KIND, keys) if model else indices
-    own = todo[world.rank :: world.size]
+    peers, indices, files = context.peers, context.part.of(feed.total), dict[int, list[Stokes]]()
+    keys = {index: digest(meter.key, rows, feed.key(index)) for index in indices}
+    todo = indices if feed.read else context.missing(KIND, keys)
+    own = todo[peers.rank :: peers.size]
     batches = np.array_split(own, -(-len(own) // meter.batch_size)) if own else []
+
+    def is_new(index: int) -> bool:
+        if feed.read is None:
+            return True
+        maps = feed.read(index)
+        keys[index] = digest(keys[index], context.team.parted([(m.t, m.p) for m in maps]))
+        if context.load(KIND, keys[index]) is None:
+            files[index] = maps
+        return index in files
+
     computed = 0
     for together in context.progress(batches, label, len(todo), [len(b) for b in batches]):
-        wanted, source = together.tolist(), maps_of
-        if model is None:
-            held = {index: maps_of(index) for index in wanted}
-            keys |= {
-                i: digest(meter.key, rows, [(m.t, m.p) for m in maps]) for i, maps in held.items()
-            }
-            wanted = [i for i in wanted if cache.load(KIND, keys[i]) is None]
-            source = held.__getitem__
-        for index, value in zip(wanted, meter.binned(source, wanted)):
+        wanted = list(filter(is_new, together.tolist()))
+        values = meter.binned(lambda index: feed.maps(index, files.pop(index, [])), wanted)
+        for index, value in zip(wanted, values):
             kept = value if selection is None else selection @ value.reshape(-1, value.shape[2])
-            cache.store(KIND, keys[index], {"binned": kept})
+            context.store(KIND, keys[index], {"binned": kept})
         computed += len(wanted)
-    for theirs in world.gather({index: keys[index] for index in own}):
+    for theirs in peers.gather({index: keys[index] for index in own}):
         keys.update(theirs)
-    computed = sum(world.gather(computed))
+    computed = sum(peers.gather(computed))
     log.info("  %s: %d computed, %d from the cache", label, computed, len(indices) - computed)
     return (context.stored(KIND, keys[index])["binned"].real for index in indices)
 
 
-def _read(
-    survey: Survey, design: Design, position: int, series: MapSeries | None, index: int
-) -> Stokes:
+def preparation_key(survey: Survey) -> str:
+    """Of what is done to the user's maps once they are read."""
+    entries = survey.maps.values()
+    fits = [entry.channel.deprojection and entry.channel.deprojection.key for entry in entries]
+    return digest(fits, [entry.premultiplied for entry in entries])
+
+
+def _own_feed(
+    survey: Survey, design: Design, count: int, series: Sequence[MapSeries | None]
+) -> Feed:
     """With zeros for a map that has no such simulation."""
-    if series is None or index >= len(series.stamps):
-        return blank(design, position)
-    return prepared(survey, design, position, series.read(index))
+
+    def read(index: int) -> list[Stokes]:
+        return [
+            own.read(index) if own and index < len(own.stamps) else blank(design, position)
+            for position, own in enumerate(series)
+        ]
+
+    def maps(_: int, files: list[Stokes]) -> list[Stokes]:
+        return [prepared(survey, design, position, own) for position, own in enumerate(files)]
+
+    key = preparation_key(survey)
+    return Feed(count, lambda _: key, maps, read)
+
+
+def _drawn_feed(survey: Survey, design: Design, threads: int) -> Feed:
+    series, model = [entry.noise_maps for entry in survey.maps.values()], model_key(survey, "")
+    noise = _own_feed(survey, design, survey.sampling.count, series)
+
+    def maps(index: int, files: list[Stokes]) -> list[Stokes]:
+        drawn = draw(survey, Stream.MONTE_CARLO, index, threads)
+        return list(map(Stokes.__add__, drawn, noise.maps(index, files))) if files else drawn
+
+    def key(index: int) -> object:
+        return model, index, list(map(bool, series)), noise.key(index)
+
+    return Feed(noise.total, key, maps, noise.read if any(series) else None)
 
 
 def monte_carlo(
     survey: Survey, design: Design, meter: Meter, context: Context, label: str = "realisations"
 ) -> Iterator[BandPowers]:
     """(row, band), over the rows of each family in each formalism."""
-    entries = list(survey.maps.values())
-
-    def maps_of(index: int) -> list[Stokes]:
-        if entries[0].simulations:
-            return [_read(survey, design, i, e.simulations, index) for i, e in enumerate(entries)]
-        drawn = draw(survey, Stream.MONTE_CARLO, index, context.threads)
-        return [
-            maps + _read(survey, design, i, entry.noise_maps, index) if entry.noise_maps else maps
-            for i, (entry, maps) in enumerate(zip(entries, drawn))
-        ]
-
-    uses_files = any(entry.simulations or entry.noise_maps for entry in entries)
-    model = None if uses_files else model_key(survey, meter.key)
+    if any(series := [entry.simulations for entry in survey.maps.values()]):
+        feed = _own_feed(survey, design, survey.sampling.count, series)
+    else:
+        feed = _drawn_feed(survey, design, context.threads)
     families = survey.pairing.families
     rows = sparse.vstack(
         [f.selection(meter.layout, name) for name in meter.formalisms for f in families]
     )
-    return binned(meter, context, label, survey.sampling.count, maps_of, model, rows)
+    return binned(meter, context, label, feed, rows)
+
+
+def _noise_count(survey: Survey) -> int:
+    return max((len(e.noise_maps.stamps) for e in survey.maps.values() if e.noise_maps), default=0)
 
 
 def noise_only(
     survey: Survey, design: Design, meter: Meter, context: Context
 ) -> Iterator[BandPowers]:
     series = [entry.noise_maps for entry in survey.maps.values()]
-
-    def maps_of(index: int) -> list[Stokes]:
-        return [_read(survey, design, i, own, index) for i, own in enumerate(series)]
-
-    total = max(len(own.stamps) for own in series if own)
-    return binned(meter, context, "noise simulations", total, maps_of)
+    feed = _own_feed(survey, design, _noise_count(survey), series)
+    return binned(meter, context, "noise simulations", feed)
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
-    noise_counts = [len(e.noise_maps.stamps) for e in survey.maps.values() if e.noise_maps]
-    count = max([survey.sampling.count, *noise_counts])
-    if not count:
+    counts = survey.sampling.count, _noise_count(survey)
+    if not (tasks := tuple(filter(None, (len(context.part.of(count)) for count in counts)))):
         return Needs()
-    drawing = drawing_bytes(survey)
+    drawing, converting = drawing_bytes(survey), 0.0
     if any(entry.simulations or entry.noise_maps for entry in survey.maps.values()):
         drawing += survey.reading_bytes
-    work = map_bytes(design) + max(drawing, analysis_bytes(design))
-    size = min(batch.batch_size(design), count)
-    if size >= batch.SMALLEST_BATCH:
-        work = max(work, size * batch.bytes_per_realisation(design))
-    work += 16 * len(design.modes) ** 2 * design.bands.top
+        converting = survey.whole_steps.get(CONVERTING, 0)
+    size = min(batch.lone_batch_size(design), -(-max(tasks) // context.world.size))
     rows = len(design.formalisms) * sum(len(family.rows) for family in survey.pairing.families)
-    values = survey.sampling.count * rows + max(noise_counts, default=0) * len(design.modes) ** 2
-    entries = 8 * values * len(design.bands)
-    return Needs(work=work, kept=entries * context.in_memory, cached=entries)
+    entries = 8 * (counts[0] * rows + counts[1] * len(design.modes) ** 2) * len(design.bands)
+    return Needs(
+        work=power_bytes(design) + converting,
+        spread=map_bytes(design) + max(drawing, analysis_bytes(design)),
+        batches=size * batch.bytes_per_realisation(design) * (size >= batch.SMALLEST_BATCH),
+        kept=entries * context.in_memory,
+        cached=entries,
+        tasks=tasks,
+    )

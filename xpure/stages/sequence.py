@@ -15,6 +15,7 @@ from xpure.records.estimate import Estimate
 from xpure.records.products import Product
 from xpure.records.results import Results
 from xpure.records.survey import Survey, Wanted
+from xpure.sphere.stokes import Stokes
 from xpure.stages import (
     band_powers,
     coupling,
@@ -37,9 +38,11 @@ from xpure.stages import (
 from xpure.stages.band_powers import Samples
 from xpure.stages.combined import JointProbes, combine
 from xpure.stages.context import Context
+from xpure.stages.holdings import Holdings, Inputs
 from xpure.stages.quadratic import QuadraticResponse
 from xpure.stages.realisations import Meter
 from xpure.stages.response import Response
+from xpure.stats.fisher import Coverage, effective_sky_fractions
 
 # Each has a function `needs`, from which the plan is made.
 PSEUDO_STAGES = (coupling, noise_bias, filter_probes, transfers, observed, realisations, probes)
@@ -50,26 +53,26 @@ def stages_of(survey: Survey) -> tuple[ModuleType, ...]:
     return windows, templates, *pseudo, quadratic, band_powers, statistics, products
 
 
-def _designed(survey: Survey, context: Context) -> tuple[Survey, Design]:
+def _with_windows(inputs: Inputs) -> Holdings:
     with stage("Windows"):
-        design = windows.build_design(survey, context)
-        return templates.with_deprojections(survey, design), design
+        return Holdings(inputs)
 
 
-def _response(survey: Survey, design: Design, context: Context) -> Response:
+def _response(held: Holdings) -> Response:
+    survey, design, _ = held.first
     if not design.formalisms:
         return Response({}, {})
     with stage("Coupling"):
-        decouplers = coupling.decouplers(survey, design, context)
+        decouplers = coupling.decouplers(*held.of(coupling))
     with stage("Coloured noise") if noise_bias.is_costly(survey) else nullcontext():
-        bias = noise_bias.model_bias(survey, design, context)
+        bias = noise_bias.model_bias(*held.of(noise_bias))
     response = Response(decouplers, dict.fromkeys(decouplers, bias))
     if filter_probes.is_needed(survey):
         with stage("Filters and templates"):
-            response = filter_probes.probe(survey, design, context, response)
+            response = filter_probes.probe(*held.of(filter_probes), response)
     if transfers.is_needed(survey):
         with stage("Transfer matrices"):
-            response = transfers.transferred(survey, design, context, response)
+            response = transfers.transferred(*held.of(transfers), response)
     return response
 
 
@@ -86,15 +89,14 @@ def _simulate(
     return samples
 
 
-def _pseudo_samples(
-    survey: Survey, design: Design, context: Context, response: Response
-) -> Samples:
+def _pseudo_samples(held: Holdings, response: Response) -> Samples:
+    survey, design, context = held.of(realisations)
     if not design.formalisms:
         return Samples()
     samples = _simulate(survey, design, realisations.pseudo_meter(design, context), context)
     if survey.sampling.probes:
         with stage("Stochastic trace"):
-            samples.traces = probes.trace_probes(survey, design, context, response)
+            samples.traces = probes.trace_probes(*held.of(probes), response)
     return samples
 
 
@@ -115,36 +117,46 @@ def _quadratic_samples(
         return samples, JointProbes(survey, low.design, design, response, context)
 
 
-def fill_cache(survey: Survey, context: Context, *, setup_only: bool) -> None:
+def fill_cache(inputs: Inputs, *, setup_only: bool) -> None:
     """The windows, and then the response or else the context's part of the realisations."""
-    (survey, design), response = _designed(survey, context), Response({}, {})
+    held, response = _with_windows(inputs), Response({}, {})
+    survey, design, context = held.first
     if setup_only or (survey.sampling.probes and (survey.coadds or COMBINED in survey.folders)):
-        response = _response(survey, design, context)
+        response = _response(held)
     if not setup_only:
-        _pseudo_samples(survey, design, context, response)
+        _pseudo_samples(held, response)
     if survey.quadratic:
-        with ExitStack() as held:
-            low = _quadratic_response(survey, context, held)
+        with ExitStack() as weights:
+            low = _quadratic_response(survey, context, weights)
             if not setup_only:
                 _quadratic_samples(survey, design, low, response, context)
 
 
-def _estimates(
-    survey: Survey, design: Design, response: Response, context: Context
-) -> tuple[dict[str, Estimate], Spectra | None]:
+def _data(held: Holdings) -> tuple[list[Stokes] | None, Spectra | None]:
+    """The maps, if the quadratic estimator needs them, and on the root their pseudo-spectra."""
+    survey, design, context = own = held.of(observed)
+    if survey.data == "none":
+        return None, None
+    with stage(f"{survey.data.capitalize()} maps"):
+        maps = observed.observed_maps(*own)
+        pseudo = observed.measure(design, maps, survey.lmax, context) if design.formalisms else None
+        if not held.first.survey.quadratic:
+            return None, pseudo
+        return maps if own is held.first else observed.observed_maps(*held.first), pseudo
+
+
+def _estimates(held: Holdings, response: Response) -> tuple[dict[str, Estimate], Spectra | None]:
     """On the root: by folder, and the pseudo-spectra of the data."""
-    world, maps, pseudo = context.world, None, None
-    if survey.data != "none":
-        with stage(f"{survey.data.capitalize()} maps"):
-            maps = observed.observed_maps(survey, design, context)
-            if design.formalisms:
-                pseudo = observed.measure(design, maps, survey.lmax, context)
-            maps = maps if survey.quadratic else None
-    samples = replace(_pseudo_samples(survey, design, context, response), pseudo=pseudo)
-    found = world.root_only(lambda: band_powers.estimates(survey, design, response, samples)) or {}
+    (survey, design, context), (maps, pseudo) = held.first, _data(held)
+    world, samples = context.world, replace(_pseudo_samples(held, response), pseudo=pseudo)
+    fractions = context.on_first_team(
+        lambda: {name: effective_sky_fractions(design, name) for name in design.formalisms}
+    )
+    setting = survey, design, response, samples, fractions or {}
+    found = world.root_only(lambda: band_powers.estimates(*setting)) or {}
     if survey.quadratic:
-        with ExitStack() as held:
-            low = _quadratic_response(survey, context, held)
+        with ExitStack() as weights:
+            low = _quadratic_response(survey, context, weights)
             drawn, joint = _quadratic_samples(survey, design, low, response, context)
             if world.is_root:
                 found[QUADRATIC] = low.estimate(maps, drawn)
@@ -156,33 +168,40 @@ def _estimates(
     return found, pseudo
 
 
-def _statistics(survey: Survey, estimates: Mapping[str, Estimate]) -> dict[str, Product]:
+def _statistics(
+    survey: Survey, estimates: Mapping[str, Estimate], coverage: Coverage | None
+) -> dict[str, Product]:
     files, fisher = {}, cache(statistics.fisher)
     for name in (name for name in survey.folders if name in estimates):
         own, estimate = survey.as_in(name), estimates[name]
-        found = statistics.statistics(own, name, estimate, fisher(own))
+        found = statistics.statistics(own, name, estimate, fisher(own, coverage))
         for file, product in products.formalism_products(own, estimate, found).items():
             files[f"{name}/{file}"] = product
     return files
 
 
-def compute(survey: Survey, context: Context) -> Results | None:
+def compute(inputs: Inputs) -> Results | None:
     """The results on the root, and None on other ranks."""
-    (survey, design), wanted = _designed(survey, context), survey.wanted
-    response = (
-        _response(survey, design, context) if Wanted.BAND_POWERS in wanted else Response({}, {})
-    )
-    estimates, pseudo = _estimates(survey, design, response, context)
+    held = _with_windows(inputs)
+    (survey, design, context), wanted = held.first, held.first.survey.wanted
+    response = _response(held) if Wanted.BAND_POWERS in wanted else Response({}, {})
+    estimates, pseudo = _estimates(held, response)
     if Wanted.UNBINNED_COUPLING in wanted and design.formalisms:
         with stage("Unbinned coupling"):
-            by_ell = coupling.unbinned_design(design, survey.lmax)
-            kernels = coupling.coupling_kernels(by_ell, context)
+            own = held.of(coupling)
+            by_ell = coupling.unbinned_design(own.design, survey.lmax)
+            kernels = coupling.coupling_kernels(by_ell, own.context)
+    previews = context.on_first_team(lambda: pseudo_products.previews(survey, design))
+    amplitudes = context.on_first_team(lambda: templates.amplitudes(survey))
+    coverage, saved = context.on_first_team(lambda: statistics.coverage_of(survey)), None
+    if Wanted.WINDOW_MAPS in wanted:
+        saved = context.on_first_team(lambda: pseudo_products.window_maps(survey, design))
 
     def gather() -> Results:
-        files = {"window_previews": pseudo_products.previews(survey, design)}
+        files = {"window_previews": previews or {}}
         files |= {"theory": model_products.theory(survey), "noise": model_products.noise(survey)}
-        files["templates"] = templates.amplitudes(survey)
-        files |= _statistics(survey, estimates)
+        files["templates"] = amplitudes or {}
+        files |= _statistics(survey, estimates, coverage)
         for name in design.formalisms:
             files[f"{name}/transfer"] = filter_products.transfers(survey, response, name)
             if pseudo is not None:
@@ -190,11 +209,7 @@ def compute(survey: Survey, context: Context) -> Results | None:
             if Wanted.UNBINNED_COUPLING in wanted:
                 files[f"{name}/coupling"] = pseudo_products.unbinned(survey, by_ell, name, kernels)
         files = {k: products.held(p) if context.in_memory else p for k, p in files.items() if p}
-        saved = (
-            pseudo_products.window_maps(survey, design)
-            if Wanted.WINDOW_MAPS in wanted
-            else ({}, {})
-        )
-        return Results(survey.folders, survey.origins, products.run_cards(survey), files, *saved)
+        cards = products.run_cards(survey)
+        return Results(survey.folders, survey.origins, cards, files, *saved or ({}, {}))
 
     return context.world.root_only(gather)

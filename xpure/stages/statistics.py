@@ -14,7 +14,7 @@ from xpure.records.estimate import Estimate, Values
 from xpure.records.survey import Survey, Wanted
 from xpure.stages import parameters
 from xpure.stages.context import Context, Needs
-from xpure.stats.fisher import fisher_covariances
+from xpure.stats.fisher import Coverage, fisher_covariances
 from xpure.stats.fit import Fit
 from xpure.stats.measurement import Measurement
 from xpure.stats.null_tests import NullTest, many_fail, null_tests
@@ -48,13 +48,17 @@ def _uses_theory(survey: Survey) -> bool:
     return survey.sky is not None and Wanted.THEORY in survey.wanted
 
 
-def fisher(survey: Survey) -> Sequence[Reals | None]:
-    """For each family, and the same in every formalism."""
-    if not _uses_theory(survey):
-        return [None] * len(survey.pairing.families)
+def coverage_of(survey: Survey) -> Coverage | None:
+    """Made by a whole team, if there will be Fisher errors."""
     channels, supports = zip(*((entry.channel, entry.support) for entry in survey.maps.values()))
-    setting = survey.grid, survey.bands, survey.rotated_sky
-    return fisher_covariances(*setting, channels, supports, survey.pairing)
+    return Coverage(survey.grid, channels, supports) if _uses_theory(survey) else None
+
+
+def fisher(survey: Survey, coverage: Coverage | None) -> Sequence[Reals | None]:
+    """For each family, and the same in every formalism."""
+    if coverage is None:
+        return [None] * len(survey.pairing.families)
+    return fisher_covariances(coverage, survey.bands, survey.rotated_sky, survey.pairing)
 
 
 def _measurement(

@@ -62,4 +62,4 @@ def amplitudes(survey: Survey) -> Product:
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
     distinct = {entry.templates.key for entry in survey.maps.values() if entry.templates}
-    return Needs(work=(16 * len(distinct) + 256 * bool(distinct)) * design.grid.size)
+    return Needs(spread=(16 * len(distinct) + 256 * bool(distinct)) * design.grid.total)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xpure.arrays import BandPowers, Reals
+from xpure.digest import digest
 from xpure.errors import InputError
 from xpure.estimator.design import Design, Pair
 from xpure.estimator.pseudo import analysis_bytes
@@ -59,11 +60,16 @@ class _Trials:
     def _binned(self, series: Sequence[MapSeries], label: str, context: Context) -> BandPowers:
         entries = list(self.survey.maps.values())
 
-        def maps_of(n: int) -> list[Stokes]:
-            return [entries[i].deprojected(series[i].read(self.sets[n][k])) for i, k in self.slots]
+        def read(n: int) -> list[Stokes]:
+            return [series[i].read(self.sets[n][k]) for i, k in self.slots]
 
+        def maps(_: int, files: list[Stokes]) -> list[Stokes]:
+            return [entries[i].deprojected(own) for (i, _), own in zip(self.slots, files)]
+
+        key = digest(realisations.preparation_key(self.survey), self.slots)
+        feed = realisations.Feed(len(self.sets), lambda _: key, maps, read)
         meter = realisations.pseudo_meter(self.design, context)
-        binned = realisations.binned(meter, context, label, len(self.sets), maps_of)
+        binned = realisations.binned(meter, context, label, feed)
         return np.array(list(binned) if context.world.is_root else [])
 
     def _of_pair(self, values: BandPowers, formalism: str, pair: Pair) -> BandPowers:
@@ -166,5 +172,7 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     members, share = len(survey.trials.sets[0]), len(survey.pairing.alike) / len(survey.maps)
     modes = members * share * len(design.modes)
     binned = 16 * len(survey.trials.sets) * modes**2 * len(design.bands)
-    work = members * share * (map_bytes(design) + analysis_bytes(design)) + survey.reading_bytes
-    return Needs(work=work, root_work=2 * binned, cached=binned)
+    spread = members * share * (map_bytes(design) + analysis_bytes(design)) + survey.reading_bytes
+    return Needs(
+        spread=spread, root_work=2 * binned, cached=binned, tasks=(len(survey.trials.sets),)
+    )

@@ -1,12 +1,13 @@
-"""Builds every distinct window once, spread over ranks, and shares the results."""
+"""Builds every distinct window once, spread over teams, and shares the results."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
 
-from xpure.arrays import RealMap
+from xpure.arrays import Map, RealMap
 from xpure.digest import digest
 from xpure.estimator.design import BandWindows, Design, WindowSet
 from xpure.formats.cache import Arrays
@@ -14,6 +15,7 @@ from xpure.names import PURE_ROLES
 from xpure.records.survey import Survey, Wanted
 from xpure.sphere.grid import Grid
 from xpure.stages.context import Context, Needs
+from xpure.stages.window_cache import MAPS, load_windows, store_windows
 from xpure.windows.optimal import describe_history
 from xpure.windows.recipes import Recipe
 from xpure.windows.sharing import band_groups
@@ -28,6 +30,10 @@ def _planned(survey: Survey) -> list[tuple[str, WindowSet | Recipe]]:
     """Each distinct use of a window set or recipe, with its role."""
     roles = (item for entry in survey.maps.values() for item in entry.windows.items())
     return list(dict.fromkeys((role, item) for role, by_band in roles for item in by_band))
+
+
+def _recipes(survey: Survey) -> list[Recipe]:
+    return list(dict.fromkeys(item for _, item in _planned(survey) if isinstance(item, Recipe)))
 
 
 def _design(
@@ -69,29 +75,30 @@ def _spread(
     ready: Callable[[Mapping[str, Arrays]], Jobs], grid: Grid, context: Context, label: str
 ) -> dict[str, Arrays]:
     """In rounds: `ready` gives the jobs that can be done once some are."""
-    world, done, computed = context.world, dict[str, Arrays](), 0
+    peers, done, computed = context.peers, dict[str, Arrays](), 0
     while jobs := {key: job for key, job in ready(done).items() if key not in done}:
         own = {}
         for key in context.my_share(list(jobs), label):
             entry = digest(grid.key, label, key)
-            arrays = context.cache.load("windows", entry)
+            arrays = load_windows(context.cache, grid, entry)
             if arrays is None:
                 arrays, computed = jobs[key](), computed + 1
-                context.cache.store("windows", entry, arrays)
+                store_windows(context.cache, grid, entry, arrays)
             own[key] = arrays
-        done |= {key: world.share(own.pop(key, {}), world.owner(i)) for i, key in enumerate(jobs)}
-    computed = sum(world.gather(computed))
+        done |= {key: peers.share(own.pop(key, {}), peers.owner(i)) for i, key in enumerate(jobs)}
+    context.world.wait()
+    computed = sum(peers.gather(computed))
     if done:
         log.info("  %s: %d computed, %d from the cache", label, computed, len(done) - computed)
     return done
 
 
-def _window_set(arrays: Arrays, keys: Iterable[str] = ()) -> WindowSet:
-    return WindowSet.of((arrays[w] for w in ("w0", "w1", "w2") if w in arrays), keys)
+def _maps(arrays: Arrays) -> list[Map]:
+    return [arrays[name] for name in MAPS if name in arrays]
 
 
 def _make(recipe: Recipe, grid: Grid, threads: int, made: Mapping[str, Arrays]) -> Arrays:
-    guides = [_window_set(made[own.key], [own.key]) for own in recipe.guides]
+    guides = [WindowSet.of(_maps(made[own.key]), [own.key]) for own in recipe.guides]
     solution = recipe.make(grid, threads, guides)
     windows = {f"w{spin}": window for spin, window in solution.windows.terms.items()}
     return windows | {"history": solution.history, "converged": np.array(solution.converged)}
@@ -130,7 +137,7 @@ def build_design(survey: Survey, context: Context) -> Design:
 
         made = _spread(ready, grid, context, "windows")
         _report_convergence(recipes, made)
-        return {key: _window_set(arrays) for key, arrays in made.items()}
+        return {key: WindowSet.on(grid, _maps(arrays)) for key, arrays in made.items()}
 
     def derive(scalars: dict[str, RealMap]) -> dict[str, Arrays]:
         jobs = {key: partial(_derive, grid, w0, threads) for key, w0 in scalars.items()}
@@ -155,8 +162,7 @@ def outline_design(survey: Survey) -> Design:
 
 
 def log_time(survey: Survey) -> None:
-    recipes = {item for _, item in _planned(survey) if isinstance(item, Recipe)}
-    if (seconds := sum(recipe.seconds() for recipe in recipes)) > WORTH_TELLING:
+    if (seconds := sum(recipe.seconds() for recipe in _recipes(survey))) > WORTH_TELLING:
         sets = max(len(set(own)) for e in survey.maps.values() for own in e.windows.values())
         pays = sets >= 2 * (fewer := len(band_groups(survey.bands, "auto")))
         log.info(
@@ -167,12 +173,23 @@ def log_time(survey: Survey) -> None:
         )
 
 
+def _round(recipe: Recipe) -> int:
+    return max((_round(guide) + 1 for guide in recipe.guides), default=0)
+
+
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
-    sizes = {key: w.nbytes for s in design.window_sets for key, w in zip(s.keys, s.terms.values())}
-    planned = _planned(survey)
-    work = [item.work_bytes() for _, item in planned if isinstance(item, Recipe)]
-    if any(role in PURE_ROLES and not item.has_spins for role, item in planned):
+    total, recipes = survey.grid.total, _recipes(survey)
+    widths = {k: w.itemsize for s in design.window_sets for k, w in zip(s.keys, s.terms.values())}
+    work = [recipe.work_bytes() for recipe in recipes]
+    tasks = list(Counter(_round(own) for own in recipes if own.has_spins).values())
+    if derived := {s for role, s in _planned(survey) if role in PURE_ROLES and not s.has_spins}:
         work.append(derivative_bytes(survey.grid))
-    size, saved = sum(sizes.values()), Wanted.WINDOW_MAPS in survey.wanted
-    written = saved * (size + 8 * survey.grid.size * len(sizes))
-    return Needs(work=max(work, default=0), shared=size, cached=size, written=written)
+        tasks.append(len(derived))
+    size, saved = total * sum(widths.values()), Wanted.WINDOW_MAPS in survey.wanted
+    return Needs(
+        spread=max(work, default=0),
+        maps=size,
+        cached=size,
+        written=saved * (size + 8 * total * len(widths)),
+        tasks=tuple(tasks or [len(recipes)] * bool(recipes)),
+    )

@@ -15,13 +15,12 @@ import numpy as np
 from xpure.arrays import Multipoles, Reals
 from xpure.digest import digest
 from xpure.estimator.band_modes import BandModes, mode_factors
-from xpure.estimator.bands import Bands
 from xpure.estimator.design import Design, segments
 from xpure.estimator.pseudo import ModeStream, adjoint
 from xpure.instrument.channel import Channel, observe
 from xpure.names import FIELDS, part_of
 from xpure.sky.model import Sky
-from xpure.sphere.harmonics import m_blocks
+from xpure.sphere.harmonics import blocks_of
 from xpure.sphere.stokes import Stokes
 from xpure.stats.trace import into_sky
 from xpure.stats.wick import Image
@@ -37,11 +36,10 @@ class Sources(NamedTuple):
     maps: Callable[[int, str], Stokes]
 
 
-def random_signs(bands: Bands, band: int, generator: np.random.Generator) -> list[Multipoles]:
+def random_signs(modes: BandModes, generator: np.random.Generator) -> list[Multipoles]:
     """Blocks (m, l) whose product with a mode has the variance of its binned pseudo-spectrum."""
-    lo, hi = bands.edges[band : band + 2]
-    signs = generator.choice([-1.0, 1.0], (hi, 2 * (hi - lo))).view(complex)
-    return BandModes(bands, band).spread(signs)
+    signs = generator.choice([-1.0, 1.0], (modes.ell.stop, 2 * len(modes.ell))).view(complex)
+    return modes.spread(signs)
 
 
 def pseudo_sources(
@@ -59,19 +57,18 @@ def pseudo_sources(
 
 
 def _packed(design: Design, formalism: str, index: int, maps: Stokes, threads: int) -> list[Reals]:
-    """For each band (field, n): the weighted multipoles of these maps under one map's windows."""
+    """For each band (field, n): the own weighted multipoles of maps under one map's windows."""
     own, bands = design.only(index), design.bands
     modes = [own.mode(formalism, 0, field) for field in own.fields[0]]
-    pieces: list[list[Reals]] = [[] for _ in range(len(bands))]
+    pieces: list[list[Reals]] = [[np.empty((len(modes), 0))] for _ in range(len(bands))]
     fixed, varying = ([m for m in modes if m.windows.varies == varies] for varies in (False, True))
-    blocks = m_blocks(bands.top)
+    blocks = blocks_of(own.grid, bands.top)
     held = list(ModeStream(fixed, 0).multipoles(own.grid, [maps], bands.top, blocks, threads))
     for run in segments((mode.windows for mode in varying), len(bands)):
         lmax = bands.edges[run.stop] - 1
-        stream = ModeStream(varying, run.start).multipoles(
-            own.grid, [maps], lmax, m_blocks(lmax), threads
-        )
-        for block, first, second in zip(m_blocks(lmax), held, stream):
+        blocks = blocks_of(own.grid, lmax)
+        stream = ModeStream(varying, run.start).multipoles(own.grid, [maps], lmax, blocks, threads)
+        for block, first, second in zip(blocks, held, stream):
             by_mode = dict(zip(fixed + varying, first + second))
             for band in (band for band in run if bands.edges[band + 1] > block.start):
                 ell = range(max(bands.edges[band], block.start), bands.edges[band + 1])
@@ -134,7 +131,8 @@ def image_products(
     order = np.array([rows[places[image]] if image in places else -1 for image in images])
     for other in range(len(design.bands)):
         stacked = np.array([made[key][other][field] for key, field in rows])
-        yield np.pad(stacked @ stacked.T, (0, 1))[np.ix_(order, order)]  # -1 picks the zeros
+        products = grid.team.add(stacked @ stacked.T)
+        yield np.pad(products, (0, 1))[np.ix_(order, order)]  # -1 picks the zeros
 
 
 def symmetric_part(estimate: Reals) -> Reals:
@@ -152,5 +150,6 @@ def symmetric_part(estimate: Reals) -> Reals:
     return (left @ left.T + right.T @ right) * np.outer(sigma, sigma) / 2
 
 
-def image_bytes(design: Design, images: Sequence[Image]) -> float:
-    return 8 * len(images) * (design.bands.top**2 + 2 * len(images))
+def image_bytes(design: Design, images: Sequence[Image]) -> tuple[float, float]:
+    """The multipoles that a team holds between them, and the products that each member does."""
+    return 8 * len(images) * design.bands.top**2, 16 * len(images) ** 2

@@ -25,7 +25,7 @@ from xpure.instrument.channel import Channel, back_to_sky
 from xpure.instrument.filters import Chain
 from xpure.names import FIELDS, part_of
 from xpure.sky.model import Sky
-from xpure.sphere.harmonics import cross_power, m_blocks, m_passes, pass_count
+from xpure.sphere.harmonics import clip_blocks, cross_power, m_passes, pass_count
 from xpure.sphere.stokes import Stokes
 from xpure.stats.simulation import Stream, generator_for
 
@@ -106,6 +106,8 @@ class Prober:
         self.design, self.channels, self.pairs, self.sky = design, channels, pairs, sky
         used = {index for pair in pairs for index in (pair.first, pair.second)}
         self.alike = {maps[0]: maps for maps in alike if maps[0] in used}
+        bands, team = design.bands, design.grid.team
+        self.modes = [BandModes(bands, band, team=team) for band in range(len(bands))]
         self.legs: list[Leg] = []
         self.leg_of: dict[Mode, int] = {}
         numbers: dict[object, int] = {}
@@ -117,6 +119,7 @@ class Prober:
                     numbers[kind] = len(self.legs)
                     self._add_leg(mode, channel)
                 self.leg_of[mode] = numbers[kind]
+        self.noisy = self._noisy()
 
     def _add_leg(self, mode: Mode, channel: Channel) -> None:
         fields = channel.fields if channel.operator.mixes else "T" if mode.field == "T" else "EB"
@@ -139,14 +142,14 @@ class Prober:
 
     @property
     def batch_size(self) -> int:
-        return int(np.clip(BATCH_PIXELS // self.design.grid.size, 1, LARGEST_BATCH))
+        return int(np.clip(BATCH_PIXELS // self.design.grid.total, 1, LARGEST_BATCH))
 
     def template_probes(self, modes: BandModes, threads: int) -> Reals:
         """Orthogonal probes that span all that the templates put into the band.
 
         Deprojection leaves any other probe as it is, so these few are exact.
         """
-        grid, blocks, columns = self.design.grid, m_blocks(modes.lmax), []
+        grid, blocks, columns = self.design.grid, modes.blocks, []
         for leg in (leg for leg in self.legs if leg.template_count):
             assert leg.channel.deprojection is not None
             part, stream = part_of(leg.mode.field), ModeStream([leg.mode], modes.band)
@@ -171,11 +174,12 @@ class Prober:
     def kept_shares(self, modes: BandModes, threads: int) -> Reals:
         """Roughly how much of each leg passes, from a probe that takes no other part."""
         generator = generator_for(0, Stream.FILTER_PROBES, modes.ell.start)
-        probe, shares = generator.choice([-1.0, 1.0], (1, modes.count)), []
+        probe, products = generator.choice([-1.0, 1.0], (1, modes.count)), []
         for leg in self.legs:
             plain, _, filtered = self._in_pixels(leg, modes, probe, threads)[0]
-            shares.append(plain.dot(filtered) / plain.dot(plain))
-        return np.clip(shares, 0, 1).round(2)
+            products.append((plain.dot(filtered), plain.dot(plain)))
+        kept, whole = self.design.grid.team.add(np.array(products)).T
+        return np.clip(kept / whole, 0, 1).round(2)
 
     def _multipoles(
         self, maps: Stokes, fields: str, lmax: int, blocks: Sequence[range], threads: int
@@ -195,15 +199,14 @@ class Prober:
         ]
         power = np.zeros((count, count, lmax + 1))
         plain = np.zeros((len(places), len(places), control.lmax + 1))
-        for blocks in m_passes(lmax, pass_count(grid, 2 * count, lmax)):
-            near = [range(b.start, min(b.stop, control.lmax + 1)) for b in blocks]
-            near = [block for block in near if block and shares.any()]
+        for blocks in m_passes(grid, lmax, pass_count(grid, 2 * count, lmax)):
+            near = clip_blocks(blocks, control.lmax) if shares.any() else []
             whole_range, controls = [], {}
             for n, (leg, own) in enumerate(zip(self.legs, stages)):
                 whole_range.append(
                     self._multipoles(own.filtered, leg.fields, lmax, blocks, threads)
                 )
-                if near and leg.is_changed:
+                if shares.any() and leg.is_changed:
                     setting = leg.own_fields, control.lmax, near, threads
                     controls[n] = self._multipoles(own.plain, *setting)
             for index, (block, *found) in enumerate(zip(blocks, *whole_range)):
@@ -218,8 +221,7 @@ class Prober:
         power[..., : control.lmax + 1][np.ix_(places, places)] -= taken
         return power
 
-    @cached_property
-    def noisy(self) -> dict[object, list[list[Mode]]]:
+    def _noisy(self) -> dict[object, list[list[Mode]]]:
         """The modes of each map with noise, gathered where noise and legs are the same."""
         result: dict[object, list[list[Mode]]] = {}
         for first in (pair.first for pair in self.pairs if pair.auto):
@@ -287,4 +289,4 @@ class Prober:
                 of_noise = self._noise(stages, control.shares, threads)
                 power, noise = power + own, noise + of_noise
                 totals.append(total + of_noise)
-        return Sums(power, noise, np.array(totals))
+        return Sums(*map(self.design.grid.team.add, (power, noise, np.array(totals))))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -42,25 +43,35 @@ def _noise_over_beam(grid: Grid, channel: Channel, support: Mapping[str, Flags])
     return result / np.where(power > 1e-100, power, np.inf)
 
 
-def fisher_covariances(
-    grid: Grid,
-    bands: Bands,
-    sky: Sky,
-    channels: Sequence[Channel],
-    supports: Sequence[Mapping[str, Flags]],
-    pairing: Pairing,
-) -> list[Reals]:
-    """For each family, over (label, reported band).
+class Coverage:
+    """All that mode counting asks of the pixels: of each map's `supports` for T and P."""
 
-    Modes are counted over each map's `supports` for T and P, so that windows play no part.
-    """
+    def __init__(
+        self, grid: Grid, channels: Sequence[Channel], supports: Sequence[Mapping[str, Flags]]
+    ) -> None:
+        self.channels = channels
+        self.noise = [_noise_over_beam(grid, *each) for each in zip(channels, supports)]
+        distinct: list[Flags] = []
+        self._numbers: dict[tuple[int, str], int] = {}
+        for index, support in enumerate(supports):
+            for part, flags in support.items():
+                same = (n for n, other in enumerate(distinct) if grid.team.all(other == flags))
+                self._numbers[index, part] = number = next(same, len(distinct))
+                distinct[number : number + 1] = [flags]
+        self._overlaps = {
+            frozenset((m, n)): grid.sky_fraction(a & b)
+            for (m, a), (n, b) in combinations_with_replacement(enumerate(distinct), 2)
+        }
 
-    @cache
-    def overlap(i: int, x: str, j: int, y: str) -> float:
-        return grid.sky_fraction(supports[i][x] & supports[j][y])
+    def overlap(self, pair: Pair, spectrum: str) -> float:
+        """The fraction of the sky on which both fields are observed."""
+        ends = zip((pair.first, pair.second), map(part_of, spectrum))
+        return self._overlaps[frozenset(self._numbers[end] for end in ends)]
 
-    wick = Wick(pairing)
-    noise = [_noise_over_beam(grid, *each) for each in zip(channels, supports)]
+
+def fisher_covariances(coverage: Coverage, bands: Bands, sky: Sky, pairing: Pairing) -> list[Reals]:
+    """For each family, over (label, reported band). Windows play no part."""
+    wick, channels, noise = Wick(pairing), coverage.channels, coverage.noise
     between = cache(lambda i, j: sky.between(channels[i].scales, channels[j].scales))
     images = np.array(
         [
@@ -70,10 +81,7 @@ def fisher_covariances(
     )
     sums, results = [], []
     for family in pairing.families:
-        fractions = [
-            overlap(p.pair.first, part_of(s[0]), p.pair.second, part_of(s[1]))
-            for p, s in family.rows
-        ]
+        fractions = [coverage.overlap(part.pair, spectrum) for part, spectrum in family.rows]
         sums.append((wick.matrix(family), family.summing / np.sqrt(fractions)))
         results.append(np.zeros((len(family.labels), bands.reported_count) * 2))
     for band, (lo, hi) in enumerate(zip(bands.ell_min, bands.ell_max)):

@@ -8,10 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from xpure.arrays import Reals
-from xpure.estimator.band_modes import BandModes
 from xpure.estimator.design import segments
 from xpure.estimator.pseudo import ModeStream
-from xpure.sphere.harmonics import m_blocks
 from xpure.stats.filter_probes import Leg, Prober
 from xpure.stats.simulation import Stream, simulate
 
@@ -38,9 +36,9 @@ def leak_samples(
     filtered, result = leg.channel.operator.apply(sky), dict[int, Reals]()
     maps = [sky.each(lambda part, values: filtered.parts[part] - values)] * len(prober.channels)
     for run in segments([leg.mode.windows], len(design.bands)):
-        if wanted := [BandModes(design.bands, band) for band in bands if band in run]:
-            stream, lmax = ModeStream([leg.mode], run.start), wanted[-1].lmax
-            found = stream.multipoles(design.grid, maps, lmax, m_blocks(lmax), threads)
+        if wanted := [prober.modes[band] for band in bands if band in run]:
+            stream, last = ModeStream([leg.mode], run.start), wanted[-1]
+            found = stream.multipoles(design.grid, maps, last.lmax, last.blocks, threads)
             blocks = [own for (own,) in found]
             result |= {modes.band: modes.packed(blocks) for modes in wanted}
     return result

@@ -52,7 +52,8 @@ def simulate(
     threads: int,
 ) -> list[Stokes]:
     """One sky, seen by every channel with its own beam and noise."""
-    multipoles = list(sky.draw(*(generator_for(seed, stream, index, label) for label in (0, 2))))
+    cmb, others = (generator_for(seed, stream, index, label) for label in (0, 2))
+    multipoles = list(sky.draw(cmb, others, grid.team))
     seen: dict[str, Stokes] = {}
     result = []
     for channel in channels:
@@ -65,4 +66,4 @@ def simulate(
 
 def simulation_bytes(grid: Grid, lmax: int, components: int) -> float:
     """What `simulate` holds beside the maps that it returns."""
-    return 24 * components * lmax**2 + fourier_bytes(grid, 2, lmax) + 16 * grid.size
+    return 24 * components * lmax**2 + fourier_bytes(grid, 2, lmax) + 16 * grid.total

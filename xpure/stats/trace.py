@@ -16,7 +16,7 @@ from xpure.estimator.pseudo import ModeStream, adjoint
 from xpure.instrument.channel import Channel, back_to_sky, observe
 from xpure.sky.model import Sky
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import clip_blocks, m_blocks
+from xpure.sphere.harmonics import blocks_of
 from xpure.sphere.stokes import Stokes
 
 COLUMNS_AT_ONCE = 16
@@ -36,7 +36,7 @@ def _mode_pairs(design: Design, formalism: str) -> list[tuple[Mode, Mode]]:
 def gradient_bytes(design: Design, formalism: str) -> int:
     parts = [part for modes in _mode_pairs(design, formalism) for part in set(map(_part, modes))]
     columns = len(design.bands) * sum(8 if kind == "t" else 16 for _, kind in parts)
-    return design.grid.size * (columns + 24 * COLUMNS_AT_ONCE * len(design.fields))
+    return design.grid.total * (columns + 24 * COLUMNS_AT_ONCE * len(design.fields))
 
 
 class _Gradients:
@@ -46,7 +46,7 @@ class _Gradients:
         self.count = len(mode_pairs) * len(design.bands)
         members: dict[tuple[int, str], list[int]] = {}
         for index, modes in enumerate(mode_pairs):
-            for part in set(map(_part, modes)):
+            for part in dict.fromkeys(map(_part, modes)):
                 first = index * len(design.bands)
                 members.setdefault(part, []).extend(range(first, first + len(design.bands)))
         self.rows = {part: {n: row for row, n in enumerate(ns)} for part, ns in members.items()}
@@ -65,9 +65,10 @@ def _gradients(design: Design, formalism: str, probe: Sequence[Stokes], threads:
     modes = list(dict.fromkeys(mode for pair in mode_pairs for mode in pair))
     gradients = _Gradients(design, mode_pairs)
 
-    def multipoles(wanted: list[Mode], band: int, lmax: int) -> dict[Mode, tuple[Multipoles, ...]]:
-        stream = ModeStream(wanted, band).multipoles(grid, probe, lmax, m_blocks(lmax), threads)
-        return dict(zip(wanted, zip(*stream)))
+    def multipoles(wanted: list[Mode], band: int, lmax: int) -> dict[Mode, list[Multipoles]]:
+        blocks = blocks_of(grid, lmax)
+        found = list(ModeStream(wanted, band).multipoles(grid, probe, lmax, blocks, threads))
+        return {mode: [own[n] for own in found] for n, mode in enumerate(wanted)}
 
     held = multipoles([mode for mode in modes if not mode.windows.varies], 0, bands.top)
     varying = [mode for mode in modes if mode.windows.varies]
@@ -76,7 +77,7 @@ def _gradients(design: Design, formalism: str, probe: Sequence[Stokes], threads:
         for band in run:
             lmax = bands.edges[band + 1] - 1
             weight = bands.rows([band])[0, : lmax + 1] / (2 * np.arange(lmax + 1) + 1)
-            blocks = clip_blocks(m_blocks(bands.top), lmax)
+            blocks = blocks_of(grid, lmax)
             for index, (first, second) in enumerate(mode_pairs):
                 vector = gradients.vector(index * len(bands) + band)
                 sides = [(first, second)] if first == second else [(first, second), (second, first)]
@@ -97,7 +98,8 @@ def into_sky(
 ) -> list[Multipoles]:
     """The covariance between the sky's components and a channel's maps, times these maps."""
     lmax = channel.transfer.shape[1] - 1
-    blocks, colour = m_blocks(lmax), np.repeat(sky.towards(channel.scales) * channel.transfer, 2, 2)
+    blocks = blocks_of(grid, lmax)
+    colour = np.repeat(sky.towards(channel.scales) * channel.transfer, 2, 2)
     coloured = [np.zeros((len(colour), len(b), 2 * (lmax + 1 - b.start))) for b in blocks]
     for part, values in channel.operator.transpose(maps).parts.items():
         fields = [0] if part == "T" else [1, 2]
@@ -149,4 +151,4 @@ def probe_covariance(
             covariance[np.ix_(list(rows), columns)] += (
                 gradients.values[part].view(float) @ stacked.T
             )
-    return (covariance + covariance.T) / 4
+    return design.grid.team.add(covariance + covariance.T) / 4

@@ -11,6 +11,7 @@ from xpure.arrays import RealMap
 from xpure.sphere.distance import tangent_frame
 from xpure.sphere.grid import Grid
 from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.team import EVERYWHERE, Zone
 from xpure.windows.masks import Mask, cap
 
 # Chosen to match Grain et al. (2012): 0.89% of the sky, and 0.29% under inverse-noise weights.
@@ -39,6 +40,8 @@ def hits(grid: Grid, lon_deg: float, lat_deg: float) -> RealMap:
     return np.where(result >= FEWEST_HITS, result, 0)
 
 
-def footprint(sphere: Pixelisation, lon_deg: float, lat_deg: float) -> Mask:
-    around = cap(sphere, lon_deg, lat_deg, REACH_DEG)
+def footprint(
+    sphere: Pixelisation, lon_deg: float, lat_deg: float, zone: Zone = EVERYWHERE
+) -> Mask:
+    around = cap(sphere, lon_deg, lat_deg, REACH_DEG, zone)
     return around.restricted(hits(around.grid, lon_deg, lat_deg) > 0)

@@ -28,7 +28,12 @@ class _Derivative:
         resolved = np.arange(lmax + 1) <= grid.sphere.band_limit
         lift = np.array([derivative_factor(s, lmax) * resolved for s in (1, 2)])
         self.factors = dict(zip((1, 2), lift * weight))
-        noise = np.array(objective.noise_weights) / np.mean(1 / objective.variance) / weight
+        noise = (
+            np.array(objective.noise_weights)
+            * grid.total
+            / grid.sum(1 / objective.variance)
+            / weight
+        )
         lift = np.vstack([np.ones(lmax + 1), lift])
         signal = np.maximum(np.einsum("kl,kjl,jl->l", lift, objective.gradient, lift), 0)
         # The inverse of the objective for each multipole of W0, on a full sky of even noise.
@@ -58,14 +63,14 @@ class _Derivative:
         return image[0] + share * spins
 
     def value(self, w0: RealMap) -> float:
-        x = self.lift(w0)
-        return float(np.sum(x * self.objective.apply(x)) / x[0].sum() ** 2)
+        x, grid = self.lift(w0), self.objective.grid
+        return grid.sum(x * self.objective.apply(x)) / grid.sum(x[0]) ** 2
 
 
 def _envelope(objective: Objective, derivative: _Derivative) -> RealMap:
     """The taper whose length suits the band best, from a ladder of lengths."""
     grid = objective.grid
-    longest = min(np.sqrt(grid.size) * grid.sphere.resolution / 2, np.pi / 2)
+    longest = min(np.sqrt(grid.total) * grid.sphere.resolution / 2, np.pi / 2)
     distance = distance_to(grid, border_pixels(grid), longest, objective.threads)
     length, best_value = SHORTEST_TAPER * grid.sphere.resolution, np.inf
     best: RealMap = np.ones(grid.size)
@@ -92,8 +97,8 @@ def harmonic_optimal(objective: Objective, *, tolerance: float, max_iterations: 
 
     target = objective.share * np.ones(objective.grid.size)
     w0, history, converged = conjugate_gradients(
-        derivative.apply, precondition, target, tolerance, max_iterations
+        objective.grid, derivative.apply, precondition, target, tolerance, max_iterations
     )
-    w0 = w0 / w0.max()
+    w0 = w0 / objective.grid.team.max(w0)
     windows = WindowSet(w0, *derivatives(objective.grid, w0, objective.threads))
     return Solution(windows, history, converged)

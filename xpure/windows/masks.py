@@ -10,6 +10,7 @@ from xpure.digest import digest
 from xpure.sphere.distance import border_pixels, direction, tangent_frame
 from xpure.sphere.grid import Grid, pixel_chunks, positions
 from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.team import EVERYWHERE, Zone
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Mask:
 
     @cached_property
     def key(self) -> str:
-        return digest(self.grid.key, self.weights, self.holes)
+        return digest(self.grid.key, *self.grid.team.parted([self.weights, self.holes]))
 
     def values(self) -> RealMap:
         """The weights, as a new array."""
@@ -30,8 +31,10 @@ class Mask:
 
     def above(self, threshold: float) -> "Mask":
         """Where the weight exceeds this share of its peak."""
-        keep = None if self.weights is None else self.weights > threshold * self.weights.max()
-        return self if keep is None or keep.all() else self.restricted(keep)
+        if self.weights is None:
+            return self
+        keep = self.weights > threshold * self.grid.team.max(self.weights)
+        return self if self.grid.team.all(keep) else self.restricted(keep)
 
     def inner(self) -> "Mask":
         """Without the pixels that touch an unobserved one."""
@@ -46,15 +49,23 @@ class Mask:
         return Mask(self.grid.subset(keep), weights, self.holes)
 
 
-def cap(sphere: Pixelisation, lon_deg: float, lat_deg: float, radius_deg: float) -> Mask:
-    return Mask(Grid(sphere, sphere.disc(direction(lon_deg, lat_deg), np.radians(radius_deg))))
+def _disc(sphere: Pixelisation, centre: Vectors, radius: float, zone: Zone) -> Grid:
+    return Grid(sphere, sphere.disc(centre, radius, zone.own(sphere.size)), zone)
 
 
-def square(sphere: Pixelisation, lon_deg: float, lat_deg: float, side_deg: float) -> Mask:
+def cap(
+    sphere: Pixelisation, lon_deg: float, lat_deg: float, radius_deg: float, zone: Zone = EVERYWHERE
+) -> Mask:
+    return Mask(_disc(sphere, direction(lon_deg, lat_deg), np.radians(radius_deg), zone))
+
+
+def square(
+    sphere: Pixelisation, lon_deg: float, lat_deg: float, side_deg: float, zone: Zone = EVERYWHERE
+) -> Mask:
     """Bounded by four great circles, `side_deg` apart along the two lines through the centre."""
     frame = tangent_frame(lon_deg, lat_deg)
     half = np.tan(np.radians(side_deg) / 2)
-    around = Grid(sphere, sphere.disc(frame[0], 1.001 * np.arctan(half * np.sqrt(2))))
+    around = _disc(sphere, frame[0], 1.001 * np.arctan(half * np.sqrt(2)), zone)
     keep = np.empty(around.size, bool)
     for part in pixel_chunks(around.size):
         local = around.vectors(part) @ frame.T
@@ -64,7 +75,7 @@ def square(sphere: Pixelisation, lon_deg: float, lat_deg: float, side_deg: float
 
 def random_centres(mask: Mask, count: int, seed: int) -> Vectors:
     """Unit vectors of pixels drawn evenly from the mask."""
-    return mask.grid.vectors(mask.grid.random_places(np.random.default_rng(seed), count))
+    return mask.grid.sphere.vectors(mask.grid.random_pixels(np.random.default_rng(seed), count))
 
 
 def with_holes(mask: Mask, centres: Vectors, radii: Reals) -> Mask:
@@ -73,7 +84,10 @@ def with_holes(mask: Mask, centres: Vectors, radii: Reals) -> Mask:
     keep = np.ones(grid.size, bool)
     own = grid.locate(centres) if len(centres) else np.empty(0, int)
     keep[own[own >= 0]] = False
-    for centre, radius in zip(centres, radii):
+    theta, rings = np.arccos(centres[:, 2].clip(-1, 1)), grid.rings.theta
+    beyond = np.maximum(rings.min(initial=np.inf) - theta, theta - rings.max(initial=-np.inf))
+    near = beyond <= radii + grid.sphere.resolution
+    for centre, radius in zip(centres[near], radii[near]):
         position = positions(grid.pixels, grid.sphere.disc(centre, radius))
         keep[position[position >= 0]] = False
     holed = mask.restricted(keep)

@@ -17,7 +17,7 @@ from xpure.estimator.coupling import COLUMN_SPINS, row_functions, terms_of
 from xpure.estimator.design import spin_weight
 from xpure.sphere import wigner
 from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, m_blocks, synthesise, whole
+from xpure.sphere.harmonics import analyse, blocks_of, synthesise, whole
 from xpure.sphere.stokes import PixelCovariance
 
 ROWS_OF_SPIN = (slice(0, 1), slice(1, 3), slice(3, 5))
@@ -27,8 +27,8 @@ SMALLEST_GAP = np.radians(20)
 
 def copies_that_fit(grid: Grid) -> int:
     """How many copies of the patch fit around the axis, too far apart to affect each other."""
-    width = grid.longitude_range()[1]
-    gap = max(width, SMALLEST_GAP / max(np.sin(grid.rings.theta).min(), 1e-3))
+    width = grid.longitude_range[1]
+    gap = max(width, SMALLEST_GAP / max(np.sin(grid.all_rings.theta).min(), 1e-3))
     return max(int(2 * np.pi / (width + gap)), 1)
 
 
@@ -105,14 +105,16 @@ class Objective:
         self.level = self.variance * grid.weights()
         terms = self._signal_diagonal(self.gradient, self.curl)
         if self.coloured:
-            terms += self.level.min() * self._signal_diagonal(*self.coloured)
+            terms += grid.team.min(self.level) * self._signal_diagonal(*self.coloured)
         tail = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
-        matters = tail > neglect * self.variance.min() * np.array(self.noise_weights)[:, None]
+        matters = (
+            tail > neglect * grid.team.min(self.variance) * np.array(self.noise_weights)[:, None]
+        )
         self.lmax = int(np.flatnonzero(matters.any(axis=0)).max(initial=least_lmax))
         self.gradient = self.gradient[..., : self.lmax + 1]
         self.curl = self.curl[..., : self.lmax + 1]
         self.coloured = tuple(kernel[..., : self.lmax + 1] for kernel in self.coloured)
-        self.blocks = m_blocks(self.lmax, copies)
+        self.blocks = blocks_of(grid, self.lmax, copies)
 
     def _signal_diagonal(self, gradient: Spectra, curl: Spectra) -> Spectra:
         """What each L adds to the diagonal of A, for W0, W1 and W2: (3, L)."""

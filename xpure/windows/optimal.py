@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-import ducc0
 import numpy as np
 
 from xpure.arrays import RealMap, Reals
 from xpure.estimator.design import WindowSet
+from xpure.sphere.grid import Grid
 from xpure.windows.objective import Objective
 
 SETTLING_STEPS = 5
@@ -30,6 +30,7 @@ def _has_settled(history: Sequence[float], tolerance: float) -> bool:
 
 
 def conjugate_gradients(
+    grid: Grid,
     apply: Callable[[RealMap], RealMap],
     precondition: Callable[[RealMap], RealMap],
     target: RealMap,
@@ -41,7 +42,10 @@ def conjugate_gradients(
 
     A tiny residual would take many times the steps and leave the errors as they are.
     """
-    dot = ducc0.misc.vdot  # unlike BLAS, it rounds the same on any number of threads
+
+    def dot(a: RealMap, b: RealMap) -> float:
+        return grid.sum(a * b)  # unlike BLAS, it rounds the same on any threads and ranks
+
     x, residual = np.zeros_like(target), target.copy()
     gain, history = 0.0, []
     if guess is not None:
@@ -75,21 +79,22 @@ def describe_history(history: Reals) -> str:
     return f"Objective over its last value, by step: {steps}."
 
 
-def _vector(windows: WindowSet, share: RealMap | float) -> RealMap:
+def _vector(windows: WindowSet, objective: Objective) -> RealMap:
     w0, w1, w2 = windows.terms.values()
-    x = np.array([w0.real, w1.real, w1.imag, w2.real, w2.imag]) * share
-    return x / x[0].sum()
+    x = np.array([w0.real, w1.real, w1.imag, w2.real, w2.imag]) * objective.share
+    return x / objective.grid.sum(x[0])
 
 
 def pixel_optimal(
     objective: Objective, *, tolerance: float, max_iterations: int, guides: Sequence[WindowSet] = ()
 ) -> Solution:
     """W0, W1 and W2 all free in every observed pixel. It starts from the mean of the `guides`."""
-    guess = np.sum([_vector(own, objective.share) for own in guides], axis=0) if guides else None
+    guess = np.sum([_vector(own, objective) for own in guides], axis=0) if guides else None
     diagonal = objective.diagonal()
     target = np.zeros_like(diagonal)
     target[0] = 1
     x, history, converged = conjugate_gradients(
+        objective.grid,
         objective.apply,
         lambda residual: residual / diagonal,
         target,
@@ -98,5 +103,5 @@ def pixel_optimal(
         guess,
     )
     x /= objective.share
-    x /= x[0].max()
+    x /= objective.grid.team.max(x[0])
     return Solution(WindowSet(x[0].copy(), x[1] + 1j * x[2], x[3] + 1j * x[4]), history, converged)

@@ -66,11 +66,11 @@ class Tapered(Recipe):
         if self.noise is not None:
             variance = self.noise.part(grid.places(self.mask.grid.pixels)).variance(self.part)
             level = variance * self.mask.grid.shares()
-            w0 *= level.min() / level
+            w0 *= grid.team.min(level) / level
         return Solution(WindowSet(grid.embed(self.mask.grid.pixels, w0)))
 
     def work_bytes(self) -> float:
-        return 16 * self.mask.grid.size
+        return 16 * self.mask.grid.total
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,11 +119,13 @@ class Optimised(Recipe):
 
     def seconds(self) -> float:
         grid, lmax = self.mask.grid, 0.85 * (len(self.row) + self.spectra.shape[1])
-        step = 1e-9 * len(grid.rings.theta) * lmax**2 / copies_that_fit(grid) + 4e-7 * grid.size
+        step = (
+            1e-9 * len(grid.all_rings.theta) * lmax**2 / copies_that_fit(grid) + 4e-7 * grid.total
+        )
         steps = min((3.5 if self.guides else 9) * -np.log10(self.tolerance), self.max_iterations)
         return step * steps * (1 + (self.excess is not None)) * (1 + 3 * self.harmonic)
 
     def work_bytes(self) -> float:
         grid, lmax = self.mask.grid, len(self.row) + self.spectra.shape[1]
         harmonics = fourier_bytes(grid, 5, lmax) + 40 * lmax**2
-        return 320 * grid.size + harmonics / copies_that_fit(grid)
+        return 320 * grid.total + harmonics / copies_that_fit(grid)

@@ -8,9 +8,10 @@ from xpure.arrays import ComplexMap, RealMap, Reals, Spectra
 from xpure.sphere.aperture import aperture_for, orders_for
 from xpure.sphere.distance import border_pixels, distance_to, in_small_groups, touching
 from xpure.sphere.grid import Grid, positions
-from xpure.sphere.harmonics import analyse, fourier_bytes, m_blocks, synthesise, whole
+from xpure.sphere.harmonics import analyse, blocks_of, fourier_bytes, synthesise, whole
 from xpure.sphere.poles import correct_poles
 from xpure.sphere.stokes import complex_map
+from xpure.sphere.team_sums import median
 from xpure.windows.masks import Mask
 
 LARGEST_HOLE = np.radians(2)  # the radius up to which a gap in a mask file counts as a hole
@@ -31,10 +32,10 @@ def taper(
     border = border_pixels(grid)
     edges = [(border, length)]
     if hole_length is not None:
-        in_hole = np.isin(border, mask.holes)
-        outline = border_pixels(Grid(grid.sphere, np.union1d(grid.pixels, mask.holes)))
+        in_holes = grid.team.joined(border[np.isin(border, mask.holes)])
+        outline = border_pixels(grid.with_pixels(np.union1d(grid.pixels, mask.holes)))
         small = in_small_groups(grid.sphere, outline, LARGEST_HOLE + grid.sphere.resolution)
-        holes = np.union1d(border[in_hole], outline[small])
+        holes = np.union1d(in_holes, outline[small])
         edges = [(outline[~small], length), (holes, hole_length)]
     window = mask.values()
     for targets, reach in edges:
@@ -59,10 +60,10 @@ def derivatives(
     if aperture := aperture_for(grid, lmax):
         factors = {spin: aperture.factor(own, spin) for spin, own in factors.items()}
     lmax, stride = orders_for(aperture, lmax)
-    blocks = m_blocks(lmax, stride)
+    blocks = blocks_of(grid, lmax, stride)
     # Plain sums are not a perfect quadrature, and the derivatives would magnify the error that a
     # constant makes. On the full sky the constant can simply be left out.
-    values = w0 - np.median(w0) if grid.is_full else w0
+    values = w0 - median(grid.team, w0) if grid.is_full else w0
     scalar = list(analyse(grid, whole(values), 0, lmax, blocks, threads=threads))
     correct_poles(grid, values, scalar, lmax, threads)
     result = []
@@ -74,7 +75,7 @@ def derivatives(
 
 def derivative_bytes(grid: Grid) -> float:
     lmax, stride = orders_for(aperture_for(grid, grid.sphere.band_limit), grid.sphere.band_limit)
-    return (8 * lmax**2 + fourier_bytes(grid, 2, lmax)) / stride + 16 * grid.size
+    return (8 * lmax**2 + fourier_bytes(grid, 2, lmax)) / stride + 16 * grid.total
 
 
 def edge_height(grid: Grid, window: RealMap) -> float:
@@ -82,4 +83,4 @@ def edge_height(grid: Grid, window: RealMap) -> float:
     if grid.is_full:
         return 0.0
     on_edge = positions(grid.pixels, touching(grid.sphere, border_pixels(grid)))
-    return float(np.median(np.abs(window[on_edge[on_edge >= 0]])) / np.abs(window).max())
+    return median(grid.team, np.abs(window[on_edge[on_edge >= 0]])) / grid.team.max(np.abs(window))

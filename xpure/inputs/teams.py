@@ -1,0 +1,61 @@
+"""How many ranks read the inputs together, and which rings each of them takes."""
+
+import logging
+from collections.abc import Mapping
+
+from xpure.config.schema import Config
+from xpure.inputs.footprint import read_footprints
+from xpure.inputs.map_reader import MapReader
+from xpure.inputs.maps import MapShape
+from xpure.journal import muted
+from xpure.names import QUADRATIC
+from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.team import Team, Zone
+
+log = logging.getLogger(__name__)
+
+SMALL_SPHERE = 200_000  # pixels, up to which a map is over before a group could gain
+
+
+def has_matrix(config: Config) -> bool:
+    return any(own.filter and own.filter.matrix for own in config.maps.values())
+
+
+def fixed_size(config: Config, ranks: int) -> int | None:
+    """Of the groups in every stage, or None if that is left to the plan."""
+    asked = config.parallel.ranks_per_task
+    size = None if asked == "auto" else ranks if asked == "all" else min(asked, ranks)
+    if not has_matrix(config):
+        return size
+    if size not in (None, 1):
+        log.warning("an observation matrix needs whole maps, so `ranks_per_task` is taken to be 1.")
+    return 1
+
+
+def working_ranks(config: Config, ranks: int) -> int:
+    """Those that fill whole groups."""
+    size = fixed_size(config, ranks) or 1
+    if idle := ranks % size:
+        log.warning(
+            "%d of the %d ranks stay idle, as groups of %d leave them over. Set "
+            "`parallel.ranks_per_task` to auto, or to a divisor of %d.",
+            idle, ranks, size, ranks,
+        )  # fmt: skip
+    return ranks - idle
+
+
+def reading_size(config: Config, sphere: Pixelisation, ranks: int) -> int:
+    """The quadratic estimator works on what is read first, and needs it whole."""
+    if QUADRATIC in config.formalisms:
+        return 1
+    return fixed_size(config, ranks) or (ranks if sphere.size > SMALL_SPHERE else 1)
+
+
+def balance(config: Config, reader: MapReader, shapes: Mapping[str, MapShape], team: Team) -> None:
+    """Give the reader a zone that evens out the observed pixels, from a first look at the masks."""
+    if team.size > 1:
+        rings = reader.sphere.rings
+        reader.zone = Zone.balanced(team, rings.first_pixel, rings.nphi)
+        with muted():
+            grid, _ = read_footprints(config, reader, shapes)
+        reader.zone = Zone.balanced(team, rings.first_pixel, grid.counts)
