@@ -2,7 +2,6 @@
 
 import re
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -11,8 +10,8 @@ from running import (
     assert_same_results,
     cli,
     correlated_maps,
-    environment,
     launcher,
+    python_on_ranks,
     small_config,
     write_config,
     write_stokes,
@@ -99,13 +98,6 @@ def test_a_failure_on_one_rank_ends_the_job(tmp_path):
     config = small_config(maps={"A": {"simulations": "sim*.fits"}})
     done = cli("run", write_config(tmp_path, config), ranks=2, status=2)
     assert len(re.findall(r"error: rank 1: .*sim1\.fits", done.stderr)) == 1
-
-
-def python_on_ranks(ranks, code, **env):
-    words = [*launcher(ranks), sys.executable, "-c", code]
-    return subprocess.run(
-        words, env=environment(**env), capture_output=True, text=True, timeout=120
-    )
 
 
 def test_an_unexpected_error_on_one_rank_ends_the_job():

@@ -64,6 +64,13 @@ def python(code):
     return subprocess.run(words, capture_output=True, text=True, check=True).stdout
 
 
+def python_on_ranks(ranks, code, *arguments, **env):
+    words = [*launcher(ranks), sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(
+        words, env=environment(**env), capture_output=True, text=True, timeout=300
+    )
+
+
 def small_config(**changes):
     """A simulated cap at Nside 16."""
     taper = {"kind": "analytic", "length_arcmin": 900}
