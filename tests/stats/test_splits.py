@@ -55,3 +55,21 @@ def test_the_mean_of_splits_carries_its_covariance_and_windows(split_run):
         np.tensordot(read(out, "split_windows", "sky"), theory, 2)[:4],
         stack(table, "_EXPECTED")[:4],
     )
+
+
+def test_a_difference_keeps_its_error_where_the_sky_far_outweighs_the_noise(split_run):
+    """In TT by 1e7, so that their variances differ by as much as a float can tell."""
+    out = split_run[1]
+    first, second, cross = (read(out, "simulations", p)[:, 0] for p in ("A_x_A", "C_x_C", "A_x_C"))
+    scatter = ((first + second - 2 * cross) / 4).std(axis=0, ddof=1)
+    assert np.allclose(read(out, "splits", "sky/DIFF_1_2")["TT_ERR"], scatter, rtol=1e-5, atol=0)
+
+
+def test_a_trace_that_rounding_spoils_is_named(tmp_path):
+    def log_at(depth):
+        maps = {name: {"noise": {"uK_arcmin": depth}} for name in "AB"}
+        config = small_config(maps=maps, splits={"sky": ["A", "B"]}, covariance={"probes": 1})
+        return (run(tmp_path, config | {"bins": {"edges": [4, 20]}}) / "run.log").read_text()
+
+    assert "rounding spoils the errors of TT in sky/DIFF_1_2" in log_at(2)
+    assert "rounding spoils" not in log_at(100)

@@ -16,7 +16,7 @@ from xpure.stages import parameters
 from xpure.stages.context import Context, Needs
 from xpure.stats.fisher import Coverage, fisher_covariances
 from xpure.stats.fit import Fit
-from xpure.stats.measurement import Measurement
+from xpure.stats.measurement import Measurement, sample_covariance
 from xpure.stats.null_tests import NullTest, many_fail, null_tests
 from xpure.stats.rotation import AngleFit
 from xpure.stats.splits import combination_weights, combinations_of
@@ -24,6 +24,7 @@ from xpure.stats.wick import wick_bytes
 
 log = logging.getLogger(__name__)
 
+LEAST_SHARE = 1e-7  # of an error in its terms: rounding is then some 1% of its square
 COVARIANCE_ORDER = ("MONTE_CARLO", "FISHER", "TRACE", "EXACT", "RESPONSE")  # in the files
 TOLERATED_RESPONSE = 0.5  # of an error bar
 
@@ -69,8 +70,7 @@ def _measurement(
     )
     simulations, covariances = values.simulations, {}
     if simulations is not None and len(simulations) > 1:
-        flat = simulations.reshape(len(simulations), -1)
-        covariances["MONTE_CARLO"] = np.atleast_2d(np.cov(flat.T))
+        covariances["MONTE_CARLO"] = sample_covariance(simulations)
     covariances |= values.covariances
     if (error := values.response_error) is not None:
         covariances = {k: own + error for k, own in covariances.items()} | {"RESPONSE": error}
@@ -95,6 +95,21 @@ def _tests(
     biased = {name for name in measurement.names if survey.keeps_noise_bias(meanings[name])}
     bands = np.array(survey.test_bands)
     return null_tests(measurement, bands, nulls, biased) if len(bands) else []
+
+
+def _check_rounding(pairs: Measurement, weights: Reals, sums: Measurement) -> None:
+    """A covariance that was not sampled is summed as it is, and the sky's part has to cancel."""
+    if pairs.errors_from in (None, "MONTE_CARLO"):
+        return
+    terms = np.abs(weights) @ pairs.sigma(pairs.errors_from)
+    lost = np.flatnonzero(np.any(sums.sigma(pairs.errors_from) < LEAST_SHARE * terms, axis=1))
+    if len(lost):
+        name, spectrum = sums.labels[lost[0]]
+        log.warning(
+            "rounding spoils the errors of %s in %s, as the sky far outweighs the noise. Set "
+            "`pairs: coadds`, or take errors from realisations with `covariance.use`.",
+            spectrum, name,
+        )  # fmt: skip
 
 
 def _check_trust(survey: Survey, values: Values, found: Statistics) -> None:
@@ -143,6 +158,7 @@ def statistics(
         }
         labels, weights = combination_weights(list(combinations.values()), pairs.labels)
         splits = [pairs.combined(labels, weights)]
+        _check_rounding(pairs, weights, splits[0])
     tests = _tests(survey, pairs, survey.pairs)
     tests += [test for own in splits for test in _tests(survey, own, combinations)]
     angles, fit = parameters.angles(survey, estimate.pairs, pairs), None

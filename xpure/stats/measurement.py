@@ -61,15 +61,25 @@ class Measurement:
         def mixed(values: BandPowers | None) -> BandPowers | None:
             return None if values is None else weights @ values
 
+        simulations = mixed(self.simulations)
+        covariances = {k: mix_covariance(weights, c) for k, c in self.covariances.items()}
+        if simulations is not None and "MONTE_CARLO" in covariances:
+            # In a difference of deep splits, the sky's variance would cancel down to rounding.
+            response = covariances.get("RESPONSE", 0)
+            covariances["MONTE_CARLO"] = sample_covariance(simulations) + response
         return Measurement(
             labels=tuple(labels),
             observed=weights @ self.observed,
             is_observed=~(weights[:, ~self.is_observed] != 0).any(axis=1),
             expected=mixed(self.expected),
-            simulations=mixed(self.simulations),
-            covariances={k: mix_covariance(weights, c) for k, c in self.covariances.items()},
+            simulations=simulations,
+            covariances=covariances,
             errors_from=self.errors_from,
         )
+
+
+def sample_covariance(simulations: BandPowers) -> Reals:
+    return np.atleast_2d(np.cov(simulations.reshape(len(simulations), -1).T))
 
 
 def mix_covariance(weights: Reals, covariance: Reals) -> Reals:
