@@ -80,8 +80,8 @@ def large_maps(team, folder):
         remove_lowest(own, values, dipole=True)
         return values
 
-    expected = noisy(whole_grid)
-    assert np.array_equal(own := noisy(grid), expected[part])
+    expected, own = noisy(whole_grid), noisy(grid)
+    assert np.array_equal(own, expected[part])
     assert grid.sum(own) == whole_grid.sum(expected)
     assert np.array_equal(scattered(grid, gathered(team, own)), own)
     cache = DiskCache(folder)

@@ -18,7 +18,7 @@ from xpure.formats.fits_file import open_fits, plain
 from xpure.formats.map_file import Column, MapFile
 from xpure.formats.text import READ_ERRORS, open_binary
 from xpure.formats.units import parse_frame
-from xpure.sphere.grid import Grid, positions
+from xpure.sphere.grid import PIXEL_CHUNK, Grid, positions
 from xpure.sphere.healpix import UNSEEN, Healpix
 
 log = logging.getLogger(__name__)
@@ -179,7 +179,10 @@ class HealpixFile(MapFile):
 
     def _spans(self, table: Layout) -> list[slice]:
         """The rows of each chunk."""
-        step = max(CHUNK_BYTES // table.dtype.itemsize, 1)
+        step = CHUNK_BYTES // table.dtype.itemsize
+        if table.index_field is None:  # a mask of single bytes grows manyfold as it is read
+            step = min(step, PIXEL_CHUNK * table.rows // self.sphere.size)
+        step = max(step, 1)
         return [slice(row, min(row + step, table.rows)) for row in range(0, table.rows, step)]
 
     def _rows(self, table: Layout, spans: Sequence[slice]) -> Iterator[Any]:

@@ -8,6 +8,7 @@ The members of a team take the m of every block by turns, which evens out their 
 have no block at all, and still has to call every transform.
 """
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
@@ -109,7 +110,9 @@ def analyse(
         )
         return multipoles
 
-    return (legendre_sums(*both) for both in zip(blocks, _by_block(fourier, blocks)))
+    # The last block frees the ring transforms, even if the caller keeps the iterator.
+    waiting = deque(_by_block(fourier, blocks))
+    return (legendre_sums(block, waiting.popleft()) for block in blocks)
 
 
 def synthesise(
