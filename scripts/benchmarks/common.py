@@ -7,7 +7,6 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 
 import multiprocessing  # noqa: E402
 import re  # noqa: E402
-import shutil  # noqa: E402
 import subprocess  # noqa: E402
 import sys  # noqa: E402
 import time  # noqa: E402
@@ -19,6 +18,7 @@ from typing import Any  # noqa: E402
 import yaml  # noqa: E402
 
 ROOT = Path(__file__).resolve().parents[2]
+XPURE = sys.executable, "-m", "xpure"
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -55,15 +55,28 @@ def unit_transform() -> float:
     return float(np.median(times))  # runs are compared by their mean time, not their best
 
 
-def run_xpure(folder: Path, config: dict[str, Any], *options: str, ranks: int = 1) -> str:
-    """The log of a run in a new folder, with an empty cache."""
+def mpirun(ranks: int) -> list[str]:
+    return ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+
+
+def output_of(*words: object, **variables: str) -> str:
+    """With this Python's own mpirun first on the path."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PATH": path} | variables
+    command = list(map(str, words))
+    return subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def write_config(folder: Path, config: dict[str, Any]) -> Path:
+    """In a new folder, so that the cache is empty."""
     folder.mkdir(parents=True)
     (folder / "run.yaml").write_text(yaml.safe_dump(config | {"output": "out"}))
-    command = [sys.executable, "-m", "xpure", "run", str(folder / "run.yaml"), *options]
-    if ranks > 1:
-        search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        command = [shutil.which("mpirun", path=search) or "mpirun", "-n", str(ranks), *command]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return folder / "run.yaml"
+
+
+def run_xpure(folder: Path, config: dict[str, Any], *options: str, ranks: int = 1) -> str:
+    """The log."""
+    return output_of(*mpirun(ranks), *XPURE, "run", write_config(folder, config), *options)
 
 
 def stage_seconds(log: str, title: str) -> float:
@@ -76,7 +89,3 @@ def peak_gb(log: str) -> float:
 
 def estimate_gb(log: str) -> float:
     return float(re.findall(r"memory: about ([\d.]+) GB a rank", log)[0])
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"

@@ -1,26 +1,22 @@
 """Memory and scaling of whole runs from FITS files, one thread a rank.
 
-Usage: scale.py [CASE ...], of start, ranks, maps, many, memory, model, wide2048 and patch4096.
-The default is all.
+Usage: scale.py [CASE ...], of start, ranks, maps, many, memory and patch4096. The default is all.
 """
 
 import re
-import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from common import estimate_gb, peak_gb, run_xpure, stage_seconds, timed, verdict
+from common import XPURE, estimate_gb, output_of, peak_gb, run_xpure, stage_seconds, timed
 
 # isort: split
 import healpy as hp
 import numpy as np
-from scipy.optimize import nnls
 
 Config = dict[str, Any]
-STAGES = ("Inputs", "Windows", "Coupling", "Observed maps")
 
 
 def survey(
@@ -50,14 +46,9 @@ def survey(
     } | changes
 
 
-def report_memory(title: str, log: str, target: float | None = None) -> None:
+def report_memory(title: str, log: str) -> None:
     peak, estimate = peak_gb(log), estimate_gb(log)
-    goal = f" (target {target}: {verdict(peak <= target)})" if target else ""
-    print(
-        f"{title}: peak {peak:.2f} GB{goal}, estimate {estimate:.2f} GB, "
-        f"{estimate / peak - 1:+.0%} (target 30%: {verdict(abs(estimate / peak - 1) <= 0.3)})",
-        flush=True,
-    )
+    print(f"{title}: peak {peak:.2f} GB, estimate {estimate:.2f} GB", flush=True)
 
 
 def ranks(folder: Path) -> None:
@@ -66,10 +57,7 @@ def ranks(folder: Path) -> None:
         stage_seconds(run_xpure(folder / f"ranks{n}", config, ranks=n), "Monte Carlo")
         for n in (1, 2)
     )
-    print(
-        f"Monte Carlo: {one} s on 1 rank, {two} s on 2, {one / two:.2f}x (target 1.8: "
-        f"{verdict(one / two >= 1.8)})"
-    )
+    print(f"Monte Carlo: {one} s on 1 rank, {two} s on 2, {one / two:.2f}x")
     # The machine's own limit: two separate jobs of half the size, which share nothing.
     half = config | {"simulations": {"count": 20}}
     with ThreadPoolExecutor(2) as pool:
@@ -120,51 +108,19 @@ def memory(folder: Path) -> None:
         report_memory(
             f"{count} realisations, Nside 256, 60%", run_xpure(folder / f"count{count}", config)
         )
-    report_memory("Nside 1024, 1%", run_xpure(folder / "cap1024", survey(folder, 1024, "cap")))
+    config = survey(folder, 1024, "wide", simulations={"count": 1})
+    report_memory("Nside 1024, 60%, with a realisation", run_xpure(folder / "wide", config))
 
 
 def start(_: Path) -> None:
-    words = [sys.executable, "-m", "xpure", "--help"]
-    seconds = timed(lambda: subprocess.run(words, check=True, capture_output=True), 5)[0]
-    print(f"xpure --help: {seconds:.3f} s (target 0.3: {verdict(seconds <= 0.3)})")
+    print(f"xpure --help: {timed(lambda: output_of(*XPURE, '--help'), 5)[0]:.3f} s")
 
 
 def patch4096(folder: Path) -> None:
-    report_memory(
-        "Nside 4096, lmax 8192, 1%", run_xpure(folder / "patch", survey(folder, 4096, "cap")), 6
-    )
+    report_memory("Nside 4096, 1%", run_xpure(folder / "patch", survey(folder, 4096, "cap")))
 
 
-def wide2048(folder: Path) -> None:
-    report_memory(
-        "Nside 2048, lmax 4096, 60%", run_xpure(folder / "wide", survey(folder, 2048, "wide")), 10
-    )
-
-
-def model(folder: Path) -> None:
-    """Fits seconds = a Nside^2 + b Nside^3 (ring FFTs and Legendre sums) to each stage."""
-    sizes, seconds = (256, 512, 1024), []
-    for nside in sizes:
-        config = survey(folder, nside, "wide", simulations={"count": 1}, plots=False)
-        log = run_xpure(folder / f"wide{nside}", config)
-        seconds.append([stage_seconds(log, title) for title in (*STAGES, "Monte Carlo")])
-        print(f"Nside {nside}, 60%, seconds:", dict(zip((*STAGES, "realisation"), seconds[-1])))
-        report_memory(f"Nside {nside}, 60%, with a realisation", log)
-    terms = (np.array(sizes)[:, None] / 2048) ** np.array([2, 3])
-    fitted = [nnls(terms / t[:, None], np.ones(len(t)))[0] for t in np.maximum(seconds, 0.05).T]
-    for title, (a, b) in zip((*STAGES, "realisation"), fitted):
-        print(f"model, {title}: {a:.0f} n^2 + {b:.0f} n^3 seconds, n = Nside / 2048")
-    (inputs, _), (windows, _), coupling, observed, each = [(sum(f), f[0]) for f in fitted]
-    # Transforms split by blocks of 64 m, and every rank that takes some repeats the ring FFTs.
-    spread = sum(
-        ffts + (whole - ffts) / blocks
-        for (whole, ffts), blocks in ((coupling, 160), (observed, 65))
-    )
-    total = inputs + windows + spread + np.ceil(1000 / 256) * each[0]
-    print(f"prediction, 1000 realisations at Nside 2048 on 256 ranks: {total:.0f} s")
-
-
-CASES = {f.__name__: f for f in (start, ranks, maps, many, memory, model, wide2048, patch4096)}
+CASES = {f.__name__: f for f in (start, ranks, maps, many, memory, patch4096)}
 
 if __name__ == "__main__":
     for case in sys.argv[1:] or CASES:

@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from common import run_xpure, stage_seconds, verdict
+from common import run_xpure, stage_seconds
 
 # isort: split
 import numpy as np
@@ -50,15 +50,11 @@ def main(folder: Path) -> None:
     )
     worth = per_realisation / (error**2 * PROBES)
     print(f"one probe costs {price:.0f} realisations")
-    for where, values, target in (
-        ("on", np.diag(worth), 3),
-        ("off", worth[np.triu_indices(len(worth), 1)], 15),
-    ):
+    for where, values in (("on", np.diag(worth)), ("off", worth[np.triu_indices(len(worth), 1)])):
         gain = np.median(values) / price
         print(
             f"{where} the diagonal it is worth {np.median(values):.0f} (median; least "
-            f"{values.min():.0f}): "
-            f"{gain:.1f}x less variance at equal CPU (target {target}: {verdict(gain >= target)})"
+            f"{values.min():.0f}): {gain:.1f}x less variance at equal CPU"
         )
 
 

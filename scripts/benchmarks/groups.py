@@ -1,0 +1,62 @@
+"""One map on 60% of the sky, from FITS files to band powers, shared by a group of ranks.
+
+Usage: groups.py [CASE ...], of speed and nodes. The default is both; nodes needs root.
+"""
+
+import re
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from pathlib import Path
+
+from common import ROOT, XPURE, output_of, peak_gb, run_xpure, timed, write_config
+from scale import report_memory, survey
+
+# isort: split
+import numpy as np
+
+import xpure
+
+ROUNDS = 5
+
+
+def speed(folder: Path) -> None:
+    """Whole processes, by turns. Two jobs that share nothing show the machine's own limit."""
+    config, numbers = survey(folder, 1024, "wide", plots=False), count()
+
+    def seconds(ranks: int, jobs: int) -> float:
+        folders = [folder / str(next(numbers)) for _ in range(jobs)]
+        with ThreadPoolExecutor(jobs) as pool:
+            return timed(lambda: [*pool.map(lambda f: run_xpure(f, config, ranks=ranks), folders)])[
+                0
+            ]
+
+    ratios = []
+    for _ in range(ROUNDS):
+        one, group, apart = seconds(1, 1), seconds(2, 1), seconds(1, 2)
+        print(f"1 rank {one:.1f} s, 2 ranks {group:.1f} s, two jobs {apart:.1f} s", flush=True)
+        ratios.append((one / group, 2 * one / apart))
+    for title, own in zip(("2 ranks", "two independent jobs"), np.transpose(ratios)):
+        print(f"{title}: {np.median(own):.2f}x (from {own.min():.2f} to {own.max():.2f})")
+
+
+def nodes(folder: Path) -> None:
+    config = survey(folder, 2048, "wide")
+    one, path = run_xpure(folder / "one", config), write_config(folder / "four", config)
+    four = output_of(ROOT / "scripts" / "on_nodes.sh", 4, *XPURE, "run", path)
+    report_memory("one node", one)
+    report_memory("the largest of four", four)
+    sent = sum(map(int, re.findall(r"sent (\d+) bytes", four)))
+    print(f"that is {peak_gb(four) / peak_gb(one):.0%}; the network carried {sent / 1e9:.1f} GB")
+    ours, theirs = (xpure.load(folder / n / "out").spectra("hybrid", "A") for n in ("four", "one"))
+    gaps = (np.abs(ours[s] - theirs[s]).max() / np.abs(theirs[s]).max() for s in ours.colnames)
+    print(f"band powers differ by {max(gaps):.0e} of the largest")
+
+
+CASES = {f.__name__: f for f in (speed, nodes)}
+
+if __name__ == "__main__":
+    for case in sys.argv[1:] or CASES:
+        with tempfile.TemporaryDirectory() as scratch:
+            CASES[case](Path(scratch))
