@@ -83,6 +83,10 @@ def stage_seconds(log: str, title: str) -> float:
     return float(re.findall(rf"^{title}\n(?:  .*\n)*?  done in ([\d.]+) s", log, re.M)[0])
 
 
+def logged_seconds(log: str) -> float:
+    return float(re.findall(r"Finished in ([\d.]+) s", log)[0])
+
+
 def peak_gb(log: str) -> float:
     return float(re.findall(r"at most ([\d.]+) GB a rank", log)[0])
 

@@ -7,10 +7,10 @@ import re
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 
-from common import ROOT, XPURE, output_of, peak_gb, run_xpure, timed, write_config
+from common import ROOT, XPURE, logged_seconds, output_of, peak_gb, run_xpure, timed, write_config
 from scale import report_memory, survey
 
 # isort: split
@@ -22,23 +22,26 @@ ROUNDS = 5
 
 
 def speed(folder: Path) -> None:
-    """Whole processes, by turns. Two jobs that share nothing show the machine's own limit."""
+    """By turns. Two jobs that share nothing show the machine's own limit."""
     config, numbers = survey(folder, 1024, "wide", plots=False), count()
 
-    def seconds(ranks: int, jobs: int) -> float:
+    def seconds(ranks: int, jobs: int) -> np.ndarray:
+        """Of whole processes, and as their logs count them, without Python's start."""
         folders = [folder / str(next(numbers)) for _ in range(jobs)]
         with ThreadPoolExecutor(jobs) as pool:
-            return timed(lambda: [*pool.map(lambda f: run_xpure(f, config, ranks=ranks), folders)])[
-                0
-            ]
+            whole, logs = timed(
+                lambda: [*pool.map(lambda own: run_xpure(own, config, ranks=ranks), folders)]
+            )
+        return np.array([whole, max(map(logged_seconds, logs))])
 
     ratios = []
     for _ in range(ROUNDS):
         one, group, apart = seconds(1, 1), seconds(2, 1), seconds(1, 2)
-        print(f"1 rank {one:.1f} s, 2 ranks {group:.1f} s, two jobs {apart:.1f} s", flush=True)
-        ratios.append((one / group, 2 * one / apart))
-    for title, own in zip(("2 ranks", "two independent jobs"), np.transpose(ratios)):
-        print(f"{title}: {np.median(own):.2f}x (from {own.min():.2f} to {own.max():.2f})")
+        print(f"1 rank {one[0]:.1f} s, 2 ranks {group[0]:.1f} s, two jobs {apart[0]:.1f} s")
+        ratios.append([*(one / group), *(2 * one / apart)])
+    titles = product(("2 ranks", "two independent jobs"), ("whole processes", "as logged"))
+    for (title, span), own in zip(titles, np.transpose(ratios)):
+        print(f"{title}, {span}: {np.median(own):.2f}x (from {own.min():.2f} to {own.max():.2f})")
 
 
 def nodes(folder: Path) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from xpure.arrays import BandPowers, Map, RealMap, Reals, Spectra
 from xpure.estimator.bands import Bands
@@ -103,6 +102,8 @@ def split_spectrum(
 
     log N_l is a stiff curve in log l, flat above `lmax`, and is fitted through the coupling.
     """
+    from scipy.optimize import least_squares  # slow to import, and few runs need it
+
     size, lmax_signal = np.sqrt(inside.grid.size), beams.shape[1] - 1
     length = grid.sphere.resolution * max(size / 20, 3)
     window = grid.embed(inside.grid.pixels, taper(inside, "C2", length))
