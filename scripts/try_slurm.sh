@@ -119,6 +119,19 @@ trial_mpirun() {
     same_as_direct mpirun
 }
 
+trial_one_group() {
+    batch "${small[@]}" --output="$log" "$sbatch_script" run.yaml --set parallel.ranks_per_task=all \
+        --output "$name/out"
+    one_job "$log" 2
+    grep "ranks a task: 2 for inputs, windows, coupling, realisations" "$log"
+    same_as_direct "$name"
+}
+
+trial_one_group_under_open_mpi() {
+    use_open_mpi
+    XPURE_LAUNCHER=mpirun trial_one_group
+}
+
 trial_pmi_port() {
     mpirun -pmi-port -n 2 xpure run run.yaml --dry-run > "$log"
     one_job "$log" 2

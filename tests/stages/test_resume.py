@@ -48,17 +48,17 @@ def log_of(out):
     return (out / "run.log").read_text()
 
 
-def test_killed_runs_resume_on_any_ranks(tmp_path, undisturbed):
+def test_killed_runs_resume_on_any_ranks_and_groups(tmp_path, undisturbed):
     config, dice = write_config(tmp_path, CONFIG), random.Random(1)
-    for stage, ranks in (
-        ("Windows", 2),
-        ("Monte Carlo", 0),
-        ("Monte Carlo", 3),
-        ("Stochastic", 2),
-        ("A_x_A", 0),
+    for stage, ranks, group in (
+        ("Windows", 2, 2),
+        ("Monte Carlo", 0, 1),
+        ("Monte Carlo", 3, 3),
+        ("Stochastic", 2, 1),
+        ("A_x_A", 0, 1),
     ):
         with subprocess.Popen(
-            command("run", config, ranks=ranks),
+            command("run", config, f"--set=parallel.ranks_per_task={group}", ranks=ranks),
             env=environment(),
             stdout=subprocess.PIPE,
             text=True,
@@ -72,7 +72,7 @@ def test_killed_runs_resume_on_any_ranks(tmp_path, undisturbed):
         for path in (tmp_path / "out").glob("[!.]*/*.fits"):
             with fits.open(path) as hdus:
                 assert all(hdu.data is not None for hdu in hdus[1:])
-    done = cli("run", config, ranks=2)
+    done = cli("run", config, "--set=parallel.ranks_per_task=all", ranks=2)
     assert counts(done.stdout, "realisations") == (0, 150)
     assert_same_results(tmp_path / "out", undisturbed, 1e-9)
 

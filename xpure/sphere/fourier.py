@@ -1,7 +1,7 @@
 """The FFTs along rings, and the all-to-all that turns a team's rings into its orders m.
 
-A member transforms its own rings to every m, and ends up with its own m on every ring, as in S2HAT
-(Szydlarski et al. 2013). That goes in rounds, so that the messages stay small beside the result.
+A member transforms its own rings to every m, and ends up with its own m on every ring, as in S2HAT.
+That goes in rounds, so that the messages stay small beside the result.
 """
 
 from collections.abc import Iterator, Sequence
