@@ -59,10 +59,15 @@ def mpirun(ranks: int) -> list[str]:
     return ["mpirun", "-n", str(ranks)] if ranks > 1 else []
 
 
-def output_of(*words: object, **variables: str) -> str:
+def on_nodes(count: int) -> list[object]:
+    """In the place of mpirun. It needs root."""
+    return [ROOT / "scripts" / "on_nodes.sh", count]
+
+
+def output_of(*words: object) -> str:
     """With this Python's own mpirun first on the path."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    env = os.environ | {"PATH": path} | variables
+    env = os.environ | {"PATH": path}
     command = list(map(str, words))
     return subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE, text=True).stdout
 

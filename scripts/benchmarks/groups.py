@@ -10,7 +10,16 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import count, product
 from pathlib import Path
 
-from common import ROOT, XPURE, logged_seconds, output_of, peak_gb, run_xpure, timed, write_config
+from common import (
+    XPURE,
+    logged_seconds,
+    on_nodes,
+    output_of,
+    peak_gb,
+    run_xpure,
+    timed,
+    write_config,
+)
 from scale import report_memory, survey
 
 # isort: split
@@ -47,7 +56,7 @@ def speed(folder: Path) -> None:
 def nodes(folder: Path) -> None:
     config = survey(folder, 2048, "wide")
     one, path = run_xpure(folder / "one", config), write_config(folder / "four", config)
-    four = output_of(ROOT / "scripts" / "on_nodes.sh", 4, *XPURE, "run", path)
+    four = output_of(*on_nodes(4), *XPURE, "run", path)
     report_memory("one node", one)
     report_memory("the largest of four", four)
     sent = sum(map(int, re.findall(r"sent (\d+) bytes", four)))
