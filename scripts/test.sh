@@ -5,6 +5,9 @@ set -euo pipefail
 # shellcheck source=scripts/environment.sh
 EXTRAS="test" source "$(dirname "${BASH_SOURCE[0]}")/environment.sh"
 
+# Tests start hundreds of processes, which may not be allowed to write bytecode themselves.
+python -m compileall -q xpure
+
 ruff check .
 ruff format --check .
 mypy
