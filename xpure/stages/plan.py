@@ -60,6 +60,12 @@ def _log_groups(survey: Survey, job: Job, sizes: Mapping[str, int], has_matrix: 
         log.info("  whole maps for %s: %.2f GB", step, size / 1e9)
 
 
+def _stages_for_teams(needs: Mapping[str, Needs]) -> list[str]:
+    """Those that work on maps. Teams of every size hold the inputs and the templates."""
+    on_maps = (name for name, own in needs.items() if own.spread or name == "coupling")
+    return [name for name in on_maps if name not in ("inputs", "templates")]
+
+
 def _remedy(survey: Survey, job: Job, fixed: int | None) -> str:
     remedy = "Ask for more memory or nodes, or lower the resolution, `lmax_signal` or the number "
     remedy += "of bands"
@@ -85,9 +91,7 @@ def check_plan(
     if fixed is None:
         sizes = job.quickest(USABLE * memory_limit(job.on_node)[0])
     else:
-        sizes = {name: fixed for name, own in needs.items() if own.spread or name == "coupling"}
-        sizes.pop("inputs")
-        sizes.pop("templates", None)
+        sizes = dict.fromkeys(_stages_for_teams(needs), fixed)
     if world.size > 1:
         _log_groups(survey, job, sizes, has_matrix)
     memory = job.memory(sizes)

@@ -229,4 +229,5 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     if context.in_memory:
         return Needs(kept=windows)
     headers = 30e3 * (len(squares) + len(survey.pairing.differences)) * len(survey.folders)
-    return Needs(root_work=max(1.3 * block * max(squares), FIGURE_BYTES), written=windows + headers)
+    one_pair = 1.8 * block * max(squares)  # with the coupling blocks and columns that it is made of
+    return Needs(root_work=max(one_pair, FIGURE_BYTES), written=windows + headers)
