@@ -62,8 +62,10 @@ class Measurement:
             return None if values is None else weights @ values
 
         simulations = mixed(self.simulations)
-        covariances = {k: mix_covariance(weights, c) for k, c in self.covariances.items()}
-        if simulations is not None and "MONTE_CARLO" in covariances:
+        covariances = {
+            k: mix_covariance(weights, c) for k, c in self.covariances.items() if k != "MONTE_CARLO"
+        }
+        if simulations is not None and "MONTE_CARLO" in self.covariances:
             # In a difference of deep splits, the sky's variance would cancel down to rounding.
             response = covariances.get("RESPONSE", 0)
             covariances["MONTE_CARLO"] = sample_covariance(simulations) + response
@@ -73,7 +75,7 @@ class Measurement:
             is_observed=~(weights[:, ~self.is_observed] != 0).any(axis=1),
             expected=mixed(self.expected),
             simulations=simulations,
-            covariances=covariances,
+            covariances={kind: covariances[kind] for kind in self.covariances},  # in their order
             errors_from=self.errors_from,
         )
 
