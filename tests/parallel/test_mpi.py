@@ -50,7 +50,7 @@ def serial(tmp_path_factory):
     return config, folder / "out"
 
 
-@pytest.mark.parametrize(("ranks", "threads"), [(1, 2), (3, 1)])
+@pytest.mark.parametrize(("ranks", "threads"), [(1, 2), (2, 1), (3, 1)])
 def test_ranks_and_threads_change_nothing(serial, tmp_path, ranks, threads):
     config, expected = serial
     done = cli("run", write_config(tmp_path, config), "--threads", threads, ranks=ranks)

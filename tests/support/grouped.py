@@ -114,6 +114,6 @@ def grouped(config, size):
 def run_all(folder, ranks, configs, **env):
     """In one launch, each in the subfolder of its name. Returns the finished process."""
     paths = [write_config(folder / name, config) for name, config in configs.items()]
-    done = python_on_ranks(ranks, RUN_EACH, *paths, **env)
+    done = python_on_ranks(ranks, RUN_EACH, *paths, timeout=300, **env)
     assert done.returncode == 0, done.stdout + done.stderr
     return done

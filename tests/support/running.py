@@ -59,16 +59,17 @@ def cli(*words, ranks=0, cwd=None, status=0, env=None, **options):
     return done
 
 
-def python(code):
-    words = [sys.executable, "-c", code]
-    return subprocess.run(words, capture_output=True, text=True, check=True).stdout
-
-
-def python_on_ranks(ranks, code, *arguments, **env):
+def python_on_ranks(ranks, code, *arguments, timeout=120, **env):
     words = [*launcher(ranks), sys.executable, "-c", code, *map(str, arguments)]
     return subprocess.run(
-        words, env=environment(**env), capture_output=True, text=True, timeout=300
+        words, env=environment(**env), capture_output=True, text=True, timeout=timeout
     )
+
+
+def python(code):
+    done = python_on_ranks(0, code)
+    done.check_returncode()
+    return done.stdout
 
 
 def small_config(**changes):
