@@ -3,12 +3,19 @@
 Usage: car.py [CASE ...], of so and act. The default is both. It needs pixell.
 """
 
-import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
-from common import edges_of, estimate_gb, in_new_process, peak_gb, run_xpure, timed, unit_transform
+from common import (
+    edges_of,
+    estimate_gb,
+    in_new_process,
+    peak_gb,
+    run_cases,
+    run_xpure,
+    timed,
+    unit_transform,
+)
 
 # isort: split
 import numpy as np
@@ -105,6 +112,4 @@ CASES = {case.__name__: case for case in (so, act)}
 
 if __name__ == "__main__":
     print(f"U = {unit_transform():.3f} s")
-    for name in sys.argv[1:] or CASES:
-        with tempfile.TemporaryDirectory() as scratch:
-            CASES[name](Path(scratch))
+    run_cases(CASES)

@@ -9,8 +9,9 @@ import multiprocessing  # noqa: E402
 import re  # noqa: E402
 import subprocess  # noqa: E402
 import sys  # noqa: E402
+import tempfile  # noqa: E402
 import time  # noqa: E402
-from collections.abc import Callable  # noqa: E402
+from collections.abc import Callable, Mapping  # noqa: E402
 from concurrent.futures import ProcessPoolExecutor  # noqa: E402
 from pathlib import Path  # noqa: E402
 from typing import Any  # noqa: E402
@@ -34,6 +35,13 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 def in_new_process(function: Callable, *arguments: object) -> Any:
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def run_cases(cases: Mapping[str, Callable], *arguments: object) -> None:
+    """Those that the command line names, or all, each with an empty folder."""
+    for name in sys.argv[1:] or cases:
+        with tempfile.TemporaryDirectory() as scratch:
+            cases[name](Path(scratch), *arguments)
 
 
 def edges_of(lmax: int, width: int = 40) -> list[int]:

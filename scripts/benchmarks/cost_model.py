@@ -7,6 +7,7 @@ Nside and the number of ranks, and the traffic is priced with a measured network
 import json
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,6 @@ from common import (
     on_nodes,
     output_of,
     peak_gb,
-    run_xpure,
     write_config,
 )
 from scale import survey
@@ -59,7 +59,9 @@ def terms(nside: int, ranks: int) -> np.ndarray:
     return np.array([n**3 / ranks, n**2 / ranks, n**2 / np.sqrt(ranks), n**2, 1])
 
 
+@cache
 def config_of(folder: Path, nside: int) -> dict:
+    """Its files are written once."""
     settings = {"simulations": {"count": 1}, "parallel": {"ranks_per_task": "all"}}
     return survey(folder, nside, "wide", plots=False, **settings)
 
@@ -147,7 +149,7 @@ def main(folder: Path) -> None:
     for stage, (seconds, sent, *_) in model.fits.items():
         print(f"  {stage}: seconds {seconds.round(2)}, MB sent {(sent / 1e6).astype(int)}")
     check(model, folder)
-    predict(model, peak_gb(run_xpure(folder / "peak", config_of(folder, 1024))))
+    predict(model, peak_gb((folder / "1024x1/out/run.log").read_text()))
 
 
 if __name__ == "__main__":

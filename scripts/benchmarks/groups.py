@@ -4,8 +4,6 @@ Usage: groups.py [CASE ...], of speed and nodes. The default is both; nodes need
 """
 
 import re
-import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count, product
 from pathlib import Path
@@ -16,6 +14,7 @@ from common import (
     on_nodes,
     output_of,
     peak_gb,
+    run_cases,
     run_xpure,
     timed,
     write_config,
@@ -69,6 +68,4 @@ def nodes(folder: Path) -> None:
 CASES = {f.__name__: f for f in (speed, nodes)}
 
 if __name__ == "__main__":
-    for case in sys.argv[1:] or CASES:
-        with tempfile.TemporaryDirectory() as scratch:
-            CASES[case](Path(scratch))
+    run_cases(CASES)

@@ -3,12 +3,19 @@
 Usage: quadratic.py [CASE ...], of qube, half and cap. The default is all.
 """
 
-import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
-from common import ROOT, estimate_gb, in_new_process, peak_gb, run_xpure, timed, unit_transform
+from common import (
+    ROOT,
+    estimate_gb,
+    in_new_process,
+    peak_gb,
+    run_cases,
+    run_xpure,
+    timed,
+    unit_transform,
+)
 
 # isort: split
 import healpy as hp
@@ -112,6 +119,4 @@ CASES = {case.__name__: case for case in (qube, half, cap)}
 
 if __name__ == "__main__":
     print(f"U = {(unit := unit_transform()):.3f} s")
-    for name in sys.argv[1:] or CASES:
-        with tempfile.TemporaryDirectory() as scratch:
-            CASES[name](Path(scratch), unit)
+    run_cases(CASES, unit)

@@ -4,13 +4,20 @@ Usage: scale.py [CASE ...], of start, ranks, maps, many, memory and patch4096. T
 """
 
 import re
-import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from common import XPURE, estimate_gb, output_of, peak_gb, run_xpure, stage_seconds, timed
+from common import (
+    XPURE,
+    estimate_gb,
+    output_of,
+    peak_gb,
+    run_cases,
+    run_xpure,
+    stage_seconds,
+    timed,
+)
 
 # isort: split
 import healpy as hp
@@ -123,6 +130,4 @@ def patch4096(folder: Path) -> None:
 CASES = {f.__name__: f for f in (start, ranks, maps, many, memory, patch4096)}
 
 if __name__ == "__main__":
-    for case in sys.argv[1:] or CASES:
-        with tempfile.TemporaryDirectory() as scratch:
-            CASES[case](Path(scratch))
+    run_cases(CASES)

@@ -1,4 +1,4 @@
-"""`xpure run CONFIG` with all ranks in one group, noting what each does between meetings.
+"""`xpure run CONFIG`, noting what each rank does between meetings.
 
 Each rank writes its steps beside the config. Times are CPU seconds outside MPI, so they hold for
 more ranks than there are cores.
