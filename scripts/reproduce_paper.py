@@ -20,14 +20,14 @@ from xpure.estimator.pseudo import pseudo_spectra
 from xpure.instrument.beams import gaussian_beam
 from xpure.instrument.channel import Channel
 from xpure.names import AUTO_SPECTRA, FORMALISM_ROLES, PURE_ROLES, roles_of
+from xpure.simulation.realisations import Stream, simulate
 from xpure.sky.model import Sky
 from xpure.sky.theory import built_in
-from xpure.sphere.healpix import Healpix
-from xpure.sphere.projection import flat_view
+from xpure.sphere.grids.healpix import Healpix
+from xpure.sphere.grids.projection import flat_view
 from xpure.sphere.stokes import PixelCovariance
-from xpure.stages.context import Context
-from xpure.stages.coupling import coupling_kernels
-from xpure.stats.simulation import Stream, simulate
+from xpure.stages.pseudo.coupling import coupling_kernels
+from xpure.tasks.context import Context
 from xpure.windows import balloon, masks, tapers
 from xpure.windows.recipes import Optimised
 

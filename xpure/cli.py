@@ -151,14 +151,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from xpure.pipeline import Options, into_folder
+    from xpure.pipeline.runs import Options, into_folder
 
     names = (field.name for field in dataclasses.fields(Options))
     into_folder(arguments.config, Options(**{name: getattr(arguments, name) for name in names}))
 
 
 def _filter_inputs(arguments: argparse.Namespace) -> None:
-    from xpure.pipeline import Options, filter_inputs
+    from xpure.pipeline.runs import Options, filter_inputs
 
     options = Options(arguments.output, arguments.overrides, arguments.threads, arguments.overwrite)
     filter_inputs(arguments.config, options, arguments.count, arguments.map)
@@ -181,13 +181,13 @@ def _example(arguments: argparse.Namespace) -> None:
 
 def _plot(arguments: argparse.Namespace) -> None:
     if launcher_rank() == 0:
-        from xpure.pipeline import draw
+        from xpure.pipeline.runs import draw
 
         print(f"Wrote {draw(arguments.folder)} and the figures beside it, in plots/.")
 
 
 def _cache(arguments: argparse.Namespace) -> None:
-    from xpure.formats import cache_upkeep
+    from xpure.tasks import cache_upkeep
 
     folder = cache_upkeep.find_cache(arguments.folder)
     days = arguments.older_than

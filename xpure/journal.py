@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,6 +18,9 @@ log = logging.getLogger("xpure")
 LAUNCHERS = ("mpiexec", "mpirun", "hydra", "prte", "orte")
 SECONDS_BETWEEN_LINES = 15
 LABELS = {logging.WARNING: "warning: ", logging.ERROR: "xpure: error: "}
+
+# The messages of the stage that is running, if one is.
+_stage_messages: ContextVar[list[str] | None] = ContextVar("stage_messages", default=None)
 
 
 class Journal(logging.Handler):
@@ -43,6 +47,10 @@ class Journal(logging.Handler):
             if self._warn is not None:
                 return self._warn(text)
         line = LABELS.get(record.levelno, "") + text
+        messages = _stage_messages.get()
+        if messages is not None and record.levelno == logging.INFO:
+            messages.append(text)
+            line = f"  {text}"
         self.lines.append(line)
         stream = sys.stderr if record.levelno > logging.INFO else sys.stdout
         if self._prints:
@@ -123,12 +131,18 @@ def progress(
             bar.update(count - bar.n)
             if bar.disable and now - spoke > SECONDS_BETWEEN_LINES and done < own_total:
                 spoke, left = now, (now - started) * (own_total - done) / done
-                log.info("  %s: %d of %d, about %.0f s left", label, count, total, left)
+                log.info("%s: %d of %d, about %.0f s left", label, count, total, left)
 
 
 @contextmanager
-def stage(title: str) -> Iterator[None]:
+def stage(title: str) -> Iterator[list[str]]:
+    """Log a stage's title and duration. Yields a list that gathers what is logged within it."""
     started = time.monotonic()
     log.info("%s", title)
-    yield
-    log.info("  done in %.1f s", time.monotonic() - started)
+    messages: list[str] = []
+    token = _stage_messages.set(messages)
+    try:
+        yield messages
+        log.info("done in %.1f s", time.monotonic() - started)
+    finally:
+        _stage_messages.reset(token)

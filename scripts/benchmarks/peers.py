@@ -22,11 +22,11 @@ from xpure.estimator.coupling import Integral, integrate, terms_of
 from xpure.instrument.beams import gaussian_beam
 from xpure.instrument.channel import Channel
 from xpure.parallel.resources import peak_memory
+from xpure.simulation.realisations import Stream, simulate
 from xpure.sky.model import Sky
 from xpure.sky.theory import built_in
-from xpure.sphere.grid import Grid
-from xpure.sphere.healpix import Healpix
-from xpure.stats.simulation import Stream, simulate
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.healpix import Healpix
 
 CASES = {"cap512": (512, "cap"), "wide512": (512, "wide"), "cap1024": (1024, "cap")}
 PEERS = {"wiggle": (with_wiggle, "pywiggle"), "namaster": (with_namaster, "pymaster")}

@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import xpure
-from xpure import journal, pipeline
+from xpure import journal
 from xpure.parallel import ranks, world
+from xpure.pipeline import runs as pipeline
 from xpure.stages import sequence
 
 OTHER = "Other"

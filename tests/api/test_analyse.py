@@ -115,7 +115,7 @@ def test_arrays_equal_the_command_line_on_files(tmp_path, monkeypatch, capfd):
     loaded = xpure.load(tmp_path / "out")
     assert (loaded.formalisms, loaded.maps) == (results.formalisms, results.maps)
     assert loaded.warnings == results.warnings
-    assert loaded.products.keys() == results.products.keys()
+    assert loaded.files.keys() == results.files.keys()
 
 
 def test_no_file_is_opened_for_writing_anywhere():

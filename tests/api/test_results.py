@@ -8,7 +8,7 @@ from astropy.io import fits
 from running import assert_results_hold_the_files, run, small_config
 
 import xpure
-from xpure.formats import result_files
+from xpure.formats.results import fits_tables as result_files
 
 
 @pytest.fixture(scope="module")

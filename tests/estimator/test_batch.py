@@ -7,9 +7,9 @@ from builders import assert_close, random_design, random_maps
 from xpure.estimator import batch
 from xpure.estimator.bands import Bands
 from xpure.estimator.pseudo import pseudo_spectra
-from xpure.sphere.car import Car
-from xpure.sphere.harmonics import m_passes
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.grids.car import Car
+from xpure.sphere.grids.healpix import Healpix
+from xpure.sphere.transforms.harmonics import m_passes
 from xpure.windows import masks
 
 SPHERES = Healpix(32), Car(70, 140, has_poles=True, offset=0.3), Car(70, 140, has_poles=False)

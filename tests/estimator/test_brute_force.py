@@ -18,20 +18,20 @@ from builders import (
 )
 from scipy.linalg import block_diag
 
+from xpure.covariance.data_trace import probe_covariance
+from xpure.covariance.trace import image_products, pseudo_sources, random_signs
+from xpure.covariance.wick import Wick
 from xpure.estimator.band_modes import BandModes
 from xpure.estimator.bands import Bands
 from xpure.estimator.decoupling import Decoupler, coupling_blocks
 from xpure.estimator.noise_bias import pixel_noise_bias
+from xpure.estimator.pairing import Pairing
 from xpure.estimator.pseudo import pseudo_spectra
 from xpure.instrument.channel import Channel
 from xpure.instrument.coloured_noise import ColouredNoise
 from xpure.instrument.noise import WhiteNoise
 from xpure.sky.model import Sky
 from xpure.sphere.stokes import Stokes
-from xpure.stats.band_trace import image_products, pseudo_sources, random_signs
-from xpure.stats.pairing import Pairing
-from xpure.stats.trace import probe_covariance
-from xpure.stats.wick import Wick
 
 LMAX_SIGNAL = 11
 TOLERANCE = 1e-10
@@ -295,7 +295,7 @@ def test_band_by_band_trace_of_coadds(formalism, sphere):
             sources = pseudo_sources(design, formalism, band, signs, 1)
             setting = design, formalism, Sky(spectra), channels, wick.images, sources
             products[band] += [inner.ravel() for inner in image_products(*setting, threads=1)]
-    for family in pairing.families:
+    for family in pairing.data_vectors:
         forms = []
         for part, spectrum in family.rows:
             weights = np.zeros((4, 3, 4, 3))

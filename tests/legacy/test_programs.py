@@ -21,7 +21,7 @@ from running import (
 import xpure
 from xpure.cli import main
 from xpure.legacy.parameters import Parameters
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.grids.healpix import Healpix
 
 MASK, LMAX = cap_mask(16), 32
 EDGES = [4, 14, 24, LMAX + 1]

@@ -17,7 +17,7 @@ from running import (
 )
 
 import xpure
-from xpure.outputs.verdict import verdict
+from xpure.outputs.report.verdict import verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 import xpure
 from xpure.quadratic import modes
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.grids.healpix import Healpix
 
 NSIDE, LMAX, EDGES = 4, 11, [3, 5, 8]
 SOLVED = [2, *EDGES, 11]
@@ -124,7 +124,7 @@ def test_maps_that_share_their_weights(tmp_path):
 @pytest.mark.parametrize("combines_modes", [False, True])
 def test_a_filtered_map_crossed_with_one_that_has_templates(tmp_path, monkeypatch, combines_modes):
     if combines_modes:  # as on a small patch
-        monkeypatch.setattr("xpure.stages.quadratic_weights.likely_count", lambda *_: 0)
+        monkeypatch.setattr("xpure.stages.quadratic.weights.likely_count", lambda *_: 0)
         monkeypatch.setattr(modes, "UNSEEN", 1e-9)
     rings = block_diag(*[ring_polynomial(Healpix(NSIDE), INSIDE, 1).toarray()] * 3)
     fitted = deprojection(TEMPLATES, INSIDE * 1.0, INSIDE * 1.0)

@@ -11,9 +11,9 @@ from running import cap_mask
 from scipy import sparse
 
 import xpure
-from xpure.records.products import SIGMA_SUFFIXES
+from xpure.records.tables import SIGMA_SUFFIXES
 from xpure.sky.theory import built_in
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.grids.healpix import Healpix
 
 
 class Case:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from xpure.estimator.design import BandWindows, Design, WindowSet
-from xpure.sphere.car import Car
-from xpure.sphere.grid import Grid
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.grids.car import Car
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.healpix import Healpix
 from xpure.sphere.stokes import PixelCovariance, Stokes
-from xpure.stages.context import Context
-from xpure.stages.coupling import coupling_kernels
+from xpure.stages.pseudo.coupling import coupling_kernels
+from xpure.tasks.context import Context
 
 FORMALISMS = ("standard", "pure", "hybrid")
 TINY_SPHERES = Healpix(4), Car(8, 16, has_poles=True, offset=0.3), Car(8, 18, has_poles=False)

@@ -10,7 +10,7 @@ from running import cap_mask, healpy_sky
 from scipy import sparse
 
 import xpure
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.grids.healpix import Healpix
 
 
 class Scan(NamedTuple):

@@ -4,20 +4,21 @@ import ducc0
 import numpy as np
 
 from xpure.digest import digest
-from xpure.formats.cache import DiskCache
 from xpure.instrument.monopole import remove_lowest
 from xpure.instrument.noise import WhiteNoise
 from xpure.parallel import messages
-from xpure.pipeline import job
-from xpure.sphere import fourier, team_sums
-from xpure.sphere.car import Car
-from xpure.sphere.gathering import gathered, scattered
-from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, blocks_of, synthesise, whole
-from xpure.sphere.healpix import Healpix
+from xpure.pipeline.runs import job
+from xpure.sphere.distributed import sums as team_sums
+from xpure.sphere.distributed.gathering import gathered, scattered
+from xpure.sphere.distributed.team import Zone
+from xpure.sphere.grids.car import Car
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.healpix import Healpix
 from xpure.sphere.stokes import PixelCovariance, Stokes
-from xpure.sphere.team import Zone
+from xpure.sphere.transforms import fourier
+from xpure.sphere.transforms.harmonics import analyse, blocks_of, synthesise, whole
 from xpure.stages.window_cache import load_windows, store_windows
+from xpure.tasks.cache import DiskCache
 from xpure.windows.masks import Mask, cap
 from xpure.windows.tapers import derivatives, taper
 

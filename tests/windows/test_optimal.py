@@ -24,8 +24,8 @@ from xpure.estimator.noise_bias import pixel_noise_bias
 from xpure.instrument.beams import gaussian_beam
 from xpure.instrument.coloured_noise import ColouredNoise
 from xpure.sky.theory import built_in
-from xpure.sphere.distance import border_pixels, distance_to
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.grids.distance import border_pixels, distance_to
+from xpure.sphere.grids.healpix import Healpix
 from xpure.sphere.stokes import PixelCovariance
 from xpure.windows import masks, tapers
 from xpure.windows.harmonic import harmonic_optimal
@@ -38,7 +38,7 @@ def expected_bb(grid, bands, windows, ee, bb, noise):
     """The mean pseudo-BB of a single band, from the coupling code."""
     roles = {"pure": BandWindows((windows,))}
     design = Design(grid, bands, len(ee) - 1, ("pure",), ("B",), (roles,))
-    mode = design.mode("pure", 0, "B")
+    mode = design.masked_field("pure", 0, "B")
     blocks = response(all_kernels(design), mode, mode)
     return (blocks["EE"] @ ee + blocks["BB"] @ bb + pixel_noise_bias(design, 0, noise)[0, 0])[0]
 
@@ -227,7 +227,7 @@ def test_guided_windows_are_as_good_and_the_same_on_any_ranks(tmp_path, monkeypa
     guided = run(tmp_path, wide_survey())
     cli("run", write_config(tmp_path / "ranks", wide_survey()), ranks=2)
     assert_same_results(tmp_path / "ranks" / "out", guided, 1e-9)
-    monkeypatch.setattr("xpure.inputs.windows.GUIDED_FROM_PIXELS", np.inf)
+    monkeypatch.setattr("xpure.inputs.analysis.windows.GUIDED_FROM_PIXELS", np.inf)
     ours, alone = (read(out, "summary")["BB_STD"] for out in (guided, run(tmp_path, wide_survey())))
     assert not np.array_equal(ours, alone) and ours == pytest.approx(alone, rel=0.01)
 

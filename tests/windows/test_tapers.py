@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from builders import assert_close
 
-from xpure.sphere.car import Car
-from xpure.sphere.grid import Grid
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.grids.car import Car
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.healpix import Healpix
 from xpure.windows import masks, tapers
 
 

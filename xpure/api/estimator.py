@@ -16,12 +16,13 @@ from xpure.instrument.noise import WhiteNoise
 from xpure.names import FORMALISM_ROLES, roles_of
 from xpure.parallel.resources import thread_limit
 from xpure.records.survey import Survey, SurveyMap
-from xpure.sphere.distance import ARCMIN
-from xpure.sphere.grid import Grid
-from xpure.sphere.healpix import UNSEEN, Healpix
+from xpure.sphere.grids.distance import ARCMIN
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.healpix import UNSEEN, Healpix
 from xpure.sphere.stokes import PixelCovariance, Stokes, complex_map
-from xpure.stages import coupling, observed, windows
-from xpure.stages.context import Context
+from xpure.stages import observed, windows
+from xpure.stages.pseudo import coupling
+from xpure.tasks.context import Context
 from xpure.windows import tapers
 from xpure.windows.masks import Mask
 

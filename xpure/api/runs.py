@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from xpure.errors import InputError
 from xpure.inputs.settings import ConfigSource, load_config
 from xpure.journal import Journal, listening
-from xpure.outputs.files import read_results
-from xpure.pipeline import Options, in_memory, into_folder
+from xpure.outputs.tables.files import read_results
+from xpure.pipeline.runs import Options, in_memory, into_folder
 from xpure.records.results import Results
 
 if TYPE_CHECKING:
@@ -66,13 +66,13 @@ def figure(results: Results, kind: str = "spectra", *subject: str) -> "Figure":
     one or two maps, "windows" a map, "grid" a spectrum, "correlation" and "nulls" a formalism, and
     "noise" nothing. The default is the first there is.
     """
-    from xpure.outputs.figures import draw_figure  # matplotlib is slow to import
+    from xpure.outputs.report.figures import draw_figure  # matplotlib is slow to import
 
     return draw_figure(results, kind, subject)
 
 
 def report(results: Results, path: str | Path) -> None:
     """Write the report: one self-contained HTML page."""
-    from xpure.outputs.report import write_report
+    from xpure.outputs.report.page import write_report
 
     write_report(results, Path(path).expanduser(), Path(path).stem)

@@ -8,8 +8,8 @@ import numpy as np
 
 from xpure.arrays import Flags, Multipoles, Reals
 from xpure.estimator.bands import Bands
-from xpure.sphere.harmonics import m_blocks, own_blocks
-from xpure.sphere.team import ALONE, Team
+from xpure.sphere.distributed.team import ALONE, Team
+from xpure.sphere.transforms.harmonics import m_blocks, own_blocks
 
 
 def mode_factors(bands: Bands, m: range, ell: range) -> Reals:

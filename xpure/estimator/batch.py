@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from xpure.arrays import BandPowers
-from xpure.estimator.design import BandWindows, Design, Mode, segments
-from xpure.estimator.pseudo import ModeStream, pseudo_spectra, signed_weight, split_modes
-from xpure.sphere.band_transform import MAX_MULTIPOLE, BandTransform
-from xpure.sphere.harmonics import m_blocks
-from xpure.sphere.ring_batches import BatchSource, arc_stride, mirrored_rings
+from xpure.estimator.design import BandWindows, Design, MaskedField, segments
+from xpure.estimator.pseudo import FieldStream, fixed_and_varying, pseudo_spectra, signed_weight
 from xpure.sphere.stokes import Stokes
+from xpure.sphere.transforms.band_transform import MAX_MULTIPOLE, BandTransform
+from xpure.sphere.transforms.harmonics import m_blocks
+from xpure.sphere.transforms.ring_batches import BatchSource, arc_stride, mirrored_rings
 
 BATCH_BYTES = 3 << 29
 LARGEST_BATCH = 32
@@ -19,12 +19,12 @@ FEWEST_SEGMENTS = 6
 WIDEST_RANGE = 64
 
 
-def _weighted_maps(varying: Iterable[Mode]) -> list[tuple[int, BandWindows]]:
+def _weighted_maps(varying: Iterable[MaskedField]) -> list[tuple[int, BandWindows]]:
     return list(dict.fromkeys((mode.map_index, mode.windows) for mode in varying))
 
 
 def bytes_per_realisation(design: Design) -> int:
-    fixed, varying = split_modes(design)
+    fixed, varying = fixed_and_varying(design)
     rings, orders = len(mirrored_rings(design.grid)[0]), design.bands.top + 1
     rings //= arc_stride(design.grid, design.bands.top)
     fourier = 32 * orders * (rings + 3 * WIDEST_RANGE) * len(_weighted_maps(varying))
@@ -38,7 +38,7 @@ def batch_size(design: Design) -> int:
 
 def lone_batch_size(design: Design) -> int:
     """For a process that works alone: 1 where batches would not pay."""
-    varying = split_modes(design)[1]
+    varying = fixed_and_varying(design)[1]
     if (
         len(segments((mode.windows for mode in varying), len(design.bands))) < FEWEST_SEGMENTS
         or any(mode.field == "T" for mode in varying)
@@ -64,7 +64,7 @@ def _by_band_transform(
     design: Design, draw: Callable[[int], Sequence[Stokes]], indices: Sequence[int], threads: int
 ) -> BandPowers:
     grid, bands, count = design.grid, design.bands, len(indices)
-    fixed, varying = split_modes(design)
+    fixed, varying = fixed_and_varying(design)
     weighted = _weighted_maps(varying)
     ranges = [
         (band, lo, min(lo + WIDEST_RANGE, bands.edges[band + 1]))
@@ -74,7 +74,7 @@ def _by_band_transform(
 
     polarisation = {index: np.empty((count, grid.size), complex) for index, _ in weighted}
     shared = [np.zeros((count, len(fixed), hi, hi - lo), complex) for _, lo, hi in ranges]
-    blocks, stream = m_blocks(bands.top), ModeStream(fixed, 0)
+    blocks, stream = m_blocks(bands.top), FieldStream(fixed, 0)
     for slot, realisation in enumerate(indices):
         maps = draw(realisation)
         for index, held in polarisation.items():
@@ -95,16 +95,16 @@ def _by_band_transform(
 
     transform = BandTransform(grid, bands.top, count * len(weighted), threads)
     weights = [signed_weight(spin, bands.top) for spin in range(3)]
-    total = len(design.modes)
+    total = len(design.masked_fields)
     result = np.zeros((count, total, total, len(bands)))
     for band, lo, hi in ranges:
         sources = [(s, products(band, 2 - s), weights[s][lo:hi]) for s in range(3)]
         own = dict(zip("EB", transform.multipoles(sources, lo, hi)))
         modes = np.empty((count, total, hi, hi - lo), complex)
-        modes[:, [design.modes[mode] for mode in fixed]] = shared.pop(0)
+        modes[:, [design.masked_fields[mode] for mode in fixed]] = shared.pop(0)
         for mode in varying:
             first = count * weighted.index((mode.map_index, mode.windows))
-            modes[:, design.modes[mode]] = np.moveaxis(
+            modes[:, design.masked_fields[mode]] = np.moveaxis(
                 own[mode.field][:, :, first : first + count], 2, 0
             )
         modes *= np.sqrt(2 * bands.weights[lo:hi] / (2 * np.arange(lo, hi) + 1))

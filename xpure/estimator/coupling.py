@@ -16,12 +16,19 @@ import numpy as np
 
 from xpure.arrays import Complexes, Indices, Numbers, Reals, Spectra
 from xpure.estimator.bands import Bands
-from xpure.estimator.design import BandWindows, Design, Mode, WindowSet, segments, spin_weight
+from xpure.estimator.design import (
+    BandWindows,
+    Design,
+    MaskedField,
+    WindowSet,
+    segments,
+    spin_weight,
+)
 from xpure.estimator.window_spectra import WindowComponents
-from xpure.sphere import wigner
-from xpure.sphere.aperture import Aperture, aperture_for, orders_for
-from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import m_passes, pass_count, streaming_bytes
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.transforms import wigner
+from xpure.sphere.transforms.harmonics import m_passes, pass_count, streaming_bytes
+from xpure.sphere.transforms.m_decimation import MDecimation, decimation_for, orders_for
 
 NODES_PER_CHUNK = 4096
 CHUNK_BYTES = 256 << 20
@@ -111,11 +118,13 @@ def integrate(
     bands: Bands,
     rows: Indices,
     lmax_signal: int,
-    aperture: Aperture | None = None,
+    decimation: MDecimation | None = None,
 ) -> list[tuple[Indices, Numbers]]:
     """For each integral, those of the increasing `rows` that it covers, and their (row, l')."""
     window_lmax = max(len(s) for i in integrals for s in i.spectra.values()) - 1
-    all_theta, all_weights = (aperture or wigner).quadrature(bands.top + lmax_signal + window_lmax)
+    all_theta, all_weights = (decimation or wigner).quadrature(
+        bands.top + lmax_signal + window_lmax
+    )
     covers = [slice(*np.searchsorted(rows, (i.bands.start, i.bands.stop))) for i in integrals]
     active = [n for n, cover in enumerate(covers) if cover.stop > cover.start]
     is_complex = [any(s.imag.any() for s in i.spectra.values()) for i in integrals]
@@ -178,8 +187,8 @@ class CouplingPlan:
     ) -> None:
         self.grid, self.bands, self.lmax_signal = grid, bands, lmax_signal
         reach = bands.top + lmax_signal  # the kernels need exactly this much
-        self.aperture = aperture_for(grid, reach, for_nodes=True)
-        self.window_lmax, self.stride = orders_for(self.aperture, reach)
+        self.decimation = decimation_for(grid, reach, for_nodes=True)
+        self.window_lmax, self.stride = orders_for(self.decimation, reach)
         self.runs = {k: segments((k.first, k.second), len(bands)) for k in kernels}
         # Kernels whose windows change at the same band take their spectra from one transform.
         starting: dict[int, list[WindowSet]] = defaultdict(list)
@@ -227,7 +236,7 @@ class CouplingPlan:
         integrals = [self._integral(kernel, run, spectra[run.start]) for kernel, run in jobs]
         pieces = defaultdict(list)
         for (kernel, _), (_, values) in zip(
-            jobs, integrate(integrals, self.bands, rows, self.lmax_signal, self.aperture)
+            jobs, integrate(integrals, self.bands, rows, self.lmax_signal, self.decimation)
         ):
             pieces[kernel].append(values)
         return {k: parts[0] if len(parts) == 1 else np.vstack(parts) for k, parts in pieces.items()}
@@ -258,7 +267,7 @@ class CouplingPlan:
         return 8 * self.window_lmax * sum(n**2 for n in counts), streams
 
 
-def _oriented(first: Mode, second: Mode) -> tuple[Mode, Mode, bool]:
+def _oriented(first: MaskedField, second: MaskedField) -> tuple[MaskedField, MaskedField, bool]:
     """The order in which two modes' kernels are stored, and whether that swaps them."""
     if "T" in (first.field, second.field) and first.field != second.field:
         swap = second.field == "T"
@@ -272,13 +281,13 @@ def kernels_needed(design: Design) -> list[Kernel]:
     for formalism in design.formalisms:
         for pair in design.pairs:
             for spectrum in pair.spectra:
-                first, second, _ = _oriented(*design.modes_of(formalism, pair, spectrum))
+                first, second, _ = _oriented(*design.masked_fields_of(formalism, pair, spectrum))
                 for kind in OUTPUT[first.field + second.field]:
                     needed[Kernel(kind, first.windows, second.windows)] = None
     return list(needed)
 
 
-def response(kernels: Kernels, first: Mode, second: Mode) -> dict[str, Spectra]:
+def response(kernels: Kernels, first: MaskedField, second: MaskedField) -> dict[str, Spectra]:
     """The coupling blocks (row, l') from each true spectrum to the pseudo-spectrum of two modes.
 
     For two modes of one map, the blocks of XY and YX are to be added.

@@ -9,9 +9,9 @@ import numpy as np
 
 from xpure.arrays import BandPowers, Flags, Reals, Spectra
 from xpure.errors import InputError
+from xpure.estimator.car_pixel_window import CarPixelWindow
 from xpure.estimator.coupling import Kernels, response
 from xpure.estimator.design import Design, Pair
-from xpure.estimator.narrowing import Narrowing
 from xpure.names import field_indices
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ def coupling_blocks(
     design: Design, kernels: Kernels, formalism: str, pair: Pair, spectrum: str
 ) -> Blocks:
     """The blocks (row, l') from the pair's true spectra to one of its pseudo-spectra."""
-    return folded(response(kernels, *design.modes_of(formalism, pair, spectrum)), pair)
+    return folded(response(kernels, *design.masked_fields_of(formalism, pair, spectrum)), pair)
 
 
 def check_transfer(transfer: Spectra, lmin: int, lmax: int, label: str) -> None:
@@ -110,7 +110,7 @@ class Decoupling(ABC):
 class Decoupler(Decoupling):
     """One pair in one formalism. `transfers[i]` is map i's beam times pixel window, (3, l).
 
-    `narrowing` is the rest of the pixel window, if the maps have one.
+    `car_pixel_window` is the rest of the pixel window, if the maps have one.
     """
 
     def __init__(
@@ -120,10 +120,10 @@ class Decoupler(Decoupling):
         transfers: Sequence[Spectra],
         formalism: str,
         pair: Pair,
-        narrowing: Narrowing | None = None,
+        car_pixel_window: CarPixelWindow | None = None,
     ) -> None:
         self.design, self.kernels, self.formalism, self.pair = design, kernels, formalism, pair
-        self.transfers, self.narrowing, self.smoothing = transfers, narrowing, {}
+        self.transfers, self.car_pixel_window, self.smoothing = transfers, car_pixel_window, {}
         for name in pair.spectra:
             x, y = field_indices(name)
             self.smoothing[name] = transfers[pair.first][x] * transfers[pair.second][y]
@@ -149,8 +149,12 @@ class Decoupler(Decoupling):
 
     def blocks(self, spectrum: str) -> Blocks:
         blocks = coupling_blocks(self.design, self.kernels, self.formalism, self.pair, spectrum)
-        first, second = self.design.modes_of(self.formalism, self.pair, spectrum)
-        rest = self.narrowing.mean(first.windows, second.windows) if self.narrowing else 1.0
+        first, second = self.design.masked_fields_of(self.formalism, self.pair, spectrum)
+        rest = (
+            self.car_pixel_window.mean(first.windows, second.windows)
+            if self.car_pixel_window
+            else 1.0
+        )
         return {name: block * (self.smoothing[name] * rest) for name, block in blocks.items()}
 
     def _invert(self, names: list[str]) -> Reals:

@@ -15,7 +15,7 @@ from xpure.arrays import ComplexMap, Indices, Map, RealMap, Reals, Spectra
 from xpure.digest import digest
 from xpure.estimator.bands import Bands
 from xpure.names import FORMALISM_ROLES, spectra_of
-from xpure.sphere.grid import Grid
+from xpure.sphere.grids.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class BandWindows:
 
 
 @dataclass(frozen=True)
-class Mode:
+class MaskedField:
     """The pseudo-multipoles of one field (T, E or B) of one map under given windows."""
 
     map_index: int
@@ -129,14 +129,16 @@ class Design:
         own = slice(map_index, map_index + 1)
         return replace(self, fields=self.fields[own], windows=self.windows[own], coupled=())
 
-    def mode(self, formalism: str, map_index: int, field: str) -> Mode:
-        return Mode(map_index, field, self.windows[map_index][FORMALISM_ROLES[formalism][field]])
+    def masked_field(self, formalism: str, map_index: int, field: str) -> MaskedField:
+        return MaskedField(
+            map_index, field, self.windows[map_index][FORMALISM_ROLES[formalism][field]]
+        )
 
     @cached_property
-    def modes(self) -> dict[Mode, int]:
+    def masked_fields(self) -> dict[MaskedField, int]:
         """The distinct modes of all formalisms, numbered."""
         distinct = dict.fromkeys(
-            self.mode(formalism, i, field)
+            self.masked_field(formalism, i, field)
             for formalism in self.formalisms
             for i, fields in enumerate(self.fields)
             for field in fields
@@ -145,35 +147,37 @@ class Design:
 
     @cached_property
     def owners(self) -> list[int]:
-        return [mode.map_index for mode in self.modes]
+        return [mode.map_index for mode in self.masked_fields]
 
     def number(self, formalism: str, map_index: int, field: str) -> int:
-        return self.modes[self.mode(formalism, map_index, field)]
+        return self.masked_fields[self.masked_field(formalism, map_index, field)]
 
     @cached_property
     def key(self) -> str:
         """Of all that turns maps into binned pseudo-spectra."""
-        modes = [(mode.map_index, mode.field, mode.windows.key) for mode in self.modes]
+        modes = [(mode.map_index, mode.field, mode.windows.key) for mode in self.masked_fields]
         return digest(self.grid.key, modes, self.bands.edges, self.bands.weighting)
 
     @property
     def window_sets(self) -> set[WindowSet]:
-        return {window_set for mode in self.modes for window_set in mode.windows.sets}
+        return {window_set for mode in self.masked_fields for window_set in mode.windows.sets}
 
     @cached_property
     def pairs(self) -> list[Pair]:
         return list(self.coupled) or pairs_of(self.fields)
 
-    def modes_of(self, formalism: str, pair: Pair, spectrum: str) -> tuple[Mode, Mode]:
+    def masked_fields_of(
+        self, formalism: str, pair: Pair, spectrum: str
+    ) -> tuple[MaskedField, MaskedField]:
         return (
-            self.mode(formalism, pair.first, spectrum[0]),
-            self.mode(formalism, pair.second, spectrum[1]),
+            self.masked_field(formalism, pair.first, spectrum[0]),
+            self.masked_field(formalism, pair.second, spectrum[1]),
         )
 
     def places(self, formalism: str, pair: Pair) -> Indices:
         """(2, spectrum): the numbers of the two modes behind each of the pair's spectra."""
-        modes = [self.modes_of(formalism, pair, spectrum) for spectrum in pair.spectra]
-        return np.array([[self.modes[a], self.modes[b]] for a, b in modes]).T
+        modes = [self.masked_fields_of(formalism, pair, spectrum) for spectrum in pair.spectra]
+        return np.array([[self.masked_fields[a], self.masked_fields[b]] for a, b in modes]).T
 
     def select(self, formalism: str, pair: Pair, by_mode: Reals) -> Reals:
         """From (..., mode, mode, n) to the pair's (..., spectrum, n)."""

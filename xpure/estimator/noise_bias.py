@@ -10,7 +10,7 @@ from xpure.estimator.bands import Bands
 from xpure.estimator.coupling import CouplingPlan, kernels_needed, response
 from xpure.estimator.design import BandWindows, Design, WindowSet, segments, spin_weight
 from xpure.names import FIELDS, part_of_role
-from xpure.sphere.grid import Grid, pixel_chunks
+from xpure.sphere.grids.grid import Grid, pixel_chunks
 from xpure.sphere.stokes import PixelCovariance
 
 
@@ -54,12 +54,12 @@ def _pseudo_noise(
 def pixel_noise_bias(design: Design, map_index: int, noise: PixelCovariance) -> BandPowers:
     """(mode, mode, band), for noise in this map alone."""
     grid, bands = design.grid, design.bands
-    bias = np.zeros((len(design.modes), len(design.modes), len(bands)))
+    bias = np.zeros((len(design.masked_fields), len(design.masked_fields), len(bands)))
     pair = next(p for p in design.pairs if p.first == p.second == map_index)
     for first, second in {
-        design.modes_of(f, pair, s) for f in design.formalisms for s in pair.spectra
+        design.masked_fields_of(f, pair, s) for f in design.formalisms for s in pair.spectra
     }:
-        i, j = design.modes[first], design.modes[second]
+        i, j = design.masked_fields[first], design.masked_fields[second]
         for run in segments((first.windows, second.windows), len(bands)):
             sets = first.windows.sets[run.start], second.windows.sets[run.start]
             spectrum = _pseudo_noise(grid, noise, first.field + second.field, *sets, bands.top)
@@ -88,16 +88,19 @@ def modulated_noise_bias(
 
     That is the coupling of the windows times the rms, applied to the field's `spectra` (3, l).
     """
-    bias = np.zeros((len(design.modes), len(design.modes), len(design.bands)))
+    bias = np.zeros((len(design.masked_fields), len(design.masked_fields), len(design.bands)))
     (pair,) = design.pairs
-    for run in segments((mode.windows for mode in design.modes), len(design.bands)):
+    for run in segments((mode.windows for mode in design.masked_fields), len(design.bands)):
         scaled = _scaled(design, rms, run)
         plan = CouplingPlan(design.grid, scaled.bands, design.lmax_signal, kernels_needed(scaled))
         kernels = plan.alone(threads)
         for formalism in design.formalisms:
             for name in pair.spectra:
-                i, j = (design.modes[mode] for mode in design.modes_of(formalism, pair, name))
-                blocks = response(kernels, *scaled.modes_of(formalism, pair, name))
+                i, j = (
+                    design.masked_fields[mode]
+                    for mode in design.masked_fields_of(formalism, pair, name)
+                )
+                blocks = response(kernels, *scaled.masked_fields_of(formalism, pair, name))
                 bias[i, j, run] = bias[j, i, run] = sum(
                     blocks[2 * x] @ own for x, own in zip(FIELDS, spectra) if 2 * x in blocks
                 )

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xpure.arrays import Map, Multipoles, RealMap, Spectra
-from xpure.estimator.design import Design, Mode, WindowSet, segments, spin_weight
-from xpure.sphere.aperture import Aperture, aperture_for, orders_for
-from xpure.sphere.grid import Grid, MapSource
-from xpure.sphere.harmonics import (
+from xpure.estimator.design import Design, MaskedField, WindowSet, segments, spin_weight
+from xpure.sphere.grids.grid import Grid, MapSource
+from xpure.sphere.stokes import Stokes
+from xpure.sphere.transforms.harmonics import (
     analyse,
     blocks_of,
     clip_blocks,
@@ -26,9 +26,9 @@ from xpure.sphere.harmonics import (
     summed_power,
     synthesise,
 )
-from xpure.sphere.stokes import Stokes
+from xpure.sphere.transforms.m_decimation import MDecimation, decimation_for, orders_for
 
-MOST_COMPONENTS = 64  # under an aperture, whose work and memory go as their square
+MOST_COMPONENTS = 64  # under an decimation, whose work and memory go as their square
 
 
 def signed_weight(spin: int, lmax: int) -> Spectra:
@@ -55,10 +55,10 @@ class _Transform(NamedTuple):
     scalar_field: str  # with spin, one transform gives E and B
 
 
-class ModeStream:
+class FieldStream:
     """The transforms behind a list of modes in one band, each made once however many need it."""
 
-    def __init__(self, modes: Sequence[Mode], band: int) -> None:
+    def __init__(self, modes: Sequence[MaskedField], band: int) -> None:
         self.modes = modes
         self.transforms: dict[_Transform, tuple[Map, set[str]]] = {}
         self.terms: list[list[_Transform]] = []
@@ -109,7 +109,7 @@ class ModeStream:
 
     def through(
         self,
-        aperture: Aperture,
+        decimation: MDecimation,
         grid: Grid,
         maps: Sequence[Stokes],
         lmax: int,
@@ -118,9 +118,9 @@ class ModeStream:
     ) -> Spectra:
         """These blocks' share of the sums over m between all modes: (mode, mode, l).
 
-        The aperture acts on fields of one spin, so pure modes are put together after it.
+        The decimation acts on fields of one spin, so pure modes are put together after it.
         """
-        top, keys = lmax + aperture.rise, list(self.transforms)
+        top, keys = lmax + decimation.rise, list(self.transforms)
         streams = [
             analyse(
                 grid,
@@ -133,7 +133,7 @@ class ModeStream:
             for k in keys
         ]
         power = summed_power(streams, blocks, self.components, top)
-        power = aperture.own_spectra(power, [key.spin for key in keys])
+        power = decimation.own_spectra(power, [key.spin for key in keys])
         components = [(key, field) for key in keys for field in key.scalar_field or "EB"]
         weights = np.zeros((len(self.modes), len(components), lmax + 1))
         for row, mode, terms in zip(weights, self.modes, self.terms):
@@ -144,23 +144,25 @@ class ModeStream:
         return np.moveaxis(by_ell @ np.moveaxis(power, 2, 0) @ by_ell.swapaxes(1, 2), 0, 2)
 
 
-def split_modes(design: Design) -> tuple[list[Mode], list[Mode]]:
+def fixed_and_varying(design: Design) -> tuple[list[MaskedField], list[MaskedField]]:
     """The modes whose windows are the same in every band, and the others."""
-    modes = list(design.modes)
+    modes = list(design.masked_fields)
     return [m for m in modes if not m.windows.varies], [m for m in modes if m.windows.varies]
 
 
-def _aperture(design: Design, lmax: int) -> Aperture | None:
+def _decimation(design: Design, lmax: int) -> MDecimation | None:
     """It mixes neighbouring l, so all must have the same windows."""
-    fixed, varying = split_modes(design)
-    if varying or ModeStream(fixed, 0).components > MOST_COMPONENTS:
+    fixed, varying = fixed_and_varying(design)
+    if varying or FieldStream(fixed, 0).components > MOST_COMPONENTS:
         return None
-    return aperture_for(design.grid, lmax)
+    return decimation_for(design.grid, lmax)
 
 
 def data_passes(design: Design, lmax: int, at_least: int = 1) -> list[list[range]]:
-    top, stride = orders_for(_aperture(design, lmax), lmax)
-    count = pass_count(design.grid, ModeStream(list(design.modes), 0).components, top // stride)
+    top, stride = orders_for(_decimation(design, lmax), lmax)
+    count = pass_count(
+        design.grid, FieldStream(list(design.masked_fields), 0).components, top // stride
+    )
     return m_passes(design.grid, top, -(-count // at_least) * at_least, stride)
 
 
@@ -179,15 +181,15 @@ def pseudo_spectra(
     """
     grid, bands, lmax = design.grid, design.bands, max(lmax, design.bands.top)
     edges = 0, *bands.edges[1:-1], lmax + 1
-    fixed, varying = split_modes(design)
-    order = np.argsort([design.modes[mode] for mode in fixed + varying])
+    fixed, varying = fixed_and_varying(design)
+    order = np.argsort([design.masked_fields[mode] for mode in fixed + varying])
     power = np.zeros((len(order), len(order), lmax + 1))
-    aperture = _aperture(design, lmax)
+    decimation = _decimation(design, lmax)
     for blocks in data_passes(design, lmax) if passes is None else passes:
-        if aperture:
-            power += ModeStream(fixed, 0).through(aperture, grid, maps, lmax, blocks, threads)
+        if decimation:
+            power += FieldStream(fixed, 0).through(decimation, grid, maps, lmax, blocks, threads)
             continue
-        shared = ModeStream(fixed, 0).multipoles(grid, maps, lmax, blocks, threads)
+        shared = FieldStream(fixed, 0).multipoles(grid, maps, lmax, blocks, threads)
         if not varying:
             power += summed_power([shared], blocks, len(fixed), lmax)
             continue
@@ -195,7 +197,7 @@ def pseudo_spectra(
         for run in segments((mode.windows for mode in varying), len(bands)):
             lo, hi = edges[run.start], edges[run.stop]
             reach = clip_blocks(blocks, hi - 1)
-            own = ModeStream(varying, run.start).multipoles(grid, maps, hi - 1, reach, threads)
+            own = FieldStream(varying, run.start).multipoles(grid, maps, hi - 1, reach, threads)
             for block, first, second in zip(reach, held, own):
                 start = max(lo, block.start)
                 cut = slice(len(block)), slice(start - block.start, hi - block.start)
@@ -206,15 +208,17 @@ def pseudo_spectra(
 
 def power_bytes(design: Design) -> float:
     """The spectra that every member holds in `pseudo_spectra`."""
-    count, top = ModeStream(list(design.modes), 0).components, design.bands.top
-    return 16 * top * (len(design.modes) ** 2 + 4 * count**2 * bool(_aperture(design, top)))
+    count, top = FieldStream(list(design.masked_fields), 0).components, design.bands.top
+    return (
+        16 * top * (len(design.masked_fields) ** 2 + 4 * count**2 * bool(_decimation(design, top)))
+    )
 
 
 def analysis_bytes(design: Design) -> float:
     """The transforms that a team holds between them in `pseudo_spectra`."""
-    (fixed, varying), top = split_modes(design), design.bands.top
-    count, aperture = ModeStream(fixed + varying, 0).components, _aperture(design, top)
-    streams = streaming_bytes(design.grid, count, *orders_for(aperture, top))
+    (fixed, varying), top = fixed_and_varying(design), design.bands.top
+    count, decimation = FieldStream(fixed + varying, 0).components, _decimation(design, top)
+    streams = streaming_bytes(design.grid, count, *orders_for(decimation, top))
     return streams + 8 * top**2 * len(fixed) * bool(varying)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from xpure.arrays import Complexes, Map, Spectra
 from xpure.estimator.design import WindowSet
-from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, summed_power, whole
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.transforms.harmonics import analyse, summed_power, whole
 
 
 class WindowComponents:

@@ -10,13 +10,13 @@ from xpure.config.schema import Config
 from xpure.config.values import suggest
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
-from xpure.inputs.bands import bands_in
-from xpure.inputs.sky import load_tensors
+from xpure.inference.fit import FitPlan, degenerate
+from xpure.inputs.analysis.bands import bands_in
+from xpure.inputs.analysis.sky import load_tensors
 from xpure.names import COMBINED
 from xpure.records.survey import Survey, SurveyMap
 from xpure.sky.model import Sky
 from xpure.sky.theory import Tensors
-from xpure.stats.fit import FitPlan, degenerate
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ def plan_fit(
     if len(set(settings.parameters)) < len(settings.parameters):
         raise InputError("`fit.parameters` lists one twice. Remove the repeat.")
     if config.theory.file is not None:
-        log.info("  fit: A_lens scales all BB of `theory.file`, and r adds tensors of planck2018")
+        log.info("fit: A_lens scales all BB of `theory.file`, and r adds tensors of planck2018")
     angle = np.radians(config.theory.rotation_deg)
     plan = FitPlan(
         fiducial={name: tensors.r if name == "r" else 1.0 for name in settings.parameters},

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 from xpure.config.schema import Config
-from xpure.inputs.footprint import Footprint
-from xpure.inputs.maps import MapShape
+from xpure.inputs.maps.footprint import Footprint
+from xpure.inputs.maps.map_input import MapShape
 from xpure.records.survey import CONVERTING, SurveyMap
-from xpure.sphere.grid import Grid
+from xpure.sphere.grids.grid import Grid
 
 READING_BYTES = 40  # for each pixel, beside the map that is read
 

@@ -9,7 +9,7 @@ from xpure.config.parse import parse_config, parse_yaml
 from xpure.config.schema import Config
 from xpure.digest import digest
 from xpure.formats.text import dump_yaml, read_text
-from xpure.inputs.footprint import Footprint
+from xpure.inputs.maps.footprint import Footprint
 from xpure.records.survey import Survey
 
 ConfigSource = str | Path | Mapping[str, Any]

@@ -5,29 +5,29 @@ from dataclasses import replace
 import numpy as np
 
 from xpure.config.schema import Config
-from xpure.inputs.bands import bands_in, resolve_bands
-from xpure.inputs.conflicts import check_overlap, check_settings
+from xpure.inputs.analysis.bands import bands_in, resolve_bands
+from xpure.inputs.analysis.quadratic import check_quadratic, with_quadratic
+from xpure.inputs.analysis.sky import load_sky, load_tensors
+from xpure.inputs.analysis.windows import WindowPlanner
+from xpure.inputs.checks.conflicts import check_overlap, check_settings
+from xpure.inputs.checks.groups import check_coadds, check_group_settings
 from xpure.inputs.fit import check_fit_folder, plan_fit
-from xpure.inputs.footprint import read_footprints, support_of
-from xpure.inputs.groups import check_coadds, check_group_settings
-from xpure.inputs.map_reader import reader_for
-from xpure.inputs.maps import MapInput, shape_of
+from xpure.inputs.instrument.noise import log_depths
+from xpure.inputs.instrument.split_noise import measure_noise
+from xpure.inputs.instrument.transfers import read_transfers, read_trials, with_filter_keys
+from xpure.inputs.maps.footprint import read_footprints, support_of
+from xpure.inputs.maps.map_input import MapInput, shape_of
+from xpure.inputs.maps.reader import reader_for
+from xpure.inputs.maps.simulations import Listings, list_simulations, plan_sampling
 from xpure.inputs.memory import READING_BYTES, held_bytes, operator_bytes, whole_steps
-from xpure.inputs.noise import log_depths
-from xpure.inputs.quadratic import check_quadratic, with_quadratic
 from xpure.inputs.settings import fingerprint
-from xpure.inputs.simulations import Listings, list_simulations, plan_sampling
-from xpure.inputs.sky import load_sky, load_tensors
-from xpure.inputs.split_noise import measure_noise
 from xpure.inputs.survey_map import MapLoader
 from xpure.inputs.teams import balance
-from xpure.inputs.transfers import read_transfers, read_trials, with_filter_keys
-from xpure.inputs.windows import WindowPlanner
 from xpure.parallel.resources import require_room
 from xpure.records.survey import Survey, Wanted
 from xpure.sources import StokesSource
-from xpure.sphere.pixelisation import Pixelisation
-from xpure.sphere.team import Team
+from xpure.sphere.distributed.team import Team
+from xpure.sphere.grids.pixelisation import Pixelisation
 
 
 def _wanted(config: Config) -> Wanted:

@@ -9,20 +9,20 @@ from xpure.arrays import Spectra
 from xpure.config.schema import Config
 from xpure.estimator.bands import Bands
 from xpure.estimator.decoupling import check_transfer
-from xpure.inputs.beams import load_bandpass, load_beam
-from xpure.inputs.filters import FilterBuilder
-from xpure.inputs.footprint import Footprint, support_of
-from xpure.inputs.maps import MapInput
-from xpure.inputs.noise import read_noise
-from xpure.inputs.plausibility import check_filled, check_map
-from xpure.inputs.simulations import Listings, OwnMaps, OwnMapsOf
-from xpure.inputs.sky import scales_of
-from xpure.inputs.templates import TemplateReader
+from xpure.inputs.analysis.sky import scales_of
+from xpure.inputs.checks.plausibility import check_filled, check_map
+from xpure.inputs.instrument.beams import load_bandpass, load_beam
+from xpure.inputs.instrument.filters import FilterBuilder
+from xpure.inputs.instrument.noise import read_noise
+from xpure.inputs.instrument.templates import TemplateReader
+from xpure.inputs.maps.footprint import Footprint, support_of
+from xpure.inputs.maps.map_input import MapInput
+from xpure.inputs.maps.simulations import Listings, OwnMaps, OwnMapsOf
 from xpure.instrument.channel import Channel
 from xpure.names import FIELDS
 from xpure.records.survey import SurveyMap
 from xpure.sky.model import Sky
-from xpure.sphere.grid import Grid
+from xpure.sphere.grids.grid import Grid
 
 log = logging.getLogger(__name__)
 
@@ -78,9 +78,7 @@ class MapLoader:
             observed = step.on_file(observed, label)
             removed = entry.clean(observed, support, label, maskable=True)
             if removed is not None:
-                log.info(
-                    "  %s: removed from T, in uK (monopole, x, y, z): %s", key, removed.round(3)
-                )
+                log.info("%s: removed from T, in uK (monopole, x, y, z): %s", key, removed.round(3))
 
         noise, drawn = (r.finish(grid, support, step.reach, name) if r else None for r in readings)
         self.own_maps[name] = OwnMapsOf(entry, support, step)

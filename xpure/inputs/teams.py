@@ -4,13 +4,13 @@ import logging
 from collections.abc import Mapping
 
 from xpure.config.schema import Config
-from xpure.inputs.footprint import read_footprints
-from xpure.inputs.map_reader import MapReader
-from xpure.inputs.maps import MapShape
+from xpure.inputs.maps.footprint import read_footprints
+from xpure.inputs.maps.map_input import MapShape
+from xpure.inputs.maps.reader import MapReader
 from xpure.journal import muted
 from xpure.names import QUADRATIC
-from xpure.sphere.pixelisation import Pixelisation
-from xpure.sphere.team import Team, Zone
+from xpure.sphere.distributed.team import Team, Zone
+from xpure.sphere.grids.pixelisation import Pixelisation
 
 log = logging.getLogger(__name__)
 

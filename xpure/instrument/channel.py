@@ -12,9 +12,9 @@ from xpure.digest import digest
 from xpure.instrument.filters import Chain, Filter, FilteredNoise
 from xpure.instrument.noise import Noise, NoiseField
 from xpure.instrument.templates import Deprojection
-from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, blocks_of, synthesise, whole
+from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import Stokes, complex_map
+from xpure.sphere.transforms.harmonics import analyse, blocks_of, synthesise, whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ def observe(grid: Grid, multipoles: Sequence[Multipoles], channel: Channel, thre
                 total = total + scale * component
             yield (total * transfer[rows, :, 2 * block.start :]).view(complex)
 
-    on_pixels = partial(synthesise, threads=threads, narrowed=channel.has_pixel_window)
+    on_pixels = partial(synthesise, threads=threads, with_ring_window=channel.has_pixel_window)
     t = p = None
     if "T" in channel.fields:
         t = on_pixels(grid, smoothed(slice(0, 1)), 0, lmax, blocks)[0]
@@ -102,7 +102,18 @@ def back_to_sky(
     grid: Grid, channel: Channel, values: Map, lmax: int, blocks: Sequence[range], threads: int
 ) -> Iterator[Multipoles]:
     """The adjoint of the synthesis in `observe`, for T or for P."""
-    spin, source, narrowed = 2 * np.iscomplexobj(values), whole(values), channel.has_pixel_window
+    spin, source, with_ring_window = (
+        2 * np.iscomplexobj(values),
+        whole(values),
+        channel.has_pixel_window,
+    )
     return analyse(
-        grid, source, spin, lmax, blocks, threads=threads, weighted=False, narrowed=narrowed
+        grid,
+        source,
+        spin,
+        lmax,
+        blocks,
+        threads=threads,
+        weighted=False,
+        with_ring_window=with_ring_window,
     )

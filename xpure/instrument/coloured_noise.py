@@ -9,10 +9,10 @@ from xpure.arrays import BandPowers, Flags, Map, Multipoles, RealMap, Spectra
 from xpure.estimator.design import Design
 from xpure.estimator.noise_bias import modulated_noise_bias
 from xpure.instrument.noise import Noise, WhiteNoise
-from xpure.sphere.gaussian import draw_multipoles
-from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, blocks_of, synthesise, whole
+from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import PixelCovariance, Stokes, complex_map
+from xpure.sphere.transforms.gaussian import draw_multipoles
+from xpure.sphere.transforms.harmonics import analyse, blocks_of, synthesise, whole
 
 SPINS = {"T": 0, "P": 2}
 FIELDS = {"T": slice(0, 1), "P": slice(1, 3)}

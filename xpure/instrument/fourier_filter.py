@@ -10,8 +10,8 @@ from scipy import fft
 from xpure.arrays import Complexes, Flags, Indices, Map, RealMap
 from xpure.digest import digest
 from xpure.instrument.filters import Filter
-from xpure.sphere.box import Box
-from xpure.sphere.grid import Grid
+from xpure.sphere.grids.box import Box
+from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import Stokes
 
 

@@ -5,9 +5,9 @@ from itertools import chain
 import numpy as np
 
 from xpure.arrays import Flags, Pixels, RealMap, Reals
-from xpure.sphere.gathering import whole_chunks
-from xpure.sphere.grid import Grid, pixel_chunks
-from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.distributed.gathering import whole_chunks
+from xpure.sphere.grids.grid import Grid, pixel_chunks
+from xpure.sphere.grids.pixelisation import Pixelisation
 
 NAMES = ("monopole", "dipole x", "dipole y", "dipole z")
 

@@ -9,9 +9,9 @@ import numpy as np
 from xpure.arrays import BandPowers, Flags, RealMap, Spectra
 from xpure.estimator.design import Design
 from xpure.estimator.noise_bias import pixel_noise_bias
-from xpure.sphere.grid import Grid, pixel_chunks
+from xpure.sphere.distributed.team import Team
+from xpure.sphere.grids.grid import Grid, pixel_chunks
 from xpure.sphere.stokes import PixelCovariance, Stokes, cholesky
-from xpure.sphere.team import Team
 
 
 class NoiseField(Protocol):

@@ -10,7 +10,7 @@ from scipy import sparse
 from xpure.arrays import Flags, Map, Pixels, Reals
 from xpure.digest import digest
 from xpure.instrument.filters import Filter
-from xpure.sphere.grid import Grid
+from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import Stokes
 
 

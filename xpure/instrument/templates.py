@@ -10,8 +10,8 @@ import numpy as np
 from xpure.arrays import Flags, Map, RealMap, Reals
 from xpure.digest import digest
 from xpure.instrument.filters import Filter
+from xpure.sphere.distributed.team import ALONE, Team
 from xpure.sphere.stokes import Stokes
-from xpure.sphere.team import ALONE, Team
 
 DEGENERATE = 1e-12  # the power of a combination of unit templates that counts as none
 ROWS_AT_ONCE = 16

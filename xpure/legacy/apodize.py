@@ -9,10 +9,10 @@ import numpy as np
 
 from xpure.arrays import RealMap
 from xpure.errors import InputError
-from xpure.formats.healpix_file import HealpixFile, write_table
+from xpure.formats.maps.healpix_file import HealpixFile, write_table
 from xpure.legacy.translate import assumed_ordering
-from xpure.sphere.distance import border_pixels, distance_to
-from xpure.sphere.grid import Grid
+from xpure.sphere.grids.distance import border_pixels, distance_to
+from xpure.sphere.grids.grid import Grid
 from xpure.windows.tapers import PROFILES
 
 log = logging.getLogger(__name__)

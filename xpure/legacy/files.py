@@ -11,12 +11,12 @@ from xpure.arrays import RealMap, Reals
 from xpure.config.schema import Convert
 from xpure.estimator.design import WindowSet
 from xpure.formats.atomic import atomic_path
-from xpure.formats.healpix_file import write_table
-from xpure.inputs.map_reader import MapReader
+from xpure.formats.maps.healpix_file import write_table
+from xpure.inputs.maps.reader import MapReader
 from xpure.legacy.parameters import Parameters
 from xpure.legacy.translate import assumed_ordering
-from xpure.sphere.grid import Grid
-from xpure.sphere.healpix import Healpix
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.healpix import Healpix
 
 
 def sphere_of(parameters: Parameters) -> Healpix:

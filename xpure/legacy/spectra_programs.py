@@ -17,11 +17,11 @@ from xpure.legacy.translate import (
 )
 from xpure.names import AUTO_SPECTRA
 from xpure.parallel.world import World
-from xpure.reading import Reading
+from xpure.pipeline.loading import Reading
 from xpure.records.results import Results
 from xpure.records.survey import Wanted
-from xpure.stages.context import Context
 from xpure.stages.sequence import compute
+from xpure.tasks.context import Context
 
 log = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ from typing import Any
 from xpure import limits
 from xpure.arrays import Reals
 from xpure.errors import InputError
-from xpure.formats.bins_file import read_edges
 from xpure.formats.fits_file import first_table, open_fits
-from xpure.formats.healpix_file import HealpixFile
+from xpure.formats.maps.healpix_file import HealpixFile
+from xpure.formats.tables.bins_file import read_edges
 from xpure.legacy.parameters import Parameters
 from xpure.names import AUTO_SPECTRA
 

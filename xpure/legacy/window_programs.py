@@ -10,7 +10,7 @@ from xpure import limits
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import WindowSet
-from xpure.formats.bins_file import read_edges
+from xpure.formats.tables.bins_file import read_edges
 from xpure.formats.text import read_bytes
 from xpure.instrument.beams import gaussian_beam
 from xpure.journal import progress
@@ -18,7 +18,7 @@ from xpure.legacy.files import read_first_column, sphere_of, write_window_set
 from xpure.legacy.parameters import Parameters
 from xpure.legacy.translate import band_limit
 from xpure.parallel.world import World
-from xpure.sphere.grid import Grid
+from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import PixelCovariance
 from xpure.windows.masks import Mask
 from xpure.windows.optimal import describe_history

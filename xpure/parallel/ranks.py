@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from xpure.arrays import Indices
 from xpure.parallel import messages
 from xpure.parallel.messages import messages_of, push, wait_for
-from xpure.sphere.team import Array, Team
+from xpure.sphere.distributed.team import Array, Team
 
 T = TypeVar("T")
 Bytes = NDArray[np.uint8]

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from xpure.errors import InputError
 from xpure.parallel.launcher import under_mpirun
 from xpure.parallel.world import World
-from xpure.sphere.team import Team
+from xpure.sphere.distributed.team import Team
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")

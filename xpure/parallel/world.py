@@ -25,7 +25,7 @@ from xpure.parallel.launcher import (
 from xpure.parallel.messages import messages_of, wait_for
 from xpure.parallel.ranks import Bytes, Ranks
 from xpure.parallel.shared_array import SharedArray
-from xpure.sphere.team import ALONE, Team
+from xpure.sphere.distributed.team import ALONE, Team
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from xpure.arrays import Complexes, Flags, Indices, Map, Pixels, RealMap, Reals, Vectors
-from xpure.sphere.grid import Grid, pixel_chunks, positions
-from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.grids.grid import Grid, pixel_chunks, positions
+from xpure.sphere.grids.pixelisation import Pixelisation
 from xpure.sphere.stokes import Stokes
 
 # A Gaussian, as plain means over coarse pixels would alias E into B.

@@ -9,7 +9,7 @@ from xpure.arrays import Multipoles, Reals
 from xpure.estimator.band_modes import BandModes
 from xpure.estimator.bands import Bands
 from xpure.quadratic.view import Blocks
-from xpure.sphere.harmonics import m_blocks
+from xpure.sphere.transforms.harmonics import m_blocks
 
 UNSEEN = 1e-6  # the relative amplitude on the patch under which a combination is left out
 WORTHWHILE = 0.7  # the share of the modes from which all are taken

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xpure.arrays import BandPowers, Indices, Multipoles, Reals, Spectra
+from xpure.covariance.wick import BlockImage
 from xpure.digest import digest
 from xpure.estimator.design import Pair
 from xpure.instrument.channel import Channel
@@ -21,8 +22,7 @@ from xpure.quadratic.design import QuadraticDesign
 from xpure.quadratic.modes import as_array
 from xpure.quadratic.view import coloured, seen_between
 from xpure.sky.model import Sky
-from xpure.sphere.harmonics import cross_power
-from xpure.stats.wick import Image
+from xpure.sphere.transforms.harmonics import cross_power
 
 PIECE_BYTES = 100e6
 FEWEST_MODES, MOST_MODES = 4, 128  # in a piece
@@ -204,7 +204,7 @@ class Moments:
             result[np.ix_(places, places)] = own[: len(places), : len(places)]
         return result
 
-    def places(self, images: Sequence[Image]) -> Indices:
+    def places(self, images: Sequence[BlockImage]) -> Indices:
         """Of each among the images of `Sums.products`, or -1 where it is 0."""
         position, chosen = {own: n for n, own in enumerate(self._images)}, self.design.chosen
         keys = (

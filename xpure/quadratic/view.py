@@ -12,9 +12,9 @@ from xpure.instrument.noise import NoiseField
 from xpure.names import FIELDS
 from xpure.quadratic.compression import Compression
 from xpure.sky.model import Sky
-from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import m_blocks, synthesise
+from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import Stokes, complex_map
+from xpure.sphere.transforms.harmonics import m_blocks, synthesise
 
 BATCH_BYTES = 4e6  # of maps, which then stay in the processor's cache
 
@@ -61,11 +61,13 @@ class View:
             yield len(batch), self.compression.transpose(batch)
 
     def from_sky(self, blocks: Blocks, threads: int) -> Reals:
-        lmax, narrowed, maps = blocks[0].shape[2] - 1, self.channel.has_pixel_window, {}
+        lmax, with_ring_window, maps = blocks[0].shape[2] - 1, self.channel.has_pixel_window, {}
         for part, rows in self._rows.items():
             if any(values[rows].any() for values in blocks):
                 own, setting = (v[rows] for v in blocks), (2 * (part == "P"), lmax, m_blocks(lmax))
-                found = synthesise(self.grid, own, *setting, threads=threads, narrowed=narrowed)
+                found = synthesise(
+                    self.grid, own, *setting, threads=threads, with_ring_window=with_ring_window
+                )
                 maps[part] = complex_map(*found) if part == "P" else found[0]
         seen = Stokes.from_parts(maps)
         return self.compression.apply(self.channel.operator.apply(seen) if maps else seen)

@@ -31,7 +31,7 @@ class Estimate:
     `noise` is the bias in each tracer's mean map. `windows` and `conditions` go by pair.
     """
 
-    families: Sequence[Values]
+    data_vectors: Sequence[Values]
     noise: BandPowers
     sky_fractions: BandPowers
     windows: Mapping[str, Callable[[], Spectra]]
@@ -39,4 +39,4 @@ class Estimate:
 
     @property
     def pairs(self) -> Values:
-        return self.families[0]
+        return self.data_vectors[0]

@@ -10,7 +10,7 @@ import numpy as np
 from xpure.arrays import BandPowers, Map, Reals, Spectra
 from xpure.errors import InputError
 from xpure.names import CROSS_SPECTRA, FORMALISM_ROLES, QUADRATIC, pair_name
-from xpure.records.products import Cards, Entry, Image, Product, SkyMap
+from xpure.records.tables import Cards, Entry, Image, SkyMap, Tables
 
 if TYPE_CHECKING:
     import astropy.table
@@ -73,12 +73,13 @@ class Results:
     formalisms: tuple[str, ...]
     maps: Mapping[str, str]
     cards: Cards
-    products: Mapping[str, Product]
+    files: Mapping[str, Tables]
     window_maps: Mapping[str, Callable[[], SkyMap]] = field(default_factory=dict)
     window_roles: Mapping[str, Mapping[str, Sequence[Sequence[str]]]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
     config: str = ""
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the maps of `splits`
 
     def __repr__(self) -> str:
         maps = ", ".join(f"{name} ({origin})" for name, origin in self.maps.items())
@@ -95,14 +96,14 @@ class Results:
 
     def errors_of(self, formalism: str) -> str | None:
         """The covariance behind a formalism's error bars, tests and angle."""
-        summary = next(iter(self.product(formalism, "summary").values()))
+        summary = next(iter(self.tables(formalism, "summary").values()))
         return None if summary.cards["ERRORS"] == "NONE" else str(summary.cards["ERRORS"])
 
-    def product(self, formalism: str, name: str) -> Mapping[str, Any]:
+    def tables(self, formalism: str, name: str) -> Mapping[str, Any]:
         """The entries of a formalism's file, or none if it has no such file."""
         if formalism not in self.formalisms:
             raise _absent(f"formalism {formalism!r}", self.formalisms)
-        return self.products.get(f"{formalism}/{name}", {})
+        return self.files.get(f"{formalism}/{name}", {})
 
     def _public(self, entry: Entry) -> Any:
         if isinstance(entry, Image):
@@ -113,7 +114,7 @@ class Results:
         return astropy.table.Table(columns, units=entry.units, meta={**self.cards, **entry.cards})
 
     def _get(self, formalism: str, name: str, entry: str) -> Any:
-        product = self.product(formalism, name)
+        product = self.tables(formalism, name)
         if entry not in product:
             needs = NEEDS.get(name) if not product or NEEDS.get(name) == NEEDS_DATA else None
             if formalism not in FORMALISM_ROLES and name in PSEUDO_PRODUCTS:
@@ -136,7 +137,7 @@ class Results:
 
     def spectrum_names(self, a: str, b: str | None = None) -> tuple[str, ...]:
         """The spectra of a pair, in the order of the axes of its arrays."""
-        columns = self.product(self.formalisms[0], "summary")[self._pair(a, b)].columns
+        columns = self.tables(self.formalisms[0], "summary")[self._pair(a, b)].columns
         return tuple(name for name in CROSS_SPECTRA if f"{name}_FSKY" in columns)
 
     def spectra(self, formalism: str, a: str, b: str | None = None) -> "astropy.table.Table":
@@ -195,7 +196,7 @@ class Results:
         self, formalism: str, kind: str | None = None, *, name: str | None = None
     ) -> Covariance:
         """Over all combinations; or with `pairs: coadds`, of the one of this `name`."""
-        is_joint = "INDEX" in (product := self.product(formalism, "split_covariance"))
+        is_joint = "INDEX" in (product := self.tables(formalism, "split_covariance"))
         if product and is_joint != (name is None):
             raise InputError(
                 "with `pairs: coadds`, and only then, each combination of splits has a covariance "
@@ -219,7 +220,7 @@ class Results:
         return self._get(formalism, "transfer", self._pair(a, b))
 
     def _of_run(self, name: str, entry: str) -> "astropy.table.Table":
-        product = self.products.get(name, {})
+        product = self.files.get(name, {})
         if entry not in product:
             raise _absent(
                 f"{entry} in {name}" if product else name, product, None if product else NEEDS[name]
@@ -230,7 +231,7 @@ class Results:
         """The CMB's C_l from l = 0, rotation included. For a pair, with its foregrounds."""
         pair = None if a is None else self._pair(a, b)
         return self._of_run(
-            "theory", str(pair) if pair in self.products.get("theory", {}) else "THEORY"
+            "theory", str(pair) if pair in self.files.get("theory", {}) else "THEORY"
         )
 
     def noise(self, name: str) -> "astropy.table.Table":

@@ -8,20 +8,20 @@ from typing import Protocol
 
 from xpure.arrays import Flags, Reals, Spectra
 from xpure.estimator.bands import Bands
+from xpure.estimator.data_vector import Combination
 from xpure.estimator.design import WindowSet
-from xpure.estimator.sums import Combination
+from xpure.estimator.pairing import Pairing
+from xpure.inference.fit import FitPlan
 from xpure.instrument.bandpass import Bandpass
 from xpure.instrument.channel import Channel
+from xpure.instrument.split_noise import SplitSpectrum
 from xpure.instrument.templates import Templates
 from xpure.names import COMBINED, QUADRATIC, tracers_of
 from xpure.sky.model import Sky
 from xpure.sky.theory import Tensors, standard_model
-from xpure.sphere.grid import Grid
-from xpure.sphere.pixelisation import Pixelisation
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.pixelisation import Pixelisation
 from xpure.sphere.stokes import Stokes
-from xpure.stats.fit import FitPlan
-from xpure.stats.pairing import Pairing
-from xpure.stats.split_noise import SplitSpectrum
 from xpure.windows.recipes import Recipe
 
 # Where a map's windows are not 0, for "T" and for "P".

@@ -7,8 +7,8 @@ import numpy as np
 
 from xpure.arrays import Multipoles, Spectra
 from xpure.sky.theory import rotated
-from xpure.sphere.gaussian import draw_multipoles
-from xpure.sphere.team import Team
+from xpure.sphere.distributed.team import Team
+from xpure.sphere.transforms.gaussian import draw_multipoles
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from xpure.arrays import ComplexMap, Flags, Indices, Map, RealMap, Reals
 from xpure.digest import digest
-from xpure.sphere.team import ALONE, Team
+from xpure.sphere.distributed.team import ALONE, Team
 
 COMPONENTS = ("TT", "TQ", "TU", "QQ", "QU", "UU")
 

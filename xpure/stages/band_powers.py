@@ -8,17 +8,17 @@ from itertools import islice
 import numpy as np
 
 from xpure.arrays import BandPowers, Spectra
+from xpure.estimator.data_vector import DataVector, Layout
 from xpure.estimator.decoupling import Decoupling
 from xpure.estimator.design import Design, Pair
-from xpure.estimator.sums import Family, Layout
 from xpure.records.estimate import Estimate, Values
 from xpure.records.survey import Survey
 from xpure.sky.model import Sky
-from xpure.stages.context import Context, Needs
-from xpure.stages.leakage import check_leakage
-from xpure.stages.noise_bias import simulated_bias
-from xpure.stages.probes import Trace, Traces
-from xpure.stages.response import Response
+from xpure.stages.pseudo.couplings import Response
+from xpure.stages.pseudo.eb_leakage import check_leakage
+from xpure.stages.pseudo.noise_bias import simulated_bias
+from xpure.stages.trace import Trace, Traces
+from xpure.tasks.context import Context, Needs
 
 REALISATIONS_AT_ONCE = 16
 
@@ -36,7 +36,7 @@ class Samples:
 
 
 def _expected(
-    survey: Survey, family: Family, decouplers: Mapping[Pair, Decoupling], skies: Sequence[Sky]
+    survey: Survey, family: DataVector, decouplers: Mapping[Pair, Decoupling], skies: Sequence[Sky]
 ) -> BandPowers:
     scales, by_pair = [entry.channel.scales for entry in survey.maps.values()], {}
     for part in family.parts:
@@ -59,17 +59,17 @@ def decoupled(
     inverses = {f: {pair: d.inverse for pair, d in own.items()} for f, own in decouplers.items()}
     # In the order of the rows of a realisation.
     biases = {
-        (f, own): own.select(layout, f, bias[f]) for f in decouplers for own in pairing.families
+        (f, own): own.select(layout, f, bias[f]) for f in decouplers for own in pairing.data_vectors
     }
     ends = np.cumsum([len(rows) for rows in biases.values()])
-    simulations: dict[tuple[str, Family], list[BandPowers]] = {key: [] for key in biases}
+    simulations: dict[tuple[str, DataVector], list[BandPowers]] = {key: [] for key in biases}
     while batch := list(islice(monte_carlo, REALISATIONS_AT_ONCE)):
         for (name, family), rows in zip(biases, np.split(np.array(batch), ends[:-1], axis=1)):
             simulations[name, family].append(
                 family.solve(inverses[name], rows - biases[name, family])
             )
 
-    def values(name: str, family: Family) -> Values:
+    def values(name: str, family: DataVector) -> Values:
         rows, drawn = biases[name, family], simulations.pop((name, family))
         rows = 0 * rows if data is None else family.select(layout, name, data) - rows
         return Values(
@@ -80,7 +80,7 @@ def decoupled(
 
     return {
         f: Estimate(
-            families=[values(f, family) for family in pairing.families],
+            data_vectors=[values(f, family) for family in pairing.data_vectors],
             noise=pairing.noise.solve(inverses[f], pairing.noise.select(layout, f, bias[f])),
             sky_fractions=pairs.of_sky(fractions[f]),
             windows={pair: partial(pairs.windows, own, pair) for pair in pairs.combinations},
@@ -111,17 +111,17 @@ def estimates(
         check_leakage(survey, decouplers[name], bias[name], data)
         families = [
             replace(values, response_error=response.covariance(design, name, family))
-            for values, family in zip(estimate.families, survey.pairing.families)
+            for values, family in zip(estimate.data_vectors, survey.pairing.data_vectors)
         ]
         if samples.traces:
             families = list(map(_with_trace, families, samples.traces[name]()))
-        result[name] = replace(estimate, families=families)
+        result[name] = replace(estimate, data_vectors=families)
     return result
 
 
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
     points = np.array(
-        [len(f.labels) * survey.bands.reported_count for f in survey.pairing.families]
+        [len(f.labels) * survey.bands.reported_count for f in survey.pairing.data_vectors]
     )
     simulations = 8 * points.sum() * survey.sampling.count
     is_filtered = any(entry.is_filtered for entry in survey.maps.values())

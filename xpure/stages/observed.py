@@ -9,10 +9,10 @@ from xpure.arrays import Spectra
 from xpure.estimator.design import Design
 from xpure.estimator.pseudo import analysis_bytes, data_passes, power_bytes, pseudo_spectra
 from xpure.records.survey import Survey
-from xpure.sphere.grid import AnyMap
+from xpure.simulation.realisations import Stream, simulate, simulation_bytes, with_noise
+from xpure.sphere.grids.grid import AnyMap
 from xpure.sphere.stokes import Stokes
-from xpure.stages.context import Context, Needs
-from xpure.stats.simulation import Stream, simulate, simulation_bytes, with_noise
+from xpure.tasks.context import Context, Needs
 
 
 def draw(survey: Survey, stream: Stream, index: int, threads: int) -> list[Stokes]:
@@ -87,7 +87,7 @@ def drawing_bytes(survey: Survey) -> float:
 def needs(survey: Survey, design: Design, context: Context) -> Needs:
     if survey.data == "none":
         return Needs()
-    pseudo = 8 * len(design.modes) ** 2 * design.bands.top
+    pseudo = 8 * len(design.masked_fields) ** 2 * design.bands.top
     spread = analysis_bytes(design)
     if "mock" in survey.data:
         spread = map_bytes(design) + max(spread, drawing_bytes(survey))

@@ -4,12 +4,12 @@ import logging
 
 import numpy as np
 
+from xpure.inference.fit import Fit, fit_amplitudes
+from xpure.inference.measurement import REALISATIONS_PER_POINT, Measurement
+from xpure.inference.rotation import NODE_ANGLES, AngleFit, angle_estimator, fit_angle
 from xpure.names import JOINT, pair_name
 from xpure.records.estimate import Values
 from xpure.records.survey import Survey
-from xpure.stats.fit import Fit, fit_amplitudes
-from xpure.stats.measurement import REALISATIONS_PER_POINT, Measurement
-from xpure.stats.rotation import NODE_ANGLES, AngleFit, angle_estimator, fit_angle
 
 log = logging.getLogger(__name__)
 

@@ -15,14 +15,14 @@ from scipy import sparse
 from xpure.arrays import BandPowers
 from xpure.digest import digest
 from xpure.estimator import batch
+from xpure.estimator.data_vector import Layout
 from xpure.estimator.design import Design
 from xpure.estimator.pseudo import analysis_bytes, power_bytes
-from xpure.estimator.sums import Layout
 from xpure.records.survey import CONVERTING, MapSeries, Survey
+from xpure.simulation.realisations import Stream
 from xpure.sphere.stokes import Stokes
-from xpure.stages.context import Context, Needs
 from xpure.stages.observed import blank, draw, drawing_bytes, map_bytes, prepared
-from xpure.stats.simulation import Stream
+from xpure.tasks.context import Context, Needs
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +99,7 @@ def binned(
     for theirs in peers.gather({index: keys[index] for index in own}):
         keys.update(theirs)
     computed = sum(peers.gather(computed))
-    log.info("  %s: %d computed, %d from the cache", label, computed, len(indices) - computed)
+    log.info("%s: %d computed, %d from the cache", label, computed, len(indices) - computed)
     return (context.stored(KIND, keys[index])["binned"].real for index in indices)
 
 
@@ -150,7 +150,7 @@ def monte_carlo(
         feed = _own_feed(survey, design, survey.sampling.count, series)
     else:
         feed = _drawn_feed(survey, design, context.threads)
-    families = survey.pairing.families
+    families = survey.pairing.data_vectors
     rows = sparse.vstack(
         [f.selection(meter.layout, name) for name in meter.formalisms for f in families]
     )
@@ -178,8 +178,10 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
         drawing += survey.reading_bytes
         converting = survey.whole_steps.get(CONVERTING, 0)
     size = min(batch.lone_batch_size(design), -(-max(tasks) // context.world.size))
-    rows = len(design.formalisms) * sum(len(family.rows) for family in survey.pairing.families)
-    entries = 8 * (counts[0] * rows + counts[1] * len(design.modes) ** 2) * len(design.bands)
+    rows = len(design.formalisms) * sum(len(family.rows) for family in survey.pairing.data_vectors)
+    entries = (
+        8 * (counts[0] * rows + counts[1] * len(design.masked_fields) ** 2) * len(design.bands)
+    )
     return Needs(
         work=power_bytes(design) + converting,
         spread=map_bytes(design) + max(drawing, analysis_bytes(design)),

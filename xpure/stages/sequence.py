@@ -8,41 +8,31 @@ from itertools import repeat
 from types import ModuleType
 
 from xpure.arrays import Spectra
+from xpure.covariance.fisher import Coverage, effective_sky_fractions
 from xpure.estimator.design import Design
 from xpure.journal import stage
 from xpure.names import COMBINED, QUADRATIC
 from xpure.records.estimate import Estimate
-from xpure.records.products import Product
 from xpure.records.results import Results
 from xpure.records.survey import Survey, Wanted
+from xpure.records.tables import Tables
 from xpure.sphere.stokes import Stokes
-from xpure.stages import (
-    band_powers,
-    coupling,
-    filter_probes,
-    filter_products,
-    model_products,
-    noise_bias,
-    observed,
-    probes,
-    products,
-    pseudo_products,
-    quadratic,
-    quadratic_weights,
-    realisations,
-    statistics,
-    templates,
-    transfers,
-    windows,
-)
+from xpure.stages import band_powers, observed, realisations, statistics, templates, windows
+from xpure.stages import model_tables as model_products
+from xpure.stages import tables as products
+from xpure.stages import trace as probes
 from xpure.stages.band_powers import Samples
-from xpure.stages.combined import JointProbes, combine
-from xpure.stages.context import Context
-from xpure.stages.holdings import Holdings, Inputs
-from xpure.stages.quadratic import QuadraticResponse
+from xpure.stages.pseudo import coupling, filter_probes, noise_bias, transfers
+from xpure.stages.pseudo import filter_tables as filter_products
+from xpure.stages.pseudo import tables as pseudo_products
+from xpure.stages.pseudo.couplings import Response
+from xpure.stages.quadratic import estimator as quadratic
+from xpure.stages.quadratic import weights as quadratic_weights
+from xpure.stages.quadratic.combined import JointProbes, combine
+from xpure.stages.quadratic.estimator import QuadraticResponse
 from xpure.stages.realisations import Meter
-from xpure.stages.response import Response
-from xpure.stats.fisher import Coverage, effective_sky_fractions
+from xpure.stages.workspaces import Holdings, Inputs
+from xpure.tasks.context import Context
 
 # Each has a function `needs`, from which the plan is made.
 PSEUDO_STAGES = (coupling, noise_bias, filter_probes, transfers, observed, realisations, probes)
@@ -170,7 +160,7 @@ def _estimates(held: Holdings, response: Response) -> tuple[dict[str, Estimate],
 
 def _statistics(
     survey: Survey, estimates: Mapping[str, Estimate], coverage: Coverage | None
-) -> dict[str, Product]:
+) -> dict[str, Tables]:
     files, fisher = {}, cache(statistics.fisher)
     for name in (name for name in survey.folders if name in estimates):
         own, estimate = survey.as_in(name), estimates[name]
@@ -210,6 +200,13 @@ def compute(inputs: Inputs) -> Results | None:
                 files[f"{name}/coupling"] = pseudo_products.unbinned(survey, by_ell, name, kernels)
         files = {k: products.held(p) if context.in_memory else p for k, p in files.items() if p}
         cards = products.run_cards(survey)
-        return Results(survey.folders, survey.origins, cards, files, *saved or ({}, {}))
+        return Results(
+            survey.folders,
+            survey.origins,
+            cards,
+            files,
+            *saved or ({}, {}),
+            groups={k: tuple(v) for k, v in survey.splits.items()},
+        )
 
     return context.world.root_only(gather)

@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xpure.arrays import Reals
+from xpure.covariance.fisher import Coverage, fisher_covariances
+from xpure.covariance.wick import wick_bytes
+from xpure.estimator.data_vector import Combination, DataVector
 from xpure.estimator.design import Design
-from xpure.estimator.sums import Combination, Family
+from xpure.estimator.splits import combination_weights, combinations_of
+from xpure.inference.fit import Fit
+from xpure.inference.measurement import Measurement, sample_covariance
+from xpure.inference.null_tests import NullTest, many_fail, null_tests
+from xpure.inference.rotation import AngleFit
 from xpure.names import JOINT
 from xpure.records.estimate import Estimate, Values
 from xpure.records.survey import Survey, Wanted
 from xpure.stages import parameters
-from xpure.stages.context import Context, Needs
-from xpure.stats.fisher import Coverage, fisher_covariances
-from xpure.stats.fit import Fit
-from xpure.stats.measurement import Measurement, sample_covariance
-from xpure.stats.null_tests import NullTest, many_fail, null_tests
-from xpure.stats.rotation import AngleFit
-from xpure.stats.splits import combination_weights, combinations_of
-from xpure.stats.wick import wick_bytes
+from xpure.tasks.context import Context, Needs
 
 log = logging.getLogger(__name__)
 
@@ -58,12 +58,12 @@ def coverage_of(survey: Survey) -> Coverage | None:
 def fisher(survey: Survey, coverage: Coverage | None) -> Sequence[Reals | None]:
     """For each family, and the same in every formalism."""
     if coverage is None:
-        return [None] * len(survey.pairing.families)
+        return [None] * len(survey.pairing.data_vectors)
     return fisher_covariances(coverage, survey.bands, survey.rotated_sky, survey.pairing)
 
 
 def _measurement(
-    survey: Survey, family: Family, values: Values, yardstick: Reals | None
+    survey: Survey, family: DataVector, values: Values, yardstick: Reals | None
 ) -> Measurement:
     is_observed = np.array(
         [survey.has_data(family.combinations[name]) for name, _ in family.labels]
@@ -147,9 +147,9 @@ def _check_response(formalism: str, pairs: Measurement) -> None:
 def statistics(
     survey: Survey, formalism: str, estimate: Estimate, yardsticks: Sequence[Reals | None]
 ) -> Statistics:
-    families, weights = survey.pairing.families, None
+    families, weights = survey.pairing.data_vectors, None
     pairs, *splits = (
-        _measurement(survey, *each) for each in zip(families, estimate.families, yardsticks)
+        _measurement(survey, *each) for each in zip(families, estimate.data_vectors, yardsticks)
     )
     combinations = {k: c for family in families[1:] for k, c in family.combinations.items()}
     if survey.splits and not survey.coadds:
@@ -179,7 +179,7 @@ def needs(survey: Survey, design: Design, context: Context) -> Needs:
     )
     splits *= count * (fisher + sampled + bool(survey.sampling.probes))
     own = sum(
-        8 * (len(f.labels) * survey.bands.reported_count) ** 2 for f in survey.pairing.families
+        8 * (len(f.labels) * survey.bands.reported_count) ** 2 for f in survey.pairing.data_vectors
     )
     kept, written = own * (fisher + sampled * count), own * (fisher + sampled) * count
     # The joint angle inverts the block of TB and EB, a fifth of the matrix, in some seven copies.

@@ -7,9 +7,9 @@ import numpy as np
 from xpure.digest import digest
 from xpure.estimator.design import Design
 from xpure.instrument.templates import Deprojection, Templates
-from xpure.records.products import Product, Table
 from xpure.records.survey import Survey
-from xpure.stages.context import Context, Needs
+from xpure.records.tables import Table, Tables
+from xpure.tasks.context import Context, Needs
 
 ROLES = {"T": "temperature", "P": "standard"}
 
@@ -42,7 +42,7 @@ def with_deprojections(survey: Survey, design: Design) -> Survey:
     return replace(survey, maps=maps) if made else survey
 
 
-def amplitudes(survey: Survey) -> Product:
+def amplitudes(survey: Survey) -> Tables:
     """Of the templates in each observed map."""
     tables = {}
     for name, entry in survey.maps.items():

@@ -4,9 +4,9 @@ import numpy as np
 
 from xpure.arrays import Numbers
 from xpure.digest import digest
-from xpure.formats.cache import Arrays, Cache
-from xpure.sphere.gathering import own_chunks, whole_chunks
-from xpure.sphere.grid import PIXEL_CHUNK, Grid
+from xpure.sphere.distributed.gathering import own_chunks, whole_chunks
+from xpure.sphere.grids.grid import PIXEL_CHUNK, Grid
+from xpure.tasks.cache import Arrays, Cache
 
 KIND = "windows"
 MAPS = ("w0", "w1", "w2")  # any other array is small, and goes whole into each chunk

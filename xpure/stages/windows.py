@@ -10,12 +10,12 @@ import numpy as np
 from xpure.arrays import Map, RealMap
 from xpure.digest import digest
 from xpure.estimator.design import BandWindows, Design, WindowSet
-from xpure.formats.cache import Arrays
 from xpure.names import PURE_ROLES
 from xpure.records.survey import Survey, Wanted
-from xpure.sphere.grid import Grid
-from xpure.stages.context import Context, Needs
+from xpure.sphere.grids.grid import Grid
 from xpure.stages.window_cache import MAPS, load_windows, store_windows
+from xpure.tasks.cache import Arrays
+from xpure.tasks.context import Context, Needs
 from xpure.windows.optimal import describe_history
 from xpure.windows.recipes import Recipe
 from xpure.windows.sharing import band_groups
@@ -89,7 +89,7 @@ def _spread(
     context.world.wait()
     computed = sum(peers.gather(computed))
     if done:
-        log.info("  %s: %d computed, %d from the cache", label, computed, len(done) - computed)
+        log.info("%s: %d computed, %d from the cache", label, computed, len(done) - computed)
     return done
 
 
@@ -113,7 +113,7 @@ def _derive(grid: Grid, w0: RealMap, threads: int) -> Arrays:
 def _report_convergence(recipes: Mapping[str, Recipe], results: Mapping[str, Arrays]) -> None:
     steps = [len(arrays["history"]) for arrays in results.values() if len(arrays["history"])]
     if steps:
-        log.info("  optimised in %d to %d steps", min(steps), max(steps))
+        log.info("optimised in %d to %d steps", min(steps), max(steps))
     for key, arrays in results.items():
         if not arrays["converged"]:
             log.warning(
@@ -166,7 +166,7 @@ def log_time(survey: Survey) -> None:
         sets = max(len(set(own)) for e in survey.maps.values() for own in e.windows.values())
         pays = sets >= 2 * (fewer := len(band_groups(survey.bands, "auto")))
         log.info(
-            "  windows: about %.0f minute(s) of one core%s",
+            "windows: about %.0f minute(s) of one core%s",
             np.ceil(seconds / 60),
             f"; `bands_per_set: auto` takes {fewer} sets for {sets}, at about the same errors"
             * pays,

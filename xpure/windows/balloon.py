@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from xpure.arrays import RealMap
-from xpure.sphere.distance import tangent_frame
-from xpure.sphere.grid import Grid
-from xpure.sphere.pixelisation import Pixelisation
-from xpure.sphere.team import EVERYWHERE, Zone
+from xpure.sphere.distributed.team import EVERYWHERE, Zone
+from xpure.sphere.grids.distance import tangent_frame
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.pixelisation import Pixelisation
 from xpure.windows.masks import Mask, cap
 
 # Chosen to match Grain et al. (2012): 0.89% of the sky, and 0.29% under inverse-noise weights.

@@ -10,7 +10,7 @@ import numpy as np
 
 from xpure.arrays import Multipoles, RealMap, Spectra
 from xpure.estimator.design import WindowSet
-from xpure.sphere.distance import border_pixels, distance_to
+from xpure.sphere.grids.distance import border_pixels, distance_to
 from xpure.windows.objective import ROWS_OF_SPIN, Objective
 from xpure.windows.optimal import Solution, conjugate_gradients
 from xpure.windows.tapers import PROFILES, derivative_factor, derivatives

@@ -7,10 +7,10 @@ import numpy as np
 
 from xpure.arrays import Flags, Pixels, RealMap, Reals, Vectors
 from xpure.digest import digest
-from xpure.sphere.distance import border_pixels, direction, tangent_frame
-from xpure.sphere.grid import Grid, pixel_chunks, positions
-from xpure.sphere.pixelisation import Pixelisation
-from xpure.sphere.team import EVERYWHERE, Zone
+from xpure.sphere.distributed.team import EVERYWHERE, Zone
+from xpure.sphere.grids.distance import border_pixels, direction, tangent_frame
+from xpure.sphere.grids.grid import Grid, pixel_chunks, positions
+from xpure.sphere.grids.pixelisation import Pixelisation
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,10 @@ from threadpoolctl import threadpool_limits
 from xpure.arrays import Multipoles, RealMap, Spectra
 from xpure.estimator.coupling import COLUMN_SPINS, row_functions, terms_of
 from xpure.estimator.design import spin_weight
-from xpure.sphere import wigner
-from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import analyse, blocks_of, synthesise, whole
+from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import PixelCovariance
+from xpure.sphere.transforms import wigner
+from xpure.sphere.transforms.harmonics import analyse, blocks_of, synthesise, whole
 
 ROWS_OF_SPIN = (slice(0, 1), slice(1, 3), slice(3, 5))
 NEGLECTED_SIGNAL = 0.02

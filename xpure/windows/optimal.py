@@ -7,7 +7,7 @@ import numpy as np
 
 from xpure.arrays import RealMap, Reals
 from xpure.estimator.design import WindowSet
-from xpure.sphere.grid import Grid
+from xpure.sphere.grids.grid import Grid
 from xpure.windows.objective import Objective
 
 SETTLING_STEPS = 5

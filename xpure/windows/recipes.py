@@ -10,9 +10,9 @@ import numpy as np
 from xpure.arrays import Spectra
 from xpure.digest import digest
 from xpure.estimator.design import WindowSet
-from xpure.sphere.grid import Grid
-from xpure.sphere.harmonics import fourier_bytes
+from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import PixelCovariance
+from xpure.sphere.transforms.harmonics import fourier_bytes
 from xpure.windows.harmonic import harmonic_optimal
 from xpure.windows.masks import Mask
 from xpure.windows.objective import NEGLECTED_SIGNAL, Objective, copies_that_fit

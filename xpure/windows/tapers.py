@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from xpure.arrays import ComplexMap, RealMap, Reals, Spectra
-from xpure.sphere.aperture import aperture_for, orders_for
-from xpure.sphere.distance import border_pixels, distance_to, in_small_groups, touching
-from xpure.sphere.grid import Grid, positions
-from xpure.sphere.harmonics import analyse, blocks_of, fourier_bytes, synthesise, whole
-from xpure.sphere.poles import correct_poles
+from xpure.sphere.distributed.sums import median
+from xpure.sphere.grids.distance import border_pixels, distance_to, in_small_groups, touching
+from xpure.sphere.grids.grid import Grid, positions
 from xpure.sphere.stokes import complex_map
-from xpure.sphere.team_sums import median
+from xpure.sphere.transforms.harmonics import analyse, blocks_of, fourier_bytes, synthesise, whole
+from xpure.sphere.transforms.m_decimation import decimation_for, orders_for
+from xpure.sphere.transforms.poles import correct_poles
 from xpure.windows.masks import Mask
 
 LARGEST_HOLE = np.radians(2)  # the radius up to which a gap in a mask file counts as a hole
@@ -57,7 +57,7 @@ def derivatives(
     """W1 = eth W0 and W2 = eth^2 W0 on the grid's pixels, and so 0 outside them."""
     lmax = lmax or grid.sphere.band_limit
     factors = {spin: derivative_factor(spin, lmax) for spin in (1, 2)}
-    if aperture := aperture_for(grid, lmax):
+    if aperture := decimation_for(grid, lmax):
         factors = {spin: aperture.factor(own, spin) for spin, own in factors.items()}
     lmax, stride = orders_for(aperture, lmax)
     blocks = blocks_of(grid, lmax, stride)
@@ -74,7 +74,7 @@ def derivatives(
 
 
 def derivative_bytes(grid: Grid) -> float:
-    lmax, stride = orders_for(aperture_for(grid, grid.sphere.band_limit), grid.sphere.band_limit)
+    lmax, stride = orders_for(decimation_for(grid, grid.sphere.band_limit), grid.sphere.band_limit)
     return (8 * lmax**2 + fourier_bytes(grid, 2, lmax)) / stride + 16 * grid.total
 
 

@@ -1,0 +1,183 @@
+"""`pairs: coadds`, against sums over the results of `pairs: all`."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from running import (
+    assert_same_results,
+    assert_same_values,
+    cli,
+    correlated_maps,
+    refusal,
+    run,
+    small_config,
+    write_config,
+    write_stokes,
+)
+
+import xpure
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+GROUPS = {"low": ["a", "b", "c"], "high": ["d", "e"]}
+TRACERS = GROUPS | {"f": ["f"]}
+DUST = {"TT": {"amplitude": 900, "alpha": 0}, "BB": {"amplitude": 28, "alpha": -0.2}}
+KNEE = {"knee": {"ell": 20, "alpha": -2}}
+UNLIKE = {
+    "b": {"beam": {"fwhm_arcmin": 260}},
+    "c": {"mask": {"cap": {"lon_deg": 40, "lat_deg": 20, "radius_deg": 55}}},
+    "d": {"beam": {"fwhm_arcmin": 100}},
+}
+
+
+def config_for(changes):
+    maps = {
+        name: {
+            "file": correlated_maps(16) + correlated_maps(16, seed),
+            "beam": {"fwhm_arcmin": 200},
+            "noise": {"uK_arcmin": 50 * seed, **KNEE},
+            "frequency_ghz": ghz,
+        }
+        | changes.get(name, {})
+        for seed, (name, ghz) in enumerate(zip("abcdef", (90, 90, 90, 220, 220, 353)), 1)
+    }
+    maps["d"]["fields"] = maps["e"]["fields"] = "QU"
+    return small_config(
+        maps=maps,
+        splits=GROUPS,
+        foregrounds={"dust": DUST},
+        simulations={"count": 5},
+        coupling={"write_unbinned": True},
+    )
+
+
+@pytest.fixture(scope="module", params=[{}, UNLIKE], ids=["alike", "unlike"])
+def both(request):
+    config = config_for(request.param)
+    return [xpure.analyse(config | {"pairs": pairs}, threads=1) for pairs in ("coadds", "all")]
+
+
+def terms(first, second, spectrum):
+    """The ordered pairs of maps behind a coadd, each as the results of all pairs name it."""
+    ordered = [(a, b) for a, b in product(TRACERS[first], TRACERS[second]) if a != b or a == "f"]
+    return [((a, b), spectrum) if a <= b else ((b, a), spectrum[::-1]) for a, b in ordered]
+
+
+def test_coadds_are_the_means_of_the_cross_spectra(both):
+    coadds, single = both
+    assert list(coadds.maps) == list(TRACERS)
+    index = single.covariance("hybrid", "FISHER").index
+    position = {(pair, s): i for i, (pair, s, band) in enumerate(index) if band == 0}
+    weights = []
+    for tracers in coadds.pairs:
+        for row, spectrum in enumerate(coadds.spectrum_names(*tracers)):
+            parts = terms(*tracers, spectrum)
+            for method, suffix in (
+                ("spectra", ""),
+                ("summary", "_EXPECTED"),
+                ("pseudo_spectra", ""),
+            ):
+                ours = getattr(coadds, method)("hybrid", *tracers)[spectrum + suffix]
+                theirs = [getattr(single, method)("hybrid", *p)[s + suffix] for p, s in parts]
+                assert_same_values(ours, np.mean(theirs, axis=0), 1e-9, (tracers, spectrum, method))
+            drawn = [
+                single.simulations("hybrid", *p)[:, single.spectrum_names(*p).index(s)]
+                for p, s in parts
+            ]
+            ours = coadds.simulations("hybrid", *tracers)[:, row]
+            assert_same_values(ours, np.mean(drawn, axis=0), 1e-9, (tracers, spectrum))
+            columns = [position["_x_".join(pair), s] // 3 for pair, s in parts]
+            weights.append(np.bincount(columns, minlength=len(position)) / len(parts))
+    weights = np.kron(weights, np.eye(3))
+    for kind in ("FISHER", "MONTE_CARLO"):
+        ours, theirs = (
+            coadds.covariance("hybrid", kind).matrix,
+            single.covariance("hybrid", kind).matrix,
+        )
+        sigma = np.outer(*[np.sqrt(np.diag(ours))] * 2)
+        assert_same_values(ours / sigma, weights @ theirs @ weights.T / sigma, 1e-9, kind)
+
+
+def test_windows_take_the_sky_of_each_pair_to_its_expected_values(both):
+    coadds, single = both
+    assert_same_values(
+        coadds.windows("hybrid", "low"), single.split_windows("hybrid", "low"), 1e-9, ""
+    )
+    for pair in coadds.pairs:
+        names, sky, summary = (
+            coadds.spectrum_names(*pair),
+            coadds.theory(*pair),
+            coadds.summary("hybrid", *pair),
+        )
+        expected = np.tensordot(coadds.windows("hybrid", *pair), [sky[name] for name in names], 2)
+        assert_same_values(expected, [summary[f"{name}_EXPECTED"] for name in names], 1e-9, pair)
+    ours = coadds.coupling("hybrid", "low", "f", pseudo="BB", true="EE")
+    theirs = [single.coupling("hybrid", name, "f", pseudo="BB", true="EE") for name in "abc"]
+    assert_same_values(ours, np.mean(theirs, axis=0), 1e-9, "coupling")
+
+
+def test_differences_are_those_of_all_pairs(both):
+    coadds, single = both
+    names = list(coadds.tables("hybrid", "splits"))
+    assert names == [name for name in single.tables("hybrid", "splits") if "/" in name]
+    for name in names:
+        ours, theirs = coadds.splits("hybrid", name), single.splits("hybrid", name)
+        for column in ours.colnames:
+            assert_same_values(ours[column], theirs[column], 1e-7, (name, column))
+    with pytest.raises(xpure.InputError, match="covariance of its own"):
+        coadds.split_covariance("hybrid")
+
+
+def short_form(folder, **changes):
+    for label, seed in product(("x", "y"), range(2)):
+        write_stokes(
+            folder / f"{label}{seed}.fits",
+            correlated_maps(16) + correlated_maps(16, ord(label) + 9 * seed),
+        )
+    maps = {
+        name: {"splits": [0, 1], "file": folder / f"{name}{{split}}.fits", "noise": "from_splits"}
+        for name in "xy"
+    }
+    maps["y"]["noise"] = {"uK_arcmin": 300, **KNEE}
+    sampling = {"simulations": {"count": 6}, "covariance": {"probes": 2}}
+    return small_config(maps=maps, pairs="coadds", windows=None, **sampling) | changes
+
+
+@pytest.mark.long
+def test_ranks_parts_and_the_resolved_config_change_nothing(tmp_path):
+    config = short_form(tmp_path, fit={"parameters": "A_lens"}, plots=True)
+    expected = run(tmp_path, config)
+    assert xpure.load(expected).maps == {"x": "observed", "y": "observed"}
+    assert (expected / "plots" / "noise_splits.png").exists()
+    path = write_config(tmp_path / "parts", config | {"plots": False})
+    for options in (["--setup-only"], ["--part", "1/2"]):
+        cli("run", path, *options)
+    assert "bands of probes: 5 computed, 5 from the cache" in cli("run", path, ranks=3).stdout
+    assert_same_results(tmp_path / "parts" / "out", expected, 1e-8)
+    cli("run", expected / "config.yaml", "--set", "plots=false")
+    assert "bands of probes: 0 computed" in (expected / "run.log").read_text()
+
+
+def test_splits_share_windows_that_are_optimised_for_their_mean():
+    noises = {"a": 6, "b": 8, "mean": 5}
+    maps = {name: {"noise": {"uK_arcmin": level, **KNEE}} for name, level in noises.items()}
+    config = small_config(
+        maps=maps, windows={"save": True}, splits={"g": ["a", "b"]}, pairs="coadds"
+    )
+    results = xpure.analyse(config, threads=1)
+    assert results.window_roles["a"] == results.window_roles["b"]
+    ours, theirs = (
+        results.window_map(results.window_roles[n]["pure"][2][0]) for n in ("a", "mean")
+    )
+    assert_same_values(ours, theirs, 1e-6, "W0")
+    # T has no optimised window, whose solver would magnify rounding.
+    ours, theirs = (results.noise_bias("hybrid", name)["TT"] for name in ("g", "mean"))
+    assert_same_values(ours, theirs, 1e-10, "noise")
+
+
+def test_more_maps_than_all_pairs_allow(tmp_path):
+    maps = {f"g{i}": {"splits": 4, "fields": "QU", "noise": {"uK_arcmin": 3}} for i in range(17)}
+    config = small_config(maps=maps, bins={"edges": [4, 16, 28]}, simulations={"mock_data": True})
+    refusal(tmp_path, config, "68 maps", "pairs: coadds")
+    assert len(xpure.analyse(config | {"pairs": "coadds"}).pairs) == 17 * 18 // 2

@@ -1,0 +1,1 @@
+"""Covariances of band powers: Wick's theorem, mode counting and the stochastic trace."""

@@ -1,0 +1,1 @@
+"""What filters and templates do to pseudo-spectra."""

@@ -1,0 +1,1 @@
+"""Files of maps, masks, weights and observation matrices."""

@@ -1,0 +1,285 @@
+"""HEALPix FITS tables, streamed in chunks so that no full-sky map is ever held."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import isqrt
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from xpure import limits
+from xpure.arrays import Indices, Pixels, RealMap
+from xpure.errors import InputError
+from xpure.formats.atomic import atomic_path
+from xpure.formats.fits_file import open_fits, plain
+from xpure.formats.maps.map_file import Column, MapFile
+from xpure.formats.text import READ_ERRORS, open_binary
+from xpure.formats.units import parse_frame
+from xpure.sphere.grids.grid import PIXEL_CHUNK, Grid, positions
+from xpure.sphere.grids.healpix import UNSEEN, Healpix
+
+log = logging.getLogger(__name__)
+
+CHUNK_BYTES = 8 << 20
+
+
+@dataclass(frozen=True)
+class Layout:
+    offset: int
+    rows: int
+    dtype: np.dtype
+    index_field: str | None  # the pixel numbers of a partial-sky table
+    index_zero: int  # FITS stores unsigned numbers with an offset
+
+
+class HealpixFile(MapFile):
+    """`ordering` overrides the file's card, or with `card_first` stands in for a missing one."""
+
+    sphere: Healpix
+
+    def __init__(
+        self, path: Path, key: str, ordering: str | None = None, *, card_first: bool = False
+    ) -> None:
+        super().__init__(path, key)
+        self._file = path
+        with open_fits(path, f"`{key}`") as hdus:
+            first = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
+            if first is None:
+                raise InputError(
+                    f"{self.label} is not a HEALPix table: it holds an image, or nothing. Write "
+                    "the map with healpy.write_map, or a CAR image with its WCS, as pixell does."
+                )
+            self.cards = dict(hdus[0].header) | dict(first.header)
+            self.columns = self._columns(first)
+            if self.columns and "SIGNAL" in (plain(column.name) for column in self.columns):
+                self._add_polarisation_tables(hdus, first)
+            later = (hdu.header for hdu in hdus[hdus.index(first) + 1 :])
+            self.further_names = [str(name) for h in later for name in h["TTYPE*"].values()]
+        pixel_type = str(self.cards.get("PIXTYPE", "HEALPIX")).strip().upper()
+        if not self.columns or pixel_type != "HEALPIX":
+            raise InputError(f"{self.label} is not a HEALPix table of numbers. Check the path.")
+        self.sphere = Healpix(self._nside())
+        self.nested = self._is_nested(ordering, card_first)
+        self.frame = parse_frame(str(self.cards.get("COORDSYS", "")))
+
+    @property
+    def nside(self) -> int:
+        return self.sphere.nside
+
+    @property
+    def layout(self) -> str:
+        return ("NESTED" if self.nested else "RING") + ", partial sky" * self.partial
+
+    @property
+    def partial(self) -> bool:
+        return self.columns[0].table.index_field is not None
+
+    def _columns(self, hdu: Any) -> list[Column]:
+        header = hdu.header
+        numbers = range(1, header["TFIELDS"] + 1)
+        names = [str(header.get(f"TTYPE{n}") or f"COLUMN{n}").strip() for n in numbers]
+        layout = [fits.Column(f"f{n}", header[f"TFORM{n}"]) for n in numbers]
+        dtype = fits.ColDefs(layout).dtype.newbyteorder(">")
+        if dtype.itemsize != header["NAXIS1"]:
+            raise ValueError("the widths of its columns do not add up")
+        explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
+        index = next((f"f{n}" for n, name in zip(numbers, names) if plain(name) == "PIXEL"), None)
+        index = index or ("f1" if explicit else None)
+        table = Layout(
+            offset=hdu.fileinfo()["datLoc"],
+            rows=header["NAXIS2"],
+            dtype=dtype,
+            index_field=index,
+            index_zero=int(header.get(f"TZERO{index[1:]}", 0)) if index else 0,
+        )
+        from_zero = "TUNIT0" in header  # as TOAST numbers these cards
+        return [
+            Column(
+                name=name,
+                unit=str(header.get(f"TUNIT{n - from_zero}") or "").strip(),
+                table=table,
+                field=f"f{n}",
+                scale=header.get(f"TSCAL{n}", 1),
+                zero=header.get(f"TZERO{n}", 0),
+                null=header.get(f"TNULL{n}"),
+                bad_value=float(header.get("BAD_DATA", self.cards.get("BAD_DATA", UNSEEN))),
+            )
+            for n, name, column in zip(numbers, names, layout)
+            if f"f{n}" != table.index_field and column.format.format in "LBIJKED"
+        ]
+
+    def _add_polarisation_tables(self, hdus: Any, first: Any) -> None:
+        """The cut-sky format keeps T, Q and U as the SIGNAL of three extensions."""
+        tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)]
+        signals = [
+            (hdu, column)
+            for hdu in tables
+            for column in self._columns(hdu)
+            if plain(column.name) == "SIGNAL"
+        ]
+        if len(signals) < 2:
+            return
+        letters = [hdu.name[:1].replace("T", "I") for hdu, _ in signals]
+        if sorted(letters) not in (list("IQU"), list("QU")):
+            letters = (
+                list("IQU") if len(signals) == 3 else [str(n + 1) for n in range(len(signals))]
+            )
+        stokes = []
+        for letter, (hdu, column) in zip(letters, signals):
+            for card in ("NSIDE", "ORDERING"):
+                if hdu.header.get(card, first.header.get(card)) != first.header.get(card):
+                    raise InputError(f"the tables of {self.label} differ in {card}. Write it anew.")
+            self.cards = dict(hdu.header) | self.cards
+            stokes.append(replace(column, name=f"{letter}_SIGNAL"))
+        self.columns = stokes + [c for c in self.columns if plain(c.name) != "SIGNAL"]
+
+    def _nside(self) -> int:
+        column = self.columns[0]
+        count = column.table.rows * int(np.prod(column.table.dtype[column.field].shape))
+        stated = str(self.cards.get("NSIDE", "")).strip().removesuffix(".0")
+        nside = int(stated) if stated.isdigit() else 0 if self.partial else isqrt(count // 12)
+        if nside == 0:
+            raise InputError(f"{self.label} is not a HEALPix table: it has no NSIDE card. Add one.")
+        if nside > limits.NSIDE:
+            raise InputError(f"{self.label} has Nside {nside}; the limit is {limits.NSIDE}.")
+        if not self.partial and count != 12 * nside**2:
+            raise InputError(
+                f"{self.label} holds {count} pixels, but Nside {nside} needs {12 * nside**2}. "
+                "The table is cut short or is no HEALPix map: fetch the whole file."
+            )
+        return nside
+
+    def _is_nested(self, given: str | None, card_first: bool) -> bool:
+        stated = str(self.cards.get("ORDERING", "")).strip().upper()
+        word = (given or stated).upper()
+        if stated.startswith(("RING", "NEST")) and stated[:4] != word[:4]:
+            if card_first:
+                word = stated
+            else:
+                log.warning(
+                    "%s states ORDERING = %s; `%s.ordering` overrides it.",
+                    self.path,
+                    stated,
+                    self.key,
+                )
+        if not word.startswith(("RING", "NEST")):
+            found = f"ORDERING = {stated!r}" if stated else "no ORDERING card"
+            raise InputError(
+                f"{self.label} has {found}. Set `{self.key}.ordering` to ring or nested."
+            )
+        if word.startswith("NEST") and self.nside & (self.nside - 1):
+            raise InputError(
+                f"{self.label} is NESTED, which Nside {self.nside} does not allow. Correct its "
+                f"header, or set `{self.key}.ordering: ring`."
+            )
+        return word.startswith("NEST")
+
+    def _spans(self, table: Layout) -> list[slice]:
+        """The rows of each chunk."""
+        step = CHUNK_BYTES // table.dtype.itemsize
+        if table.index_field is None:  # a mask of single bytes grows manyfold as it is read
+            step = min(step, PIXEL_CHUNK * table.rows // self.sphere.size)
+        step = max(step, 1)
+        return [slice(row, min(row + step, table.rows)) for row in range(0, table.rows, step)]
+
+    def _rows(self, table: Layout, spans: Sequence[slice]) -> Iterator[Any]:
+        with open_binary(self._file, f"`{self.key}`") as stream:
+            for span in spans:
+                count, width = span.stop - span.start, table.dtype.itemsize
+                try:
+                    stream.seek(table.offset + span.start * width)
+                    rows = np.frombuffer(stream.read(count * width), table.dtype, count)
+                except (*READ_ERRORS, ValueError):
+                    raise InputError(
+                        f"{self.label} is damaged or cut short. Copy it again."
+                    ) from None
+                yield rows
+
+    def _chunks(
+        self, table: Layout, share: slice = slice(None), holding: Pixels | None = None
+    ) -> Iterator[tuple[Any, Pixels | range]]:
+        """Rows of a table, and their pixel numbers in the file's own ordering.
+
+        Of a full-sky table, only the chunks that are `holding` some of these pixels are read.
+        """
+        spans, per_row = self._spans(table)[share], self.sphere.size // max(table.rows, 1)
+        if table.index_field is None and holding is not None:
+            ends = ((per_row * span.start, per_row * span.stop) for span in spans)
+            spans = [s for s, own in zip(spans, ends) if np.ptp(np.searchsorted(holding, own))]
+        for rows, span in zip(self._rows(table, spans), spans):
+            if table.index_field is None:
+                yield rows, range(span.start * per_row, span.stop * per_row)
+                continue
+            pixels = rows[table.index_field].reshape(-1).astype(np.int64)
+            pixels += np.array(table.index_zero, np.uint64).astype(np.int64)
+            if pixels.min() < 0 or pixels.max() >= self.sphere.size:
+                raise InputError(
+                    f"{self.label} lists pixels beyond Nside {self.nside}. Check NSIDE."
+                )
+            yield rows, pixels
+
+    def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
+        order = None
+        if self.nested and len(pixels):
+            pixels = self.sphere.to_nested(pixels)
+            order = np.argsort(pixels)
+            pixels = pixels[order]
+        result = np.full((len(columns), len(pixels)), np.nan)
+        target: Indices
+        for table in dict.fromkeys(column.table for column in columns):
+            members = [i for i, column in enumerate(columns) if column.table == table]
+            seen, found = np.zeros(len(pixels) if self.partial else 0, bool), 0
+            for rows, held in self._chunks(table, holding=pixels):
+                if isinstance(held, range):
+                    target = np.arange(*np.searchsorted(pixels, (held.start, held.stop)))
+                    source = pixels[target] - held.start
+                else:
+                    position = positions(pixels, held)
+                    source = np.flatnonzero(position >= 0)
+                    target = position[source]
+                    seen[target], found = True, found + len(target)
+                for i in members if len(target) else ():
+                    result[i, target if order is None else order[target]] = columns[i].values(
+                        rows, source
+                    )
+            if found > seen.sum():
+                raise self._repeats()
+        return result
+
+    def _nonzero(self, columns: Sequence[Column], share: slice) -> tuple[Pixels, RealMap]:
+        found: list[Pixels] = [np.empty(0, np.int64)]
+        values: list[RealMap] = [np.empty((len(columns), 0))]
+        for rows, held in self._chunks(columns[0].table, share):
+            chunk = np.array([column.values(rows, slice(None)) for column in columns])
+            chunk[np.isnan(chunk)] = 0
+            keep = np.flatnonzero(chunk.any(axis=0))
+            found.append(keep + held.start if isinstance(held, range) else held[keep])
+            values.append(chunk[:, keep])
+        pixels = np.concatenate(found)
+        if self.nested and len(pixels):
+            pixels = self.sphere.from_nested(pixels)
+        return pixels, np.hstack(values)
+
+
+def write_table(
+    path: Path, grid: Grid, columns: Mapping[str, RealMap], cards: dict[str, Any], *, partial: bool
+) -> None:
+    """A RING map: its observed pixels alone, or the full sky with zeros elsewhere."""
+    table = [fits.Column("PIXEL", "K", array=grid.pixels)] if partial else []
+    for name, values in columns.items():
+        values = values if partial else grid.on_sphere(values)
+        table.append(fits.Column(name, "E" if values.dtype == np.float32 else "D", array=values))
+    hdu = fits.BinTableHDU.from_columns(table)
+    hdu.header.update(
+        PIXTYPE="HEALPIX",
+        ORDERING="RING",
+        **grid.sphere.cards,
+        INDXSCHM="EXPLICIT" if partial else "IMPLICIT",
+        OBJECT="PARTIAL" if partial else "FULLSKY",
+    )
+    hdu.header.update(cards)
+    with atomic_path(path) as temporary:
+        fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(temporary)

@@ -1,0 +1,142 @@
+"""What the readers ask of a file of maps, masks or weights, whatever its pixels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from xpure.arrays import Indices, Pixels, RealMap
+from xpure.errors import InputError
+from xpure.formats.units import is_stated
+from xpure.sources import Source
+from xpure.sphere.distributed.team import EVERYWHERE, Zone
+from xpure.sphere.grids.box import Box
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.healpix import UNSEEN
+from xpure.sphere.grids.pixelisation import Pixelisation
+
+LARGEST_DATUM = 1e30
+
+Content = Literal[
+    "map", "mask", "footprint", "hits", "hits of a converted map", "covariance", "spin window",
+    "weight",
+]  # fmt: skip
+
+# The titles that untitled columns get, by their number. Three covariances could be TT QQ UU.
+WEIGHTS = {3: "TT QQ UU", 6: "TT TQ TU QQ QU UU", 9: "TT TQ TU QT QQ QU UT UQ UU"}
+TITLES = {
+    "map": {1: "T", 2: "Q U", 3: "T Q U"},
+    "covariance": {1: "TT", 6: WEIGHTS[6]},
+    "footprint": WEIGHTS,
+    "weight": {1: "TT"} | WEIGHTS,
+}
+
+
+def default_titles(content: str, count: int) -> list[str]:
+    return TITLES.get(content, {}).get(count, "").split() or [str(n + 1) for n in range(count)]
+
+
+@dataclass(frozen=True)
+class Column:
+    """`table` and `field` say where its file holds it."""
+
+    name: str
+    unit: str
+    table: Any
+    field: str
+    scale: float = 1
+    zero: float = 0
+    null: int | None = None
+    bad_value: float = UNSEEN
+
+    def times(self, factor: float) -> "Column":
+        return replace(self, scale=self.scale * factor, zero=self.zero * factor)
+
+    def values(self, rows: Any, which: Indices | slice) -> RealMap:
+        """As float64, with NaN for every kind of missing value."""
+        raw = rows[self.field].reshape(-1)[which]
+        if raw.dtype.kind == "i" and raw.dtype.itemsize == 1:  # a FITS logical
+            return (raw == ord("T")).astype(float)
+        with np.errstate(invalid="ignore"):
+            values = raw.astype(float)
+        bad = ~(np.abs(values) < LARGEST_DATUM)
+        # UNSEEN often survives a change of unit or of sign.
+        huge = np.flatnonzero(~bad & (np.abs(values) > 1e20))
+        decades = np.log10(np.abs(values[huge] / UNSEEN))
+        bad[huge] = np.abs(decades - np.round(decades)) < 1e-6
+        if self.bad_value != UNSEEN:
+            bad |= np.abs(values - self.bad_value) <= 1e-6 * abs(self.bad_value)
+        if self.null is not None:
+            bad |= raw == self.null
+        values[bad] = np.nan
+        return values if (self.scale, self.zero) == (1, 0) else values * self.scale + self.zero
+
+
+class MapFile(ABC):
+    """The header of a map file. `key` is the config section that names it.
+
+    Only an image has a `box`. `further_names` are those of data that are not read.
+    """
+
+    sphere: Pixelisation
+    columns: list[Column]
+    box: Box | None = None
+    frame: str | None = None
+    nested = False
+    further_names: Sequence[str] = ()
+    default_unit: str | None = None
+    default_convention = "cosmo"
+
+    def __init__(self, path: Source | str, key: str) -> None:
+        self.path, self.key, self.label = path, key, f"{path} (`{key}`)"
+        self.cards: dict[str, Any] = {}
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    @abstractmethod
+    def layout(self) -> str:
+        """How it holds its pixels, for the log."""
+
+    def convention_card(self) -> str | None:
+        cards = (str(self.cards.get(name, "")) for name in ("POLCCONV", "POLCONV", "POL_CONV"))
+        return next((card.strip().lower() for card in cards if is_stated(card)), None)
+
+    def warn_of_convention(self) -> None:  # noqa: B027
+        """Where the header leaves the sign of U in doubt."""
+
+    @abstractmethod
+    def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
+        """(columns, pixels) at distinct, increasing pixels; NaN where the file has none."""
+
+    @abstractmethod
+    def _nonzero(self, columns: Sequence[Column], share: slice) -> tuple[Pixels, RealMap]:
+        """In this share of the file's chunks, and in any order."""
+
+    def nonzero(self, columns: Sequence[Column], zone: Zone = EVERYWHERE) -> tuple[Grid, RealMap]:
+        """The pixels where any column is neither 0 nor missing, and the values.
+
+        The members of a team read the file by turns, and pass on what they find.
+        """
+        team = zone.team
+        pixels, values = _in_order(*self._nonzero(columns, slice(team.seat, None, team.size)))
+        if team.size > 1:
+            pixels, *rows = zone.deliver(pixels, *values)
+            pixels, values = _in_order(pixels, np.array(rows))
+        if team.any(pixels[1:] == pixels[:-1]):
+            raise self._repeats()
+        return Grid(self.sphere, pixels, zone), values
+
+    def _repeats(self) -> InputError:
+        return InputError(f"{self.label} lists some pixels twice. Keep one row for each.")
+
+
+def _in_order(pixels: Pixels, values: RealMap) -> tuple[Pixels, RealMap]:
+    if np.all(pixels[1:] >= pixels[:-1]):
+        return pixels, values
+    order = np.argsort(pixels, kind="stable")  # quick for runs
+    return pixels[order], values[:, order]

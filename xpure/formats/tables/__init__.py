@@ -1,0 +1,1 @@
+"""Small tables: theories, beams, bandpasses, bins, noise spectra and catalogues."""

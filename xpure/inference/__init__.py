@@ -1,0 +1,1 @@
+"""Results -> error bars, null tests, angles and fits. It sees no map, grid or rank."""

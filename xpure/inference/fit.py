@@ -1,0 +1,92 @@
+"""Amplitudes on which the sky depends linearly, fitted to BB by generalised least squares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpure.arrays import BandPowers, Indices, Reals
+from xpure.inference.measurement import Measurement, Weighting, weighting
+from xpure.sky.model import Sky
+
+LARGEST_CONDITION = 1e12  # of the parameters' correlation matrix
+
+
+@dataclass(frozen=True, eq=False)
+class FitPlan:
+    """`slopes` is what a unit of each parameter adds to the sky, which holds their `fiducial`."""
+
+    fiducial: Mapping[str, float]
+    slopes: Mapping[str, Sky]
+    bands: range
+    formalism: str | None  # or all
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Offsets from the fiducial values, of the data and (realisation, parameter) of each sky."""
+
+    covariance: Reals
+    observed: Reals | None
+    simulated: Reals | None
+    chi2: float | None
+    points: int
+    is_optimal: bool
+
+
+def degenerate(normal: Reals) -> Indices:
+    """The parameters that a normal matrix leaves free, if any."""
+    scale = np.sqrt(np.diag(normal))
+    if not np.all(scale > 0):
+        return np.flatnonzero(~(scale > 0))
+    values, vectors = np.linalg.eigh(normal / np.outer(scale, scale))
+    free = vectors[:, values * LARGEST_CONDITION < values[-1]]
+    return np.flatnonzero(np.sum(free**2, axis=1) > 1e-6)
+
+
+def _each_left_out(chosen: Weighting, slopes: Reals, residuals: Reals) -> Reals:
+    """Each realisation under the covariance of the others: its own would flatter the scatter."""
+    count, deviations = len(residuals), residuals - residuals.mean(axis=0)
+    weights, own = chosen.solve(slopes), chosen.solve(deviations)
+    gain = 1 / ((count - 1) ** 2 / count - np.sum(own * deviations, axis=1))  # Sherman-Morrison
+    seen = own @ slopes.T
+    normal = weights @ slopes.T + np.einsum("n,na,nb->nab", gain, seen, seen)
+    right = residuals @ weights.T + (gain * np.sum(own * residuals, axis=1))[:, None] * seen
+    return np.linalg.solve(normal, right[..., None])[..., 0]
+
+
+def fit_amplitudes(
+    measurement: Measurement, rows: Indices, bands: Indices, slopes: BandPowers
+) -> Fit | None:
+    """To these labels and bands; `slopes` is (parameter, label, band). None if it is degenerate."""
+    assert measurement.expected is not None
+    index = measurement.flat_index(rows, bands)
+    block, expected = np.ix_(index, index), measurement.expected.ravel()[index]
+    covariance = measurement.covariances[measurement.errors_from or "FISHER"][block]
+    slopes, realisations = slopes.reshape(len(slopes), -1)[:, index], measurement.realisations
+    chosen = weighting(
+        covariance, lambda: measurement.covariances["FISHER"][block], realisations, len(slopes)
+    )
+    if chosen is None:
+        return None
+    weighted = chosen.solve(slopes)
+    curvature = weighted @ slopes.T
+    if len(degenerate(curvature)):
+        return None
+    weights = np.linalg.solve(curvature, weighted)
+    observed = simulated = chi2 = None
+    if measurement.is_observed[rows].all():
+        residual = measurement.observed.ravel()[index] - expected
+        observed = weights @ residual
+        left = residual - observed @ slopes
+        chi2 = float(chosen.solve(left) @ left) if chosen.is_optimal else None
+    if measurement.simulations is not None and len(measurement.simulations) > 1:
+        residuals = (
+            measurement.simulations.reshape(-1, measurement.observed.size)[:, index] - expected
+        )
+        is_circular = chosen.is_optimal and realisations is not None
+        simulated = (
+            _each_left_out(chosen, slopes, residuals) if is_circular else residuals @ weights.T
+        )
+    errors = chosen.inflation * weights @ covariance @ weights.T
+    return Fit(errors, observed, simulated, chi2, len(index), chosen.is_optimal)

@@ -1,0 +1,1 @@
+"""The choices of an analysis: its bands, windows and sky."""

@@ -1,0 +1,112 @@
+"""The bands of a run, and its ranges of l."""
+
+import logging
+
+import numpy as np
+
+from xpure import limits
+from xpure.config.schema import Config
+from xpure.config.values import MultipoleRange
+from xpure.errors import InputError
+from xpure.estimator.bands import Bands
+from xpure.formats.tables.bins_file import read_edges
+from xpure.sphere.grids.pixelisation import Pixelisation
+
+log = logging.getLogger(__name__)
+
+
+def _cut(edges: list[int], top: int, reason: str) -> list[int]:
+    """The bands of a file that end by l = `top`, from l = 2. One file serves many resolutions."""
+    kept = sorted({max(edge, 2) for edge in edges if edge <= top + 1})
+    if len(kept) < 2:
+        raise InputError(
+            f"no band of `bins.file` fits between l = 2 and {top}, {reason}. Narrow the bands, or "
+            "raise that limit."
+        )
+    if edges[0] < 2:
+        log.info("bins: the file starts at l = %d, and is cut to start at 2", edges[0])
+    if edges[-1] > kept[-1]:
+        log.info(
+            "bins: the file reaches l = %d, and is cut to the bands that end by %d, %s",
+            edges[-1] - 1, top, reason,
+        )  # fmt: skip
+    return kept
+
+
+def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
+    bins = config.bins
+    if bins.width is not None:
+        lmin, lmax = bins.lmin or 2, config.lmax or min(2 * (resolved + 1) // 3, lmax_signal)
+        edges = list(range(lmin, lmax + 2, bins.width))
+        if len(edges) < 2:
+            raise InputError(
+                f"no band of `bins.width` {bins.width} fits between `bins.lmin` {lmin} and `lmax` "
+                f"{lmax}. Lower the first two, or raise `lmax`."
+            )
+        return edges
+    key = "`bins.file`" if bins.file else "`bins.edges`"
+    edges = read_edges(bins.file, key) if bins.file else list(bins.edges or ())
+    if len(edges) < 2 or edges[0] < 0 or np.any(np.diff(edges) <= 0):
+        raise InputError(
+            f"{key} must give two or more increasing edges, none negative, but gives "
+            f"{str(edges[:8])[:-1]}{', ...' * (len(edges) > 8)}]. Correct them."
+        )
+    if bins.file and config.lmax:
+        return _cut(edges, config.lmax, "which is `lmax`")
+    if bins.file:
+        reason = "which is `lmax_signal`" if lmax_signal < resolved else "the most for these pixels"
+        return _cut(edges, min(resolved, lmax_signal), reason)
+    if config.lmax is not None and edges[-1] - 1 > config.lmax:
+        raise InputError(
+            f"{key} reaches l = {edges[-1] - 1}, above `lmax` = {config.lmax}. Drop the last "
+            "edges, or raise or remove `lmax`."
+        )
+    return edges
+
+
+def resolve_bands(config: Config, sphere: Pixelisation) -> tuple[Bands, int, int]:
+    """The bands, lmax and lmax_signal."""
+    resolved = sphere.band_limit
+    lmax_signal = config.lmax_signal or resolved
+    if lmax_signal > 2 * (resolved + 1):
+        raise InputError(
+            f"`lmax_signal` is {lmax_signal}, above the limit of {2 * (resolved + 1)} at {sphere}. "
+            "Lower it."
+        )
+    edges = _edges(config, resolved, lmax_signal)
+    lmax = config.lmax or edges[-1] - 1
+    subject = (
+        f"`lmax` is {lmax}" if config.lmax else f"`bins` reaches l = {lmax}, which sets `lmax`"
+    )
+    if lmax > resolved:
+        raise InputError(
+            f"{subject}, but {sphere} resolves l only up to {resolved}. Lower it, or use smaller "
+            "pixels: see `nside` and `grid`."
+        )
+    if lmax > lmax_signal:
+        raise InputError(
+            f"{subject}, above `lmax_signal` = {lmax_signal}. Lower it, or raise `lmax_signal`."
+        )
+    if len(edges) - 1 > limits.BANDS:
+        raise InputError(
+            f"`bins` gives {len(edges) - 1} bands; the limit is {limits.BANDS}. Widen them."
+        )
+    weighting = config.bins.weighting
+    bands = Bands(tuple(edges), weighting)
+    if config.bins.guard:
+        bands = Bands.with_guards(edges, weighting, min(lmax_signal, resolved))
+    log.info(
+        "bins: %d bands of %s over l = %d to %d, solved with guards over %d to %d; sky up to %d",
+        len(edges) - 1, weighting, edges[0], edges[-1] - 1, bands.edges[0], bands.top, lmax_signal,
+    )  # fmt: skip
+    return bands, lmax, lmax_signal
+
+
+def bands_in(bands: Bands, span: MultipoleRange, key: str) -> range:
+    """The reported bands that lie wholly within a range."""
+    inside = (bands.ell_min >= (span.lmin or 0)) & (bands.ell_max <= (span.lmax or np.inf))
+    if not inside.any():
+        raise InputError(
+            f"no band of `bins` lies wholly between `{key}.lmin` and `{key}.lmax`. Widen the range."
+        )
+    return range(int(inside.argmax()), int(inside.argmax() + inside.sum()))

@@ -1,0 +1,215 @@
+"""The pixels, resolution and bands of the quadratic estimator, chosen to fit the memory."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from xpure.arrays import Flags
+from xpure.config.schema import Config, Quadratic
+from xpure.digest import digest
+from xpure.errors import InputError
+from xpure.estimator.bands import Bands
+from xpure.inputs.maps.footprint import Footprint, support_of
+from xpure.inputs.maps.map_input import MapShape
+from xpure.inputs.maps.reader import coarse_sphere
+from xpure.names import QUADRATIC, QUADRATIC_ROLES
+from xpure.parallel.resources import memory_limit
+from xpure.quadratic.compression import BYTES_PER_VALUE, WIDTHS, centres
+from xpure.quadratic.modes import likely_count
+from xpure.records.survey import QuadraticPlan, Support, Survey
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.pixelisation import Pixelisation
+
+log = logging.getLogger(__name__)
+
+USUAL_LMAX = 191  # from here on, pseudo-spectra lose little
+# Few values are worth a finer grid than the bands need. Many take a core over ten minutes.
+FEW_VALUES, MANY_VALUES = 4000, 20_000
+SPARE_BYTES = 5e8  # for all but the large arrays
+
+
+def check_quadratic(config: Config, shapes: Mapping[str, MapShape]) -> None:
+    if QUADRATIC not in config.formalisms:
+        return
+    if config.theory is None:
+        raise InputError(
+            "the quadratic estimator weighs maps by a `theory`. Add one, as in {name: planck2018}."
+        )
+    unused = {
+        "covariance.probes": config.covariance.probes,
+        "coupling.write_unbinned": config.coupling.write_unbinned,
+    }
+    for key in (k for k, value in unused.items() if value and config.formalisms == (QUADRATIC,)):
+        log.warning("`%s` serves only pseudo-spectra, and `formalisms` has none.", key)
+    for name, own in config.maps.items():
+        if own.filter and not own.filter.has_operator:
+            raise InputError(
+                f"the quadratic estimator needs `maps.{name}.filter` as an operator, which "
+                "simulations and transfer files are not. Give its `matrix`, or use another "
+                "formalism."
+            )
+        if shapes[name].is_converted:
+            raise InputError(
+                f"`maps.{name}` is converted, which rings at the mask's edge and would bias the "
+                "quadratic estimator. Keep the map's own `nside` and frame: `quadratic.nside` "
+                "compresses it exactly."
+            )
+        if (own.file or own.simulations or own.noise) and not (own.noise and own.noise.has_model):
+            log.warning(
+                "`maps.%s` has no noise level, so the quadratic estimator weighs it as noiseless. "
+                "If it is not, band powers scatter far more than need be, and than the exact "
+                "errors say. Set `noise.uK_arcmin`.",
+                name,
+            )
+
+
+def _pixels(grid: Grid, footprint: Footprint) -> Support:
+    """Those above the mask's threshold that are not bad."""
+    roles = [role for role in dict.fromkeys(QUADRATIC_ROLES.values()) if role in footprint.masks]
+    both = footprint.cores, footprint.masks
+    core, good = (support_of({role: own[role] for role in roles}, grid) for own in both)
+    return {part: core[part] & good[part] for part in core}
+
+
+def _errors_from(config: Config, survey: Survey) -> str | None:
+    """The user's simulations know more of the noise than any model here does."""
+    entries = survey.maps.values()
+    has_own = any(entry.simulations or entry.noise_maps for entry in entries)
+    if (has_own or config.covariance.use == "monte_carlo") and survey.sampling.count > 1:
+        return "MONTE_CARLO"
+    lacks_model = any(entry.noise_maps and not entry.channel.noise for entry in entries)
+    return None if lacks_model else "EXACT"
+
+
+@dataclass(frozen=True, eq=False)
+class _Planner:
+    config: Config
+    survey: Survey
+    pixels: Mapping[str, Support]
+
+    @cached_property
+    def _kinds(self) -> list[Support]:
+        """The pixels of each set of maps that is likely to share its weights."""
+        names, kinds = list(self.survey.maps), {}
+        for members in self.survey.pairing.alike:
+            channels = [self.survey.maps[names[i]].channel for i in members]
+            inside = self.pixels[channels[0].name]
+            kinds[digest(channels[0].sky_key, [c.noise_key for c in channels], inside)] = inside
+        return list(kinds.values())
+
+    def _sizes(self, coarse: Pixelisation | None) -> list[int]:
+        def count(inside: Flags) -> int:
+            own = self.survey.grid.subset(inside)
+            return len(centres(own, coarse)) if coarse else own.size
+
+        return [sum(WIDTHS[k] * count(own) for k, own in kind.items()) for kind in self._kinds]
+
+    def bands(self, lmax: int) -> Bands:
+        """At least one. The guard above has the most modes, so it is as narrow as can be."""
+        survey, whole = self.survey, self.survey.bands
+        ends = whole.ell_max[whole.ell_max <= max(lmax, whole.ell_max[0])] + 1
+        edges = [int(whole.ell_min[0]), *ends.tolist()]
+        if not self.config.bins.guard:
+            return Bands(tuple(edges), whole.weighting)
+        reach = edges[-1] - 1 + int(np.ceil(3 / np.sqrt(survey.grid.sky_fraction())))
+        top = min(reach, survey.lmax_signal, survey.grid.sphere.band_limit)
+        return Bands.with_guards(edges, whole.weighting, top)
+
+    def _bytes(self, bands: Bands, sizes: list[int]) -> float:
+        """Of the weights, and of the combinations of modes on a small patch."""
+        fraction, modes = self.survey.grid.sky_fraction(), np.diff(np.square(bands.edges))
+        seen = np.array([likely_count(bands, band, fraction) for band in range(len(bands))])
+        fields = [sum(WIDTHS[part] for part in kind) for kind in self._kinds]
+        return 8.0 * (np.dot(fields, sizes) * seen.sum() + seen @ (modes * (seen < modes)))
+
+    def at(self, nside: int, lmax: int | None) -> QuadraticPlan:
+        coarse, whole = coarse_sphere(nside), self._sizes(None)
+        sizes = self._sizes(coarse) if coarse.size < self.survey.grid.sphere.size else whole
+        is_compressed = sizes != whole
+        bands = self.bands(lmax or (min(USUAL_LMAX, 2 * nside) if is_compressed else USUAL_LMAX))
+        return QuadraticPlan(
+            bands,
+            self.pixels,
+            coarse if is_compressed else None,
+            max(sizes),
+            self._bytes(bands, sizes) + is_compressed * BYTES_PER_VALUE * sum(whole),
+            _errors_from(self.config, self.survey),
+        )
+
+    def needed(self, plan: QuadraticPlan) -> float:
+        return self.survey.nbytes + SPARE_BYTES + plan.nbytes + 8 * plan.size**2
+
+
+def _resolves(plan: QuadraticPlan) -> bool:
+    return plan.coarse is None or plan.bands.ell_max[-1] <= plan.coarse.band_limit
+
+
+def _default_nside(planner: _Planner, lmax: int | None, limit: float) -> int:
+    at, nside = cache(lambda nside: planner.at(nside, lmax)), 1
+    top = planner.bands(lmax or USUAL_LMAX).ell_max[-1]
+
+    def is_large(plan: QuadraticPlan) -> bool:
+        return plan.size > MANY_VALUES or planner.needed(plan) > limit
+
+    while at(nside).coarse and (2 * nside < top or at(2 * nside).size <= FEW_VALUES):
+        nside *= 2
+    while nside > 1 and is_large(at(nside)) and _resolves(at(nside // 2)):
+        nside //= 2
+    return nside
+
+
+def _what_would_fit(planner: _Planner, nside: int, limit: float) -> str:
+    for lower in (nside >> n for n in range(1, nside.bit_length())):
+        if _resolves(plan := planner.at(lower, None)) and planner.needed(plan) <= limit:
+            keys = f"nside: {lower}, lmax: {plan.bands.ell_max[-1]}"
+            return f"`quadratic: {{{keys}}}` would fit. Set that, or ask for more memory."
+    return "No resolution that fits holds the first band. Lower it, or ask for more memory."
+
+
+def _choose(planner: _Planner, settings: Quadratic) -> tuple[int, QuadraticPlan]:
+    limit, source = memory_limit(1)
+    nside = settings.nside or _default_nside(planner, settings.lmax, limit)
+    if not _resolves(plan := planner.at(nside, settings.lmax)):
+        raise InputError(
+            f"`quadratic.nside` is {nside}, which resolves l up to {3 * nside - 1}, but its bands "
+            f"reach {plan.bands.ell_max[-1]}. Raise it, or lower `quadratic.lmax` or the bands."
+        )
+    if (needed := planner.needed(plan)) > limit:
+        raise InputError(
+            f"the quadratic estimator needs about {needed / 1e9:.1f} GB on a node for {plan.size} "
+            f"values, but {source} is {limit / 1e9:.2f} GB. "
+            + _what_would_fit(planner, nside, limit)
+        )
+    return nside, plan
+
+
+def with_quadratic(
+    config: Config, survey: Survey, footprints: Mapping[str, Footprint]
+) -> tuple[Survey, Config]:
+    """The survey with its plan, and the config with the choices that were made."""
+    if QUADRATIC not in config.formalisms:
+        return survey, config
+    settings, first = config.quadratic or Quadratic(), survey.bands.ell_max[0]
+    if (settings.lmax or first) < first:
+        raise InputError(
+            f"`quadratic.lmax` is {settings.lmax}, but the first band ends at {first}. Raise it."
+        )
+    pixels = {name: _pixels(survey.grid, own) for name, own in footprints.items()}
+    nside, plan = _choose(_Planner(config, survey, pixels), settings)
+    lmax, last = int(plan.bands.ell_max[-1]), survey.bands.ell_max[-1]
+    log.info(
+        "quadratic: %d bands up to l = %d, from %d values a map: %s",
+        plan.bands.reported_count, lmax, plan.size,
+        f"its pixels compressed to {plan.coarse}" if plan.coarse else "its own pixels",
+    )  # fmt: skip
+    if lmax < last and not (settings.lmax or survey.pseudo_formalisms):
+        log.warning(
+            "the quadratic estimator stops at l = %d, and nothing estimates the bands up to %d. "
+            "Add hybrid to `formalisms`, or set `quadratic.lmax`.",
+            lmax, last,
+        )  # fmt: skip
+    settled = config.model_copy(update={"quadratic": Quadratic(nside=nside, lmax=lmax)})
+    return replace(survey, quadratic=plan), settled

@@ -1,0 +1,139 @@
+"""The theory and the foregrounds, and how strongly each map sees them."""
+
+import logging
+from functools import partial
+
+import numpy as np
+
+from xpure.arrays import Spectra
+from xpure.config.schema import Config
+from xpure.config.sky import Dust, Galactic, SpectraFile, Synchrotron, Theory
+from xpure.config.values import suggest
+from xpure.errors import InputError
+from xpure.formats.tables.theory_file import read_theory
+from xpure.instrument.bandpass import Bandpass
+from xpure.sky import foregrounds, theory
+from xpure.sky.model import Sky
+
+log = logging.getLogger(__name__)
+
+
+def cut_to_run(sky: Spectra, lmax: int | None, lmax_signal: int, label: str, key: str) -> Spectra:
+    end = min(lmax or lmax_signal, lmax_signal)
+    if sky.shape[2] <= end:
+        raise InputError(
+            f"{label} ends at l = {sky.shape[2] - 1}, but `lmax_signal` is {lmax_signal}. Extend "
+            f"it, lower `lmax_signal`, or set `{key}.lmax` to take it as 0 above that."
+        )
+    return np.pad(sky[..., : end + 1], ((0, 0), (0, 0), (0, lmax_signal - end)))
+
+
+def _from_file(settings: SpectraFile, key: str, lmax_signal: int) -> Spectra:
+    assert settings.file is not None
+    spectra = read_theory(settings.file, key, settings.columns, settings.quantity, settings.unit)
+    label = f"{settings.file} (`{key}.file`)"
+    sky = cut_to_run(theory.from_spectra(spectra), settings.lmax, lmax_signal, label, key)
+    theory.check_covariance(
+        sky, label, f"Check the order of its columns, which `{key}.columns` sets."
+    )
+    return sky
+
+
+def _theory(settings: Theory, lmax_signal: int) -> Spectra:
+    if settings.file is None:
+        log.info("theory: %s with r = %g", settings.name, settings.r or 0)
+        table = theory.built_in(str(settings.name), settings.r or 0)
+        return cut_to_run(table, settings.lmax, lmax_signal, "`theory.name`", "theory")
+    sky = _from_file(settings, "theory", lmax_signal)
+    if lmax_signal >= 30 and not (settings.quantity and settings.unit):
+        plateau = sky[0, 0, 30] * 30 * 31 / (2 * np.pi)
+        if plateau and not 30 < plateau < 3e4:
+            log.warning(
+                "%s (`theory.file`) gives D_l of TT = %.3g uK^2 at l = 30, where the CMB has about "
+                "1000. Set `theory.quantity` and `theory.unit`, to correct or to confirm this.",
+                settings.file,
+                plateau,
+            )
+    return sky
+
+
+def load_tensors(settings: Theory, lmax_signal: int) -> theory.Tensors:
+    """A theory from a file counts as having none, and borrows those of planck2018."""
+    name = settings.name or "planck2018"
+    table = theory.built_in(name, 1) - theory.built_in(name, 0)
+    end = min(settings.lmax or lmax_signal, table.shape[2] - 1)
+    return theory.Tensors(settings.r or 0.0, cut_to_run(table, end, lmax_signal, name, "theory"))
+
+
+def _galactic(settings: Galactic, key: str, lmax: int) -> Spectra:
+    laws = settings.laws.items()
+    sky = theory.from_spectra(
+        {s: foregrounds.power_law(x.amplitude, x.alpha, lmax) for s, x in laws}
+    )
+    theory.check_covariance(sky, f"`{key}`", "Check its amplitudes and slopes.")
+    return sky
+
+
+def load_sky(config: Config, lmax_signal: int) -> Sky | None:
+    """Before any rotation: the CMB, dust, synchrotron and further components, as far as given."""
+    settings = config.foregrounds
+    if config.theory is None:
+        if settings.galactic or settings.components:
+            raise InputError("`foregrounds` need a `theory`. Add one, as in {name: planck2018}.")
+        return None
+    parts = [_theory(config.theory, lmax_signal)]
+    parts += [
+        _galactic(own, f"foregrounds.{name}", lmax_signal)
+        for name, own in settings.galactic.items()
+    ]
+    for name, component in settings.components.items():
+        parts.append(_from_file(component, f"foregrounds.components.{name}", lmax_signal))
+    sky = Sky.of(*parts)
+    if settings.correlation:
+        cross = foregrounds.correlated(parts[1], parts[2], settings.correlation)
+        sky.spectra[1, 2] = sky.spectra[2, 1] = cross
+        values = np.linalg.eigvalsh(np.moveaxis(sky.foreground_matrix()[:6, :6], 2, 0))
+        if np.any(values[:, 0] < -1e-12 * values[:, -1]):
+            raise InputError(
+                "`foregrounds.correlation` is more than their TE, TB and EB allow. Lower it."
+            )
+    return sky
+
+
+def _galactic_scale(settings: Dust | Synchrotron, bandpass: Bandpass) -> float:
+    emission = partial(foregrounds.synchrotron_emission, beta=settings.beta)
+    if isinstance(settings, Dust):
+        emission = partial(
+            foregrounds.dust_emission, beta=settings.beta, kelvin=settings.temperature_K
+        )
+    seen, pivot = (
+        own.response(emission) / own.response(foregrounds.cmb_emission)
+        for own in (bandpass, Bandpass.at(settings.pivot_ghz))
+    )
+    return seen / pivot
+
+
+def scales_of(config: Config, name: str, bandpass: Bandpass | None) -> tuple[float, ...]:
+    """What multiplies each component of the sky in this map."""
+    settings, scales = config.foregrounds, {}
+    for kind, galactic in settings.galactic.items():
+        assert bandpass is not None
+        scales[kind] = _galactic_scale(galactic, bandpass)
+    for kind, component in settings.components.items():
+        key, names = f"`foregrounds.components.{kind}.scale`", [*config.maps, *config.splits]
+        if unknown := [own for own in component.scale if own not in names]:
+            raise InputError(
+                f"{key} has `{unknown[0]}`, which is no map. {suggest(unknown[0], names)}"
+            )
+        given = [
+            component.scale[own]
+            for own in (name, *config.groups_of(name))
+            if own in component.scale
+        ]
+        if not given:
+            raise InputError(f"{key} lacks `{name}`. Add it or its group, with 0 if it sees none.")
+        scales[kind] = given[0]
+    if scales:
+        listed = ", ".join(f"{kind} times {scale:.4g}" for kind, scale in scales.items())
+        log.info("maps.%s: %s", name, listed)
+    return 1.0, *scales.values()

@@ -1,0 +1,35 @@
+"""What `xpure filter-inputs` takes from a config. It reads none of the filter's files."""
+
+import numpy as np
+
+from xpure.config.schema import Config
+from xpure.config.values import suggest
+from xpure.errors import InputError
+from xpure.inputs.analysis.bands import resolve_bands
+from xpure.inputs.analysis.sky import load_sky, scales_of
+from xpure.inputs.instrument.beams import load_bandpass, load_beam
+from xpure.inputs.maps.map_input import shape_of
+from xpure.inputs.maps.reader import reader_for
+from xpure.simulation.trial_skies import TrialSkies
+from xpure.sky.theory import standard_model
+from xpure.sphere.grids.grid import Grid
+
+
+def plan_trial_skies(config: Config, name: str | None) -> TrialSkies:
+    """As one map sees the theory, or the standard model in a field that the theory lacks."""
+    name = name or next(iter(config.maps))
+    if name not in config.maps and name not in config.splits:
+        raise InputError(f"--map is `{name}`, which is no map. {suggest(name, config.maps)}")
+    name = config.splits.get(name, [name])[0]
+    reader, settings = reader_for(config, dict.fromkeys(config.maps)), config.maps[name]
+    sphere, box = reader.sphere, shape_of(reader, settings.file, name, settings).box
+    bands, _, lmax = resolve_bands(config, sphere)
+    power = np.einsum("xxl->xl", standard_model(lmax))
+    if sky := load_sky(config, lmax):
+        scales = scales_of(config, name, load_bandpass(settings, f"maps.{name}"))
+        own = np.einsum("xxl->xl", sky.between(scales, scales))
+        power = np.where(own[:, 2 : bands.top + 1].all(axis=1, keepdims=True), own, power)
+    smoothing = load_beam(settings.beam, f"maps.{name}.beam", lmax)
+    smoothing = smoothing * (sphere.window(lmax) if config.pixel_window else 1)
+    grid, seed = box.grid() if box else Grid.full_sky(sphere), config.simulations.seed
+    return TrialSkies(grid, bands, power * smoothing**2, seed, reader.frame, box)

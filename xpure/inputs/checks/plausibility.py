@@ -1,0 +1,158 @@
+"""Checks of a map against what the config says of it. They warn, and change nothing."""
+
+import logging
+
+import numpy as np
+from scipy.special import chdtri, j0
+
+from xpure.arrays import Indices, Map, Spectra
+from xpure.instrument.channel import Channel
+from xpure.instrument.monopole import remove_lowest
+from xpure.records.survey import Support
+from xpure.sphere.distributed.team import Team
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.stokes import PixelCovariance, Stokes
+
+log = logging.getLogger(__name__)
+
+SAMPLE = 100_000  # pixels
+FEWEST_PIXELS = 50
+DOMINANT = 3  # the rms of a monopole and dipole over that of the rest
+RUN = 6  # this many equal pixels in a row are no accident, even in a map of whole numbers
+LARGE_SHARE = 0.005
+# The variance between neighbours over the model's. Beams and foregrounds move it by less.
+LEAST_VARIANCE, MOST_VARIANCE = 0.25, 16
+NAMES = {"T": "T", "P": "Q and U"}
+
+
+def _check_lowest(
+    key: str, grid: Grid, temperature: Map, sample: Indices, power: Spectra | None
+) -> None:
+    """Across a small patch, the sky itself, whose C_l is `power`, looks like a dipole."""
+    sky = 0 if power is None else np.sqrt(power @ (2 * np.arange(len(power)) + 1) / (4 * np.pi))
+    own = Grid(grid.sphere, grid.team.joined(grid.pixels[sample]))
+    values = grid.team.joined(temperature[sample].real)
+    fit = remove_lowest(own, rest := values.copy(), dipole=True)
+    lowest = np.sqrt(np.mean((values - rest) ** 2))
+    if lowest > DOMINANT * max(rest.std(), sky):
+        kind = "dipole" if np.std(own.vectors() @ fit[1:]) > rest.std() else "monopole"
+        log.warning(
+            "T of `%s` is dominated by a %s of %.3g uK rms, beside %.3g uK for all else, which "
+            "leaks into every band. Set `%s.remove: %s`.",
+            key, kind, lowest, rest.std(), key, kind,
+        )  # fmt: skip
+
+
+def _is_blank(key: str, part: str, grid: Grid, values: Map, sample: Indices) -> bool:
+    following = np.minimum(sample[:, None] + np.arange(RUN), len(values) - 1)
+    areas = np.broadcast_to(grid.shares(), grid.size)[sample]  # a ring on a pole is one point
+    is_flat = (values[following] == values[sample, None]).all(axis=1)
+    share = np.average(grid.team.joined(is_flat), weights=grid.team.joined(areas))
+    if share > LARGE_SHARE:
+        remedy = "Take unobserved pixels out of `mask`, as `mask.footprint` does from hits"
+        log.warning(
+            "`%s` is exactly 0, or constant, in %s over %.1f%% of the mask, which biases its "
+            "spectra low. %s.",
+            key, NAMES[part], 100 * share,
+            remedy if share < 0.99 else f"Check the file, or set `{key}.fields`",
+        )  # fmt: skip
+    return share > LARGE_SHARE
+
+
+def _check_variance(key: str, part: str, noise: PixelCovariance, sample: Indices) -> None:
+    silent = noise.team.joined(np.broadcast_to(noise.part(sample).variance(part) == 0, len(sample)))
+    if LARGE_SHARE < silent.mean() < 1:
+        log.warning(
+            "`%s.noise` has no variance in %s over %.1f%% of the mask, as where nothing was "
+            "observed. Set `%s.bad_pixels: mask`, or `mask.footprint`, to leave those pixels out.",
+            key, NAMES[part], 100 * silent.mean(), key,
+        )  # fmt: skip
+
+
+def _sky_between(power: Spectra, angles: Spectra) -> Spectra:
+    """The variance of the difference between two points, for a field with this C_l."""
+    ell, nodes = np.arange(len(power)), np.linspace(0, angles.max(), 16)
+    at_nodes = (1 - j0(np.outer(nodes, ell + 0.5))) @ (power * (2 * ell + 1) / (2 * np.pi))
+    return np.interp(angles, nodes, at_nodes)
+
+
+def _check_level(
+    key: str,
+    part: str,
+    grid: Grid,
+    values: Map,
+    pairs: Indices,
+    channel: Channel,
+    sky: Spectra | None,
+) -> None:
+    """Neighbours differ by their noise, and by little of the sky. Medians ignore bright spots."""
+    assert channel.noise is not None
+    angles = np.linalg.norm(grid.vectors(pairs) - grid.vectors(pairs + 1), axis=1)
+    near = angles < 2.5 * grid.sphere.resolution
+    pairs, angles, noise = pairs[near], angles[near], channel.noise.covariance
+    model = sum(noise.part(pairs + step).variance(part) for step in (0, 1))
+    components = 1 if part == "T" else 2
+    squares = np.abs(values[pairs] - values[pairs + 1]) ** 2 / chdtri(components, 0.5)
+    areas = np.broadcast_to(grid.weights(), grid.size)[pairs]
+    own = np.array(np.broadcast_arrays(angles, model, squares, areas))
+    angles, model, squares, areas = grid.team.joined(own)
+    if len(angles) < FEWEST_PIXELS or not np.all(model > 0):
+        return
+    if (ratio := np.median(squares / model)) < LEAST_VARIANCE:
+        log.warning(
+            "`%s.noise` is too high for this map: neighbouring pixels of %s differ by %.2g times "
+            "what that noise alone would give. Check `%s.noise` and `%s.unit`. If the map is "
+            "smoothed, its noise is not white: use splits or `noise.simulations`.",
+            key, NAMES[part], np.sqrt(ratio), key, key,
+        )  # fmt: skip
+    elif sky is not None:
+        fields, excess = [[0], [1, 2]][components - 1], channel.noise.excess
+        power = np.mean([sky[x, x] * channel.transfer[x] ** 2 for x in fields], 0)
+        if excess is not None:
+            level = model * areas / 2
+            model = model + level * _sky_between(excess[fields].mean(axis=0), angles)
+        if (ratio := np.median(squares / (model + _sky_between(power, angles)))) > MOST_VARIANCE:
+            log.warning(
+                "neighbouring pixels of %s in `%s` differ by %.2g times what its noise and the "
+                "theory give, so its errors will be too small. Check `%s.noise` and `%s.unit`, "
+                "and that `lmax_signal` covers the sky in the map.",
+                NAMES[part], key, np.sqrt(ratio), key, key,
+            )  # fmt: skip
+
+
+def _samples(team: Team, inside: Support) -> dict[str, Indices]:
+    """For T and P, some pixels whose next one is also inside, if there are enough."""
+    samples: dict[str, Indices] = {}
+    for part, flags in inside.items():
+        found = np.flatnonzero(flags[:-1] & flags[1:])
+        if sum(counts := team.collect(len(found))) >= FEWEST_PIXELS:
+            step = sum(counts) // SAMPLE + 1
+            samples[part] = found[-sum(counts[: team.seat]) % step :: step]
+    return samples
+
+
+def check_filled(name: str, grid: Grid, maps: Stokes, inside: Support) -> bool:
+    """Whether there are data all over the mask. Removing a dipole would hide that there are not."""
+    key, samples = f"maps.{name}", _samples(grid.team, inside).items()
+    return not sum(_is_blank(key, k, grid, maps.parts[k], sample) for k, sample in samples)
+
+
+def check_map(
+    grid: Grid,
+    maps: Stokes,
+    inside: Support,
+    channel: Channel,
+    sky: Spectra | None,
+    *,
+    has_noise: bool,
+) -> None:
+    """`has_noise` says that the maps should hold the channel's noise, as they are."""
+    key = f"maps.{channel.name}"
+    for part, sample in _samples(grid.team, inside).items():
+        if channel.noise is not None:
+            _check_variance(key, part, channel.noise.covariance, sample)
+        if part == "T":
+            power = None if sky is None else sky[0, 0] * channel.transfer[0] ** 2
+            _check_lowest(key, grid, maps.parts[part], sample, power)
+        if has_noise and channel.noise is not None:
+            _check_level(key, part, grid, maps.parts[part], sample, channel, sky)

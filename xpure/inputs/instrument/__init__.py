@@ -1,0 +1,1 @@
+"""Beams, noise, filters and templates, from their keys and files."""

@@ -1,0 +1,1 @@
+"""Maps, masks and simulations, read onto the grid of a run."""

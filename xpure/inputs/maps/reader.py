@@ -1,0 +1,149 @@
+"""Opens maps, masks and weights, and holds them all to the run's pixels and frame."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xpure.arrays import RealMap
+from xpure.config.schema import Config, Convert, FilesWindow
+from xpure.errors import InputError
+from xpure.formats.maps.by_format import open_map
+from xpure.formats.maps.car_geometry import mismatch, whole_steps
+from xpure.formats.maps.healpix_conversion import check_conversion, converted
+from xpure.formats.maps.map_file import Column, Content, MapFile
+from xpure.sources import StokesSource
+from xpure.sphere.distributed.team import EVERYWHERE, Zone
+from xpure.sphere.grids.box import Box
+from xpure.sphere.grids.car import Car
+from xpure.sphere.grids.grid import Grid
+from xpure.sphere.grids.healpix import Healpix
+from xpure.sphere.grids.pixelisation import Pixelisation
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class MapReader:
+    """The run's pixels and frame, each with the input that settled it, and that one's `box`."""
+
+    convert: Convert
+    sphere: Pixelisation
+    sphere_from: str
+    frame: str | None = None
+    frame_from: str = "`convert.frame`"
+    box: Box | None = None
+    zone: Zone = EVERYWHERE
+
+    @property
+    def settled(self) -> dict[str, int]:
+        """For the resolved config."""
+        return {"nside": self.sphere.nside} if isinstance(self.sphere, Healpix) else {}
+
+    def check_frame(self, frame: str | None, label: str) -> bool:
+        """Whether an input has to be rotated."""
+        if frame is not None and self.frame is None:
+            self.frame, self.frame_from = frame, label
+        if frame not in (None, self.frame) and self.convert.frame is None:
+            raise InputError(
+                f"{label} is in {frame} coordinates, but {self.frame_from} in {self.frame}. Set "
+                "`convert.frame` to the frame of the maps, and the other inputs are rotated."
+            )
+        return frame not in (None, self.frame)
+
+    def open(
+        self,
+        source: StokesSource,
+        key: str,
+        ordering: str | None,
+        content: Content,
+        *,
+        card_first: bool = False,
+    ) -> MapFile:
+        file = open_map(source, key, ordering, content, card_first=card_first)
+        if file.sphere != self.sphere:
+            differs = f"{file.label} has {file.sphere}, but {self.sphere_from} has {self.sphere}."
+            if remedy := mismatch(self.sphere, file.sphere):
+                raise InputError(f"{differs} {remedy}")
+            if not self.convert.nside:
+                raise InputError(f"{differs} Set `convert.nside: true` to have it converted.")
+            check_conversion(file, self.sphere, content, differs)
+        if file.box and self.frame not in (None, file.frame):
+            raise InputError(
+                f"{file.label} is in {file.frame} coordinates, but {self.frame_from} in "
+                f"{self.frame}, and CAR maps are not rotated. Use one frame for all of them."
+            )
+        rotates = self.check_frame(file.frame, file.label)
+        if rotates and content in ("covariance", "weight", "spin window"):
+            raise InputError(
+                f"{file.label}: a {content} cannot be rotated. Set `convert.frame: {file.frame}`."
+            )
+        return file
+
+    def is_native(self, file: MapFile) -> bool:
+        return file.sphere == self.sphere and file.frame in (None, self.frame)
+
+    def describe(self, file: MapFile, columns: Sequence[Column], *notes: str) -> None:
+        used = [column.name for column in columns]
+        unused = [name for name in file.names if name not in used]
+        facts = [
+            f"columns {', '.join(used)}" + f" (not {', '.join(unused)})" * bool(unused),
+            f"{file.sphere}" + f" converted to {self.sphere}" * (file.sphere != self.sphere),
+            file.layout,
+            (file.frame or "frame not stated, taken to be that of the other inputs")
+            + ("" if file.frame in (None, self.frame) else f" rotated to {self.frame}"),
+        ]
+        log.info("%s: %s: %s", file.key, file.path, "; ".join([*facts, *notes]))
+
+    def take(
+        self, file: MapFile, columns: Sequence[Column], grid: Grid, content: Content
+    ) -> RealMap:
+        """(columns, grid pixels), with NaN where a value is missing."""
+        if self.is_native(file):
+            return file.take(columns, grid.pixels)
+        if not grid.size:
+            return np.empty((len(columns), 0))
+        return converted(file, columns, content, grid, self.frame)
+
+    def nonzero(self, file: MapFile, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
+        """Where a mask or window is not 0, and its values there."""
+        if self.is_native(file):
+            return file.nonzero(columns, self.zone)
+        sky = Grid.full_sky(self.sphere, self.zone)
+        values = np.nan_to_num(self.take(file, columns, sky, "mask"))
+        kept = np.count_nonzero(values, axis=0) > 0
+        return sky.subset(kept), values[:, kept]
+
+
+def coarse_sphere(nside: int) -> Pixelisation:
+    """What maps of any pixels are compressed to."""
+    return Healpix(nside)
+
+
+def reader_for(config: Config, samples: Mapping[str, StokesSource | None]) -> MapReader:
+    """`nside`, `grid` or the first file settles the pixels. `samples` has each map's, if any."""
+    if config.nside is not None:
+        return MapReader(config.convert, Healpix(config.nside), "`nside`", config.convert.frame)
+    if config.grid is not None:
+        key, car = "`grid.car.resolution_arcmin`", config.grid.car
+        steps = whole_steps(180, car.resolution_arcmin / 60, key, "Use 10800 over a whole number")
+        sphere = Car(steps, 2 * steps, has_poles=car.rings == "clenshaw_curtis")
+        return MapReader(config.convert, sphere, "`grid`", config.convert.frame)
+    candidates = [(m.file, f"maps.{name}", m.ordering) for name, m in config.maps.items()]
+    for name, settings in config.maps.items():
+        key, mask = config.mask_of(name, "standard")
+        candidates.append((mask.file, key, mask.ordering))
+        key, window = config.window(name, "standard")
+        if isinstance(window, FilesWindow):
+            candidates.append((window.spin0[0], key, window.ordering))
+        candidates.append((samples[name], f"maps.{name}", settings.ordering))
+    for key, mask in (config.mask_of(name, "standard") for name in config.maps):
+        if mask.footprint is not None:
+            candidates.append((mask.footprint.file, f"{key}.footprint", mask.footprint.ordering))
+    for source, key, ordering in candidates:
+        if source is not None:
+            file = open_map(source, key, ordering, "map", card_first=True)
+            frame = config.convert.frame
+            return MapReader(config.convert, file.sphere, file.label, frame, box=file.box)
+    raise InputError("`nside` is missing, and no map or mask file gives it. Add it, or `grid`.")

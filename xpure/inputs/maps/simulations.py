@@ -1,0 +1,150 @@
+"""The user's own simulations, and how many realisations and probes a run takes."""
+
+import glob
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from xpure import limits
+from xpure.config.schema import Config
+from xpure.errors import InputError
+from xpure.inputs.instrument.filters import MapFilter
+from xpure.inputs.maps.map_input import MapInput
+from xpure.records.survey import Sampling, Support
+from xpure.sources import InMemory, StokesSource, map_dimensions
+from xpure.sphere.stokes import Stokes
+
+log = logging.getLogger(__name__)
+
+# The simulations that each key of the config stands for, by that key.
+Listings = Mapping[str, Sequence[StokesSource]]
+
+
+def matching(pattern: StokesSource, key: str) -> Sequence[StokesSource]:
+    """The files that a pattern with * or ? matches, in the order of the numbers in their names."""
+    if isinstance(pattern, InMemory):
+        dimensions = map_dimensions(pattern.values, 3)
+        if dimensions < 2 or (dimensions < 3 and len(pattern.values) <= 3):
+            raise InputError(f"`{key}` may be one map, or several of T alone. Give a list of maps.")
+        return [InMemory(maps) for maps in pattern.values]
+    if isinstance(pattern, tuple):
+        listed: list[Any] = [matching(part, key) for part in pattern]
+        numbers = [[numbers_in(part, path) for path in own] for part, own in zip(pattern, listed)]
+        if any(own != numbers[0] for own in numbers):
+            raise InputError(
+                f"the patterns of `{key}` match files of different numbers. Complete them."
+            )
+        return list(zip(*listed))
+    found = glob.glob(str(pattern).replace("[", "[[]"))  # noqa: PTH207
+    if not found:
+        raise InputError(f"`{key}`: no file matches {pattern}. Put * where the names differ.")
+
+    def natural(name: str) -> list[int | str]:
+        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
+
+    return [Path(name) for name in sorted(found, key=natural)]
+
+
+def numbers_in(pattern: StokesSource, path: StokesSource) -> list[int]:
+    """The numbers in the parts of a path that the pattern's wildcards stand for."""
+    if isinstance(pattern, tuple) and isinstance(path, tuple):
+        pattern, path = pattern[0], path[0]
+    match = re.fullmatch(re.sub(r"(\\[*?])+", "([^/]*)", re.escape(str(pattern))), str(path))
+    return [int(number) for number in re.findall(r"\d+", " ".join(match.groups() if match else ()))]
+
+
+def list_simulations(config: Config) -> Listings:
+    patterns = {f"maps.{name}.simulations": m.simulations for name, m in config.maps.items()}
+    patterns |= {
+        f"maps.{n}.noise.simulations": m.noise.simulations
+        for n, m in config.maps.items()
+        if m.noise
+    }
+    listings = {key: matching(pattern, key) for key, pattern in patterns.items() if pattern}
+    for key, listed in listings.items():
+        if not 0 < len(listed) <= limits.REALISATIONS:
+            raise InputError(f"`{key}` has {len(listed)} maps. Give 1 to {limits.REALISATIONS}.")
+    return listings
+
+
+def _realisation_count(config: Config, listings: Listings) -> int:
+    """`simulations.count`, or by default as many as the user's own simulations."""
+    count = config.simulations.count
+    full = {f"maps.{n}.simulations": m.simulations for n, m in config.maps.items() if m.simulations}
+    available = {key: len(listings[key]) for key in full or listings}
+    numbered = [
+        [(numbers_in(pattern, path), path) for path in listings[key][:count]]
+        for key, pattern in full.items()
+        if not isinstance(pattern, InMemory)
+    ]
+    for files in zip(*numbered):
+        odd = next((path for numbers, path in files if numbers != files[0][0]), None)
+        if odd is not None:
+            raise InputError(
+                f"{files[0][1]} and {odd} would be taken for one sky, but their numbers differ. "
+                "Supply the missing file, or give the simulations of all maps the same numbers."
+            )
+    if full and count is None:
+        if len(set(available.values())) > 1:
+            raise InputError(
+                f"the maps have different numbers of simulations, {available}, so they cannot be "
+                "matched. Complete them, or set `simulations.count` to use the first ones."
+            )
+        return min(available.values())
+    for key, number in available.items():
+        if (count or 0) > number:
+            raise InputError(
+                f"`simulations.count` is {count}, but `{key}` matches {number} files. Lower it."
+            )
+    return count or 0
+
+
+def plan_sampling(config: Config, listings: Listings) -> Sampling:
+    count, settings = _realisation_count(config, listings), config.covariance
+    computed = {"TRACE": settings.probes > 0, "MONTE_CARLO": count > 1}
+    order = [settings.use.upper()] if settings.use else list(computed)
+    if any(entry.simulations for entry in config.maps.values()):
+        order.reverse()  # the user's simulations know more of the noise than any model here does
+    errors_from = next((name for name in order if computed[name]), None)
+    if settings.use and errors_from is None:
+        needed = "covariance.probes" if settings.use == "trace" else "simulations.count"
+        raise InputError(
+            f"`covariance.use` is {settings.use}, which is not computed. Set `{needed}`."
+        )
+    seed, mock_data = config.simulations.seed, config.simulations.mock_data
+    return Sampling(count, settings.probes, seed, mock_data, errors_from, config.coupling.precision)
+
+
+def _stamp(source: StokesSource) -> object:
+    if isinstance(source, Path):
+        return source.name, source.stat().st_size, source.stat().st_mtime_ns
+    return source.values if isinstance(source, InMemory) else list(map(_stamp, source))
+
+
+class OwnMapsOf(NamedTuple):
+    """How a map's further files are read."""
+
+    owner: MapInput
+    support: Support
+    step: MapFilter
+
+
+class OwnMaps:
+    """Simulations of a map. All headers are checked now, so that none can fail hours into a run."""
+
+    def __init__(self, key: str, sources: Sequence[StokesSource], reading: OwnMapsOf) -> None:
+        self.key, self.sources, (self.owner, self.support, self.step) = key, sources, reading
+        names = [s.name for s in (sources[0], sources[-1]) if isinstance(s, Path)]
+        log.info("%s: %d maps%s", key, len(sources), f", from {' to '.join(names)}" * bool(names))
+        self.paths = [
+            self.owner.open(source, describe=source is sources[0])[0].path for source in sources
+        ]
+        self.stamps = list(map(_stamp, sources))
+
+    def read(self, index: int) -> Stokes:
+        label = f"{self.paths[index]} (number {index} of `{self.key}`)"
+        maps = self.step.on_file(self.owner.read(self.sources[index]), label)
+        self.owner.clean(maps, self.support, label, maskable=False)
+        return maps

@@ -1,0 +1,141 @@
+"""SACC files: plain, and as BBPower and MFLike each need them. No one file serves both."""
+
+import logging
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
+from pathlib import Path
+
+import numpy as np
+
+from xpure.formats.results.sacc_file import Entry, Spectrum, Tracer, spectra_in, spin_of, write_file
+from xpure.formats.tables.theory_file import write_theory
+from xpure.records.results import Results
+from xpure.records.survey import Survey, SurveyMap
+
+log = logging.getLogger(__name__)
+
+PLAIN, MFLIKE = "sacc.fits", "sacc_mflike.fits"
+BBPOWER = {
+    kind: f"sacc_bbpower/cells_{kind}.fits"
+    for kind in ("coadded", "coadded_nopipe", "noise", "fiducial")
+}
+TEMPLATES = ("sacc_bbpower/cmb_r0.txt", "sacc_bbpower/cmb_r1.txt")
+PATHS = (PLAIN, MFLIKE, *BBPOWER.values(), *TEMPLATES)
+COPIES = 5  # of a file's contents, which the sacc package holds while it writes
+TOLERATED_LEAKAGE = 0.1  # of an error bar
+
+
+def _tracer(name: str, entry: SurveyMap, spin: int, *, is_sampled: bool) -> Tracer:
+    bandpass = entry.bandpass.sampled() if is_sampled and entry.bandpass else entry.bandpass
+    return Tracer(name, spin, entry.beam[spin // 2], bandpass)
+
+
+def _without_leakage(results: Results, formalism: str) -> dict[tuple[str, str, str], Spectrum]:
+    """Less what the fiducial sky's other spectra add to each."""
+    spectra, pulls = spectra_in(results, formalism), {}
+    covariance = results.tables(formalism, "covariance")[str(results.errors_of(formalism))]
+    variance = np.diag(covariance.values)
+    for (a, b, name), own in spectra.items():
+        assert own.expected is not None
+        sky = results.theory(a, b)
+        fiducial = own.window @ np.array(sky[name if name in sky.columns else name[::-1]])
+        leakage = own.expected - fiducial
+        spectra[a, b, name] = Spectrum(
+            own.values - leakage, fiducial, own.window, own.rows, leakage
+        )
+        pulls[name, a, b] = np.abs(leakage) / np.sqrt(np.maximum(variance[own.rows], 1e-300))
+    worst = max(pulls, key=lambda key: pulls[key].max())
+    if (largest := pulls[worst].max()) > TOLERATED_LEAKAGE:
+        affected = dict.fromkeys(
+            key[0] for key, own in pulls.items() if own.max() > TOLERATED_LEAKAGE
+        )
+        log.warning(
+            "SACC has no windows between spectra, so the fiducial sky's leakage is subtracted. In "
+            "%s %s it is over %g sigma, and up to %.2g (%s of %s and %s). Those points are only as "
+            "right as the fiducial: match it to the data, or use the pure formalism.",
+            formalism, ", ".join(affected), TOLERATED_LEAKAGE, largest, *worst,
+        )  # fmt: skip
+    return spectra
+
+
+def _plain(folder: Path, results: Results, formalism: str, survey: Survey) -> None:
+    tracers = [
+        _tracer(f"{name}_s{spin}", entry, spin, is_sampled=False)
+        for name, entry in survey.tracers.items()
+        for spin in dict.fromkeys(map(spin_of, entry.channel.fields))
+    ]
+    entries = []
+    for (a, b, name), own in spectra_in(results, formalism).items():
+        ends = f"{a}_s{spin_of(name[0])}", f"{b}_s{spin_of(name[1])}"
+        if name in ("ET", "BT"):  # likelihood codes expect the temperature first
+            name, ends = name[::-1], (ends[1], ends[0])
+        entries.append(Entry(name, ends, own.values, own.window, rows=own.rows))
+    write_file(folder / PLAIN, results, formalism, tracers, entries)
+
+
+def _mflike(folder: Path, results: Results, formalism: str, survey: Survey) -> None:
+    """Windows act on D_l from l = 2. Tracers keep the pair's order, but the type has T first."""
+    tracers = [  # it looks for the bandpass under _s0, even without a temperature map
+        _tracer(f"{name}_s{spin}", entry, spin, is_sampled=True)
+        for name, entry in survey.tracers.items()
+        for spin in (0, 2)
+    ]
+    ell, entries = np.arange(2, survey.lmax_signal + 1), []
+    for (a, b, name), own in _without_leakage(results, formalism).items():
+        ends = f"{a}_s{spin_of(name[0])}", f"{b}_s{spin_of(name[1])}"
+        window = own.window[:, 2:] * 2 * np.pi / (ell * (ell + 1))
+        fields = name[::-1] if name[1] == "T" else name
+        entries.append(Entry(fields, ends, own.values, window, 2, own.rows, own.leakage))
+    write_file(folder / MFLIKE, results, formalism, tracers, entries)
+
+
+def _bbpower(folder: Path, results: Results, formalism: str, survey: Survey) -> None:
+    """Polarisation alone, with pairs in the order of their sorted names."""
+    names, spectra = sorted(survey.tracers), _without_leakage(results, formalism)
+    tracers = [_tracer(name, survey.tracers[name], 2, is_sampled=True) for name in names]
+    pairs = list(combinations_with_replacement(names, 2))
+    wanted = [(a, b, s) for a, b in pairs for s in ("EE", "EB", "BE", "BB") if a != b or s != "BE"]
+    repeated = [(a, a, "BE") for a in names]  # which one stage demands, and the other refuses
+    files: dict[str, list[Entry]] = {kind: [] for kind in BBPOWER}
+    for a, b, name in wanted + repeated:
+        own = spectra.get((a, b, name)) or spectra[b, a, name[::-1]]
+        entry = Entry(name, (a, b), own.values, own.window, 0, own.rows, own.leakage)
+        files["coadded_nopipe"].append(entry)
+        if (a, b, name) not in repeated:
+            assert own.expected is not None
+            noise = np.array(results.noise_bias(formalism, a)[name]) if a == b else 0 * own.values
+            files["coadded"].append(entry)
+            files["noise"].append(Entry(name, (a, b), noise))
+            files["fiducial"].append(Entry(name, (a, b), own.expected))
+    for kind, entries in files.items():
+        write_file(folder / BBPOWER[kind], results, formalism, tracers, entries)
+    assert survey.sky is not None and survey.tensors is not None
+    for r, path in enumerate(TEMPLATES):
+        write_theory(
+            folder / path, survey.sky.cmb + (r - survey.tensors.r) * survey.tensors.spectra
+        )
+
+
+WRITERS: dict[str, Callable[[Path, Results, str, Survey], None]] = {
+    "plain": _plain,
+    "mflike": _mflike,
+    "bbpower": _bbpower,
+}
+
+
+def write_sacc(folder: Path, results: Results, survey: Survey, kinds: Sequence[str]) -> None:
+    for formalism in results.formalisms:
+        for kind in kinds:
+            WRITERS[kind](folder / formalism, results, formalism, survey)
+
+
+def sacc_bytes(survey: Survey, kinds: Sequence[str]) -> dict[str, float]:
+    """The memory for writing the largest file, and the size of all."""
+    counts = {"bbpower": [4 * len(survey.pairs) - len(survey.tracers), 4 * len(survey.pairs)]}
+    spectra = [count for kind in kinds for count in counts.get(kind, [survey.spectrum_count])]
+    points = np.array(spectra) * survey.bands.reported_count
+    sizes = 8 * points * (survey.lmax_signal + 1 + points * bool(survey.sampling.errors_from))
+    return {
+        "root_work": COPIES * sizes.max(initial=0),
+        "written": sizes.sum() * len(survey.folders),
+    }

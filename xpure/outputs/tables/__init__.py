@@ -1,0 +1,1 @@
+"""Results as the FITS files of a folder, and back."""

@@ -1,0 +1,1 @@
+"""The one way that every front door takes: config -> Survey -> Results -> folder."""

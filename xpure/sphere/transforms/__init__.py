@@ -1,0 +1,1 @@
+"""Spherical harmonic transforms on observed rings, and Wigner d functions."""

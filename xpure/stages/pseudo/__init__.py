@@ -1,0 +1,1 @@
+"""The standard, pure and hybrid pseudo-C_l estimators."""

@@ -1,0 +1,1 @@
+"""The quadratic estimator, alone and joined to the higher bands of another."""

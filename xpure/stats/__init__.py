@@ -1,1 +1,0 @@
-"""Simulations, covariances, null tests and the rotation angle."""
