@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("builders", "running")
+pytest.register_assert_rewrite("builders", "comparing", "releases", "running")
 
 settings.register_profile(
     "seeded",

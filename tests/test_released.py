@@ -1,52 +1,57 @@
 """Configs and output folders of released versions, which must work for good."""
 
-import tarfile
-
 import pytest
-from running import ROOT, assert_results_hold_the_files, assert_same_results, cli
+from comparing import assert_results_hold_the_files
+from releases import assert_same_as_released, unpack
+from running import cli
 
 import xpure
 
+MAPS = {
+    "format1/splits": {"A": "observed", "B": "observed"},
+    "format1/mock": {"sky": "mock"},
+    "format1/own_simulations": {"P": "observed"},
+    "eb88387/coadds": dict.fromkeys(("f093", "f145", "f225"), "observed"),
+    "eb88387/filtered": {"A": "observed"},
+    "eb88387/car": {"A": "observed"},
+    "eb88387/quadratic": {"A": "observed"},
+    "eb88387/rotated": dict.fromkeys("ABC", "observed"),
+}
 # The solver of optimised windows stops on its objective, at 1e-16, which fixes the windows
 # themselves only to about the square root of that.
-TOLERANCES = {"splits": 1e-10, "own_simulations": 1e-10, "mock": 1e-6}
+TOLERANCES = {"mock": 1e-6}
 
 
-@pytest.fixture
-def stored(tmp_path):
-    with tarfile.open(ROOT / "tests/released/format1.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+def stored_run(run, folder):
+    archive, name = run.split("/")
+    return unpack(archive, folder) / name
 
 
-@pytest.mark.parametrize("name", TOLERANCES)
-def test_old_configs_give_the_same_numbers(stored, name):
-    out = xpure.run(stored / f"{name}.yaml", output=stored / "new", threads=1)
-    assert_same_results(out, stored / name, TOLERANCES[name])
+@pytest.mark.parametrize("run", MAPS)
+def test_old_configs_give_the_same_numbers(run, tmp_path):
+    stored = stored_run(run, tmp_path)
+    out = xpure.run(stored.with_suffix(".yaml"), output=tmp_path / "new", threads=1)
+    assert_same_as_released(out, stored, TOLERANCES.get(stored.name, 1e-10))
 
 
-def test_an_old_folder_takes_more_realisations(stored):
+def test_an_old_folder_takes_more_realisations(tmp_path):
     """Its hash must be recognised. Nothing that enters this one depends on the processor."""
-    cli("run", stored / "splits/config.yaml", "--set", "simulations.count=13")
-    assert '"realisations": 13' in (stored / "splits/run.json").read_text()
+    stored = stored_run("format1/splits", tmp_path)
+    cli("run", stored / "config.yaml", "--set", "simulations.count=13")
+    assert '"realisations": 13' in (stored / "run.json").read_text()
 
 
-@pytest.mark.parametrize("name", TOLERANCES)
-def test_old_folders_are_drawn(stored, name):
-    cli("plot", stored / name)
-    assert "data:image/png" in (stored / name / "report.html").read_text(encoding="utf-8")
+@pytest.mark.parametrize("run", MAPS)
+def test_old_folders_are_drawn(run, tmp_path):
+    stored = stored_run(run, tmp_path)
+    cli("plot", stored)
+    assert "data:image/png" in (stored / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(
-    ("name", "maps"),
-    [
-        ("splits", {"A": "observed", "B": "observed"}),
-        ("mock", {"sky": "mock"}),
-        ("own_simulations", {"P": "observed"}),
-    ],
-)
-def test_old_folders_load_whole(stored, name, maps):
-    results = xpure.load(stored / name)
-    assert results.maps == maps
-    assert len(results.warnings) == (name == "own_simulations")
-    assert_results_hold_the_files(results, stored / name)
+@pytest.mark.parametrize("run", MAPS)
+def test_old_folders_load_whole(run, tmp_path):
+    stored = stored_run(run, tmp_path)
+    results = xpure.load(stored)
+    assert results.maps == MAPS[run]
+    assert len(results.warnings) == (stored.name == "own_simulations")
+    assert_results_hold_the_files(results, stored)

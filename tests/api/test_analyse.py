@@ -9,11 +9,10 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.table import Table
+from comparing import assert_results_hold_the_files, assert_same_spectra
 from running import (
     FORMALISMS,
     SIX,
-    assert_results_hold_the_files,
-    assert_same_spectra,
     cap_mask,
     cli,
     correlated_maps,

@@ -3,12 +3,12 @@
 import healpy as hp
 import numpy as np
 import pytest
+from comparing import assert_same_spectra
 from hypothesis import given
 from hypothesis import strategies as st
 from running import (
     FORMALISMS,
     NINE,
-    assert_same_spectra,
     cap_mask,
     correlated_maps,
     observed,

@@ -5,7 +5,8 @@ import shutil
 import numpy as np
 import pytest
 from astropy.io import fits
-from running import assert_results_hold_the_files, run, small_config
+from comparing import assert_results_hold_the_files
+from running import run, small_config
 
 import xpure
 from xpure.formats.results import fits_tables as result_files
@@ -40,7 +41,10 @@ def test_the_covariance_comes_with_its_labels(split_run):
     matrix, index = results.covariance("hybrid")
     rows = (index["PAIR"] == "A_x_C") & (index["SPECTRUM"] == "BE")
     assert np.allclose(
-        np.sqrt(np.diag(matrix))[rows], results.spectra("hybrid", "A", "C")["BE_ERR"]
+        np.sqrt(np.diag(matrix))[rows],
+        results.spectra("hybrid", "A", "C")["BE_ERR"],
+        rtol=1e-12,
+        atol=0,
     )
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from builders import assert_close, random_design, random_maps
+from builders import random_design, random_maps
+from comparing import assert_within
 
 from xpure.estimator import batch
 from xpure.estimator.bands import Bands
@@ -15,6 +16,13 @@ from xpure.windows import masks
 SPHERES = Healpix(32), Car(70, 140, has_poles=True, offset=0.3), Car(70, 140, has_poles=False)
 
 
+def assert_same_powers(actual, expected, tolerance):
+    """Compare spectra (..., masked field, masked field, band or l), each on sqrt(XX YY)."""
+    roots = np.sqrt(np.einsum("...xxl->...xl", expected))
+    assert roots[..., 2:].all()
+    assert_within(actual, expected, roots[..., None, :] * roots[..., None, :, :], tolerance)
+
+
 @pytest.mark.parametrize("formalisms", [("hybrid",), ("standard", "pure", "hybrid")])
 @pytest.mark.parametrize("sphere", SPHERES, ids=repr)
 def test_batches_equal_single_realisations(formalisms, sphere):
@@ -24,7 +32,7 @@ def test_batches_equal_single_realisations(formalisms, sphere):
     assert batch.batch_size(design) >= len(maps)
     together = batch.binned_pseudo_spectra(design, maps.__getitem__, range(len(maps)), threads=1)
     alone = [bands.average(pseudo_spectra(design, one, threads=1)) for one in maps]
-    assert_close(together, np.array(alone), 1e-12)
+    assert_same_powers(together, np.array(alone), 1e-12)
 
 
 @pytest.mark.parametrize("sphere", SPHERES, ids=repr)
@@ -38,7 +46,7 @@ def test_batches_on_a_narrow_patch_equal_single_realisations(sphere):
     maps = [random_maps(rng, design) for _ in range(batch.SMALLEST_BATCH)]
     together = batch.binned_pseudo_spectra(design, maps.__getitem__, range(len(maps)), threads=1)
     alone = [bands.average(pseudo_spectra(design, one, threads=1)) for one in maps]
-    assert_close(together, np.array(alone), 1e-12)
+    assert_same_powers(together, np.array(alone), 1e-12)
 
 
 def test_passes_over_m_add_up():
@@ -49,4 +57,4 @@ def test_passes_over_m_add_up():
         pseudo_spectra(design, maps, [blocks], threads=1)
         for blocks in m_passes(design.grid, 149, 3)
     ]
-    assert_close(sum(parts), pseudo_spectra(design, maps, threads=1), 1e-13)
+    assert_same_powers(sum(parts), pseudo_spectra(design, maps, threads=1), 1e-13)

@@ -16,6 +16,12 @@ from builders import (
     random_maps,
     random_noise,
 )
+from comparing import (
+    assert_same_covariance,
+    assert_same_spectra,
+    assert_same_windows,
+    assert_within,
+)
 from scipy.linalg import block_diag
 
 from xpure.covariance.data_trace import probe_covariance
@@ -96,7 +102,7 @@ def test_pseudo_spectra(design, formalism):
             ]
             for spectrum in pair.spectra
         ]
-        assert_close(design.select(formalism, pair, by_mode), np.array(expected), TOLERANCE)
+        assert_same_spectra(design.select(formalism, pair, by_mode), np.array(expected), TOLERANCE)
 
 
 @pytest.mark.parametrize("formalism", FORMALISMS)
@@ -123,7 +129,7 @@ def test_every_coupling_block(design, formalism):
             expected = binning(design.bands) @ expected
             blocks = coupling_blocks(design, kernels, formalism, pair, spectrum)
             actual = [blocks.get(true, np.zeros_like(expected[0])) for true in pair.spectra]
-            assert_close(actual, expected, TOLERANCE)
+            assert_same_windows(np.stack(actual, axis=1), expected.swapaxes(0, 1), TOLERANCE)
 
 
 def test_parity_violating_blocks_are_present(design):
@@ -131,6 +137,15 @@ def test_parity_violating_blocks_are_present(design):
     for spectrum, true in (("EB", "EE"), ("EB", "BB"), ("BB", "EB"), ("TB", "TE"), ("TE", "TB")):
         blocks = coupling_blocks(design, kernels, "pure", pair, spectrum)
         assert np.abs(blocks[true]).max() > 1e-3 * np.abs(blocks[spectrum]).max()
+
+
+def assert_same_bias(actual, expected):
+    """Compare the six spectra on sqrt(XX YY), as the noise's TE and TB may vanish."""
+    roots = np.sqrt(expected[:3])
+    assert roots[:, 2:].all()
+    assert_within(
+        actual, expected, roots[[0, 1, 2, 0, 0, 1]] * roots[[0, 1, 2, 1, 2, 2]], TOLERANCE
+    )
 
 
 def dense_noise(design, noise):
@@ -149,7 +164,7 @@ def test_noise_bias(design, formalism):
         for name in auto.spectra
     ]
     actual = design.select(formalism, auto, bias)
-    assert_close(actual, expected @ binning(design.bands).T, TOLERANCE)
+    assert_same_bias(actual, expected @ binning(design.bands).T)
     assert not design.select(formalism, cross, bias).any()
 
 
@@ -209,7 +224,7 @@ def test_trace_probe(formalism, sphere):
             q_times_d.extend(binning(design.bands) @ by_ell)
     expected = 2 * np.array(q_times_d) @ covariance @ np.array(q_times_d).T
     actual = probe_covariance(design, formalism, Sky.of(sky), channels, probe, threads=1)
-    assert_close(actual, expected, TOLERANCE)
+    assert_same_covariance(actual, expected, TOLERANCE)
 
 
 def random_coloured(rng, design, has_white=True):
@@ -238,7 +253,7 @@ def test_coloured_noise_bias_and_covariance(design, has_white):
             for s in auto.spectra
         ]
         actual = design.select(formalism, auto, bias)
-        assert_close(actual, expected @ binning(design.bands).T, TOLERANCE)
+        assert_same_bias(actual, expected @ binning(design.bands).T)
     (maps,) = random_maps(rng, design)
     assert_close(flat(design, noise.apply(maps, 1)), matrix @ flat(design, maps), TOLERANCE)
 
@@ -307,4 +322,6 @@ def test_band_by_band_trace_of_coadds(formalism, sphere):
         expected = 2 * np.tensordot(forms, forms, ((1, 2), (2, 1))).real
         rows = len(family.rows)
         actual = (wick.matrix(family) @ products.reshape(4, -1).T).reshape(rows, rows, 2, 2)
-        assert_close(actual.transpose(0, 2, 1, 3).reshape(expected.shape), expected, TOLERANCE)
+        assert_same_covariance(
+            actual.transpose(0, 2, 1, 3).reshape(expected.shape), expected, TOLERANCE
+        )

@@ -4,14 +4,20 @@ from itertools import product
 
 import numpy as np
 import pytest
-from running import (
+from comparing import (
+    assert_same_covariance,
     assert_same_results,
-    assert_same_values,
+    assert_same_spectra,
+    assert_same_windows,
+    assert_within,
+)
+from running import (
     cli,
     correlated_maps,
     refusal,
     run,
     small_config,
+    stack,
     write_config,
     write_stokes,
 )
@@ -73,6 +79,7 @@ def test_coadds_are_the_means_of_the_cross_spectra(both):
     for tracers in coadds.pairs:
         for row, spectrum in enumerate(coadds.spectrum_names(*tracers)):
             parts = terms(*tracers, spectrum)
+            sigma = coadds.summary("hybrid", *tracers)[f"{spectrum}_FISHER"]
             for method, suffix in (
                 ("spectra", ""),
                 ("summary", "_EXPECTED"),
@@ -80,13 +87,17 @@ def test_coadds_are_the_means_of_the_cross_spectra(both):
             ):
                 ours = getattr(coadds, method)("hybrid", *tracers)[spectrum + suffix]
                 theirs = [getattr(single, method)("hybrid", *p)[s + suffix] for p, s in parts]
-                assert_same_values(ours, np.mean(theirs, axis=0), 1e-9, (tracers, spectrum, method))
+                where = tracers, spectrum, method
+                if method == "pseudo_spectra":
+                    assert_same_spectra(ours, np.mean(theirs, axis=0), 1e-9, where)
+                else:
+                    assert_within(ours, np.mean(theirs, axis=0), sigma, 1e-9, where)
             drawn = [
                 single.simulations("hybrid", *p)[:, single.spectrum_names(*p).index(s)]
                 for p, s in parts
             ]
             ours = coadds.simulations("hybrid", *tracers)[:, row]
-            assert_same_values(ours, np.mean(drawn, axis=0), 1e-9, (tracers, spectrum))
+            assert_within(ours, np.mean(drawn, axis=0), sigma, 1e-9, (tracers, spectrum))
             columns = [position["_x_".join(pair), s] // 3 for pair, s in parts]
             weights.append(np.bincount(columns, minlength=len(position)) / len(parts))
     weights = np.kron(weights, np.eye(3))
@@ -95,14 +106,13 @@ def test_coadds_are_the_means_of_the_cross_spectra(both):
             coadds.covariance("hybrid", kind).matrix,
             single.covariance("hybrid", kind).matrix,
         )
-        sigma = np.outer(*[np.sqrt(np.diag(ours))] * 2)
-        assert_same_values(ours / sigma, weights @ theirs @ weights.T / sigma, 1e-9, kind)
+        assert_same_covariance(ours, weights @ theirs @ weights.T, 1e-9, kind)
 
 
 def test_windows_take_the_sky_of_each_pair_to_its_expected_values(both):
     coadds, single = both
-    assert_same_values(
-        coadds.windows("hybrid", "low"), single.split_windows("hybrid", "low"), 1e-9, ""
+    assert_same_windows(
+        coadds.windows("hybrid", "low"), single.split_windows("hybrid", "low"), 1e-9
     )
     for pair in coadds.pairs:
         names, sky, summary = (
@@ -111,10 +121,11 @@ def test_windows_take_the_sky_of_each_pair_to_its_expected_values(both):
             coadds.summary("hybrid", *pair),
         )
         expected = np.tensordot(coadds.windows("hybrid", *pair), [sky[name] for name in names], 2)
-        assert_same_values(expected, [summary[f"{name}_EXPECTED"] for name in names], 1e-9, pair)
+        sigma = stack(summary, "_FISHER", names)
+        assert_within(expected, stack(summary, "_EXPECTED", names), sigma, 1e-9, pair)
     ours = coadds.coupling("hybrid", "low", "f", pseudo="BB", true="EE")
     theirs = [single.coupling("hybrid", name, "f", pseudo="BB", true="EE") for name in "abc"]
-    assert_same_values(ours, np.mean(theirs, axis=0), 1e-9, "coupling")
+    assert_same_windows(ours[:, None], np.mean(theirs, axis=0)[:, None], 1e-9, "coupling")
 
 
 def test_differences_are_those_of_all_pairs(both):
@@ -124,7 +135,8 @@ def test_differences_are_those_of_all_pairs(both):
     for name in names:
         ours, theirs = coadds.splits("hybrid", name), single.splits("hybrid", name)
         for column in ours.colnames:
-            assert_same_values(ours[column], theirs[column], 1e-7, (name, column))
+            sigma = 0 if column.startswith("ELL") else theirs[f"{column[:2]}_FISHER"]
+            assert_within(ours[column], theirs[column], sigma, 1e-7, (name, column))
     with pytest.raises(xpure.InputError, match="covariance of its own"):
         coadds.split_covariance("hybrid")
 
@@ -170,10 +182,10 @@ def test_splits_share_windows_that_are_optimised_for_their_mean():
     ours, theirs = (
         results.window_map(results.window_roles[n]["pure"][2][0]) for n in ("a", "mean")
     )
-    assert_same_values(ours, theirs, 1e-6, "W0")
+    assert_within(ours, theirs, theirs.max(), 1e-6, "W0")
     # T has no optimised window, whose solver would magnify rounding.
     ours, theirs = (results.noise_bias("hybrid", name)["TT"] for name in ("g", "mean"))
-    assert_same_values(ours, theirs, 1e-10, "noise")
+    assert_within(ours, theirs, theirs, 1e-10, "noise")
 
 
 def test_more_maps_than_all_pairs_allow(tmp_path):

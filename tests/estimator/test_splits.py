@@ -2,16 +2,8 @@
 
 import numpy as np
 from astropy.io import fits
-from running import (
-    NINE,
-    assert_same_spectra,
-    observed,
-    read,
-    run,
-    small_config,
-    stack,
-    write_stokes,
-)
+from comparing import assert_same_spectra
+from running import NINE, observed, read, run, small_config, stack, write_stokes
 
 
 def test_splits_equal_the_spectra_of_sums_and_differences(split_run, tmp_path):
@@ -30,7 +22,8 @@ def test_splits_equal_the_spectra_of_sums_and_differences(split_run, tmp_path):
     assert_same_spectra(stack(read(out, "splits", "sky/NULL_1_2")), observed(direct, "D_x_B"))
     autos = sum(observed(out, f"{n}_x_{n}") for n in maps)
     assert_same_spectra(stack(read(out, "splits", "sky")), (observed(direct, "S_x_S") - autos) / 6)
-    assert np.abs(stack(read(out, "splits", "sky/NULL_1_2"), "_EXPECTED")).max() < 1e-9
+    null = read(out, "splits", "sky/NULL_1_2")
+    assert np.abs(stack(null, "_EXPECTED") / stack(null, "_STD")).max() < 1e-9
 
 
 def test_the_mean_of_splits_carries_its_covariance_and_windows(split_run):

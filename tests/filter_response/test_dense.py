@@ -7,6 +7,7 @@ import brute_force
 import numpy as np
 import pytest
 from builders import TINY_SPHERES, assert_close, random_complex
+from comparing import assert_same_spectra, assert_same_windows
 from filtering import deprojection, map_maker, ring_polynomial, six_columns
 from running import FORMALISMS, NINE, SIX
 from scipy import sparse
@@ -201,7 +202,7 @@ def test_windows_and_noise_bias_equal_dense_matrices(kinds):
         for pair in results.pairs:
             spectra, windows = dense_estimate(*map(maps.get, pair), formalism)
             found = results.spectra(formalism, *pair)
-            assert_close(results.windows(formalism, *pair), windows, 1e-10)
-            assert_close(
+            assert_same_windows(results.windows(formalism, *pair), windows, 1e-10)
+            assert_same_spectra(
                 np.array([found[s] for s in results.spectrum_names(*pair)]), spectra, 1e-10
             )

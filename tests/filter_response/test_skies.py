@@ -3,8 +3,9 @@
 import healpy as hp
 import numpy as np
 import pytest
+from comparing import assert_same_spectra, assert_same_windows
 from filtered_skies import bias_in_sigma, ring_scan, toast_scan
-from running import SIX, assert_same_spectra, stack
+from running import SIX, stack
 
 import xpure
 from xpure.stages.pseudo import filter_probes
@@ -78,7 +79,7 @@ def test_leaks_and_all_the_probes_of_the_rest_are_exact(monkeypatch, capsys):
     )
     assert capsys.readouterr().out.count("16 modes that leak most are exact") == 1
     assert_same_spectra(*(six(r.spectra("hybrid", "A")) for r in (split, exact)), 1e-9)
-    assert_same_spectra(*(r.windows("hybrid", "A").reshape(6, -1) for r in (split, exact)), 1e-9)
+    assert_same_windows(*(r.windows("hybrid", "A") for r in (split, exact)), 1e-9)
 
 
 @pytest.mark.long

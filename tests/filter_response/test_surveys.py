@@ -4,18 +4,9 @@ import re
 
 import numpy as np
 import pytest
+from comparing import assert_results_hold_the_files, assert_same_results
 from filtered_skies import ring_scan
-from running import (
-    assert_results_hold_the_files,
-    assert_same_results,
-    cli,
-    correlated_maps,
-    run,
-    small_config,
-    stack,
-    write_config,
-    write_stokes,
-)
+from running import cli, correlated_maps, run, small_config, stack, write_config, write_stokes
 from scipy import sparse
 
 import xpure

@@ -3,10 +3,10 @@
 import healpy as hp
 import numpy as np
 import pytest
+from comparing import assert_same_spectra
 from filtered_skies import bias_in_sigma, ring_scan
 from running import (
     SIX,
-    assert_same_spectra,
     cli,
     correlated_maps,
     observed,

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from running import (
     PATCH_CONFIG,
-    assert_same_values,
     cap_mask,
     correlated_maps,
     healpy_sky,
@@ -42,8 +41,8 @@ def noise_bias(noise):
 def test_depths_as_surveys_quote_them(tmp_path, depth_at, reference):
     per_hit = 5 / hp.nside2resol(16, arcmin=True) * np.sqrt(reference(HITS[MASK > 0]))
     noise = {"uK_arcmin": 5, "hits": HITS, "depth_at": depth_at}
-    assert_same_values(
-        noise_bias(noise), noise_bias({"uK_per_hit": per_hit, "hits": HITS}), 1e-12, ""
+    np.testing.assert_allclose(
+        noise_bias(noise), noise_bias({"uK_per_hit": per_hit, "hits": HITS}), rtol=1e-12
     )
     noise["hits"] = write_table(tmp_path / "hits.fits", {"HITS": HITS})
     log = (run(tmp_path, small_config(maps={"A": {"noise": noise}})) / "run.log").read_text()
@@ -64,7 +63,7 @@ def test_a_spectrum_equals_the_red_part_of_a_knee():
         for level, k in zip((3, 5), knees.values())
     ]
     ours = noise_bias(hits | {"spectrum": np.c_[ELL, *spectra]})
-    assert_same_values(ours / red, np.ones(red.shape), 1e-9, "")
+    np.testing.assert_allclose(ours, red, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +85,7 @@ def test_a_spectrum_equals_the_red_part_of_a_knee():
 def test_forms_of_a_noise_spectrum(tmp_path, header, columns, keys):
     np.savetxt(file := tmp_path / "noise.txt", np.transpose(columns), header=header)
     ours = noise_bias({"spectrum": {"file": file, **keys}})
-    assert_same_values(ours, noise_bias({"spectrum": N_ELL}), 1e-9, "")
+    np.testing.assert_allclose(ours, noise_bias({"spectrum": N_ELL}), rtol=1e-9)
     for key in keys:
         refusal(
             tmp_path, small_config(maps={"A": {"noise": {"spectrum": file}}}), f"spectrum.{key}"

@@ -3,10 +3,10 @@
 import healpy as hp
 import numpy as np
 import pytest
+from comparing import assert_same_spectra, assert_same_windows
 from running import (
     FORMALISMS,
     SIX,
-    assert_same_spectra,
     correlated_maps,
     refusal,
     run,
@@ -51,7 +51,7 @@ def test_a_thousand_times_a_template_changes_only_its_amplitude(clean):
 def test_duplicates_empty_templates_and_units_are_harmless(clean):
     results = analysed(SKY, templates=[DUST, 1e-9 * GROUND, DUST, 0 * DUST, DUST - GROUND])
     assert_same_spectra(spectra(results), spectra(clean), 1e-9)
-    np.testing.assert_allclose(*(r.windows("pure", "A") for r in (results, clean)), atol=1e-9)
+    assert_same_windows(*(r.windows("pure", "A") for r in (results, clean)), 1e-9)
 
 
 def test_files_of_any_form_equal_arrays(clean, tmp_path):

@@ -7,16 +7,9 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from running import (
-    SIX,
-    assert_same_spectra,
-    cap_mask,
-    cli,
-    correlated_maps,
-    observed,
-    write_stokes,
-    write_table,
-)
+from builders import assert_close
+from comparing import assert_same_spectra
+from running import SIX, cap_mask, cli, correlated_maps, observed, write_stokes, write_table
 
 import xpure
 from xpure.cli import main
@@ -145,9 +138,9 @@ def test_apodizemask(base):
 
 def test_scalar2spin_has_the_original_signs(base):
     alm, ell = hp.map2alm(hp.read_map("a.fits", dtype=float), 40, iter=0), np.arange(41.0)
-    assert_same_spectra(columns("a1.fits"), -MASK * np.array(hp.alm2map_der1(alm, 16))[1:])
+    assert_close(columns("a1.fits"), -MASK * np.array(hp.alm2map_der1(alm, 16))[1:], 1e-10)
     e = -hp.almxfl(alm, np.sqrt(np.abs((ell - 1) * ell * (ell + 1) * (ell + 2))))
-    assert_same_spectra(columns("a2.fits"), MASK * np.array(hp.alm2map_spin([e, 0 * e], 16, 2, 40)))
+    assert_close(columns("a2.fits"), MASK * np.array(hp.alm2map_spin([e, 0 * e], 16, 2, 40)), 1e-10)
     assert fits.getdata("a2.fits", "ARRAY").names == ["TEMPERATURE", "Q_POLARISATION"]
 
 
@@ -173,7 +166,7 @@ def test_band_powers_follow_from_matrices_and_pseudo_spectra(base):
     ducc0.misc.experimental.coupling_matrix_rect(
         hp.anafast(window, lmax=2 * LMAX, iter=0)[None], (0,), peer
     )
-    assert np.allclose(m["TT_TT"][2:, 2:], (peer[0] * (2 * ell + 1))[2:, 2:], rtol=1e-9)
+    assert np.allclose(m["TT_TT"][2:, 2:], (peer[0] * (2 * ell + 1))[2:, 2:], rtol=1e-9, atol=0)
     assert not m["TT_TT"][:2].any()
 
     inside = np.array([(ell >= lo) & (ell < hi) for lo, hi in pairwise(EDGES)])
@@ -265,7 +258,7 @@ def test_optimal_masks_equal_the_pipelines(base, prepared):
     w0 = columns("opt0_bin2.fits")[0]
     assert np.sum(w0**2) == pytest.approx(MASK.sum())
     # The two solves differ by rounding, and each is settled to the square root of its tolerance.
-    assert_same_spectra(w0[MASK > 0] / w0.max(), expected, 1e-3)
+    assert_close(w0[MASK > 0] / w0.max(), expected, 1e-3)
     assert columns("opt2_bin1.fits").shape == (2, 3072)
 
 

@@ -5,9 +5,9 @@ import subprocess
 
 import numpy as np
 import pytest
+from comparing import assert_same_results
 from running import (
     FORMALISMS,
-    assert_same_results,
     cli,
     correlated_maps,
     launcher,

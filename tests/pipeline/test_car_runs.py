@@ -4,17 +4,10 @@ import healpy as hp
 import numpy as np
 import pytest
 from car import averaged, draw, fourier_filtered, geometry, on_pixels, red_spectra, six
+from comparing import assert_same_results, assert_same_spectra
 from filtered_skies import bias_in_sigma
 from pixell import enmap
-from running import (
-    SIX,
-    assert_same_results,
-    assert_same_spectra,
-    cli,
-    run,
-    stack,
-    write_config,
-)
+from running import SIX, cli, run, stack, write_config
 from scipy import sparse
 
 import xpure

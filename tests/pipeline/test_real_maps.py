@@ -4,18 +4,8 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from running import (
-    NINE,
-    assert_same_spectra,
-    cli,
-    observed,
-    read,
-    refusal,
-    run,
-    small_config,
-    stack,
-    write_config,
-)
+from comparing import assert_same_spectra
+from running import NINE, cli, observed, read, refusal, run, small_config, stack, write_config
 
 import xpure
 
@@ -75,7 +65,7 @@ def test_hybrid_runs_on_wmap_with_a_tapered_mask(data, tmp_path):
     assert np.isfinite(hybrid).all()
     assert_same_spectra(hybrid[0], standard[0])
     assert np.all((hybrid[0] > 500) & (hybrid[0] < 2000))  # the Sachs-Wolfe plateau
-    assert not np.allclose(hybrid[2], standard[2], rtol=0.01)
+    assert not np.allclose(hybrid[2], standard[2], rtol=0.01, atol=0)
     assert (tmp_path / "out/plots/spectra_V_x_W.png").exists()
 
 

@@ -5,17 +5,9 @@ import re
 
 import numpy as np
 import pytest
+from comparing import assert_same_results
 from grouped import grouped, on_car, on_healpix, run_all, with_own_maps, with_splits
-from running import (
-    assert_same_results,
-    cli,
-    correlated_maps,
-    run,
-    small_config,
-    write_config,
-    write_stokes,
-    write_table,
-)
+from running import cli, correlated_maps, run, small_config, write_config, write_stokes, write_table
 from scipy import sparse
 
 

@@ -5,16 +5,8 @@ import shutil
 import numpy as np
 import pytest
 import sacc
-from running import (
-    assert_same_results,
-    cli,
-    correlated_maps,
-    refusal,
-    run,
-    small_config,
-    write_config,
-    write_stokes,
-)
+from comparing import assert_same_results
+from running import cli, correlated_maps, refusal, run, small_config, write_config, write_stokes
 
 import xpure
 from xpure.outputs.report.verdict import verdict
@@ -53,7 +45,9 @@ def test_both_folders_have_tests_an_angle_a_fit_and_sacc_files(out):
     assert list(map(results.errors_of, results.formalisms)) == ["TRACE", "EXACT", "TRACE"]
     high, low, both = (results.spectra(name, "A", "B") for name in results.formalisms)
     for column in ("ELL", "BB", "TE", "TE_ERR"):
-        assert list(both[column]) == pytest.approx([*low[column], *high[column][2:]], rel=1e-12)
+        assert list(both[column]) == pytest.approx(
+            [*low[column], *high[column][2:]], rel=1e-12, abs=0
+        )
     high, low, both = (results.windows(name, "A", "B") for name in results.formalisms)
     assert np.array_equal(both, np.concatenate([low, high[:, 2:]], axis=1))
     for name, bands in (("quadratic", 2), ("combined", 4)):

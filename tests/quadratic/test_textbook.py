@@ -7,6 +7,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import textbook
+from comparing import assert_same_windows
 from filtering import deprojection, map_maker, ring_polynomial, six_columns
 from running import NINE, SIX, cap_mask, write_theory
 from scipy import sparse
@@ -95,9 +96,8 @@ def assert_textbook(results, maps, true_noise=None):
         errors, table = errors.reshape(len(own.spectra), -1), results.spectra("quadratic", a, b)
         expected = own.mean(np.outer(maps[a].data, maps[b].data) - (a == b) * maps[a].noise)
         assert np.abs(([table[s] for s in own.spectra] - expected) / errors).max() < TOLERANCE
-        windows = own.windows()
-        difference = (results.windows("quadratic", a, b) - windows)[..., 2:]
-        assert np.abs(difference).max() < TOLERANCE * np.abs(windows).max()
+        windows = results.windows("quadratic", a, b)
+        assert_same_windows(windows[..., 2:], own.windows()[..., 2:], TOLERANCE)
 
 
 ONE = np.eye(len(KEPT))

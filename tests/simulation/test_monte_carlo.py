@@ -4,11 +4,11 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from comparing import assert_same_spectra
 from running import (
     FORMALISMS,
     NINE,
     SIX,
-    assert_same_spectra,
     cap_mask,
     observed,
     read,

@@ -75,7 +75,10 @@ def on_sphere(grid, values):
 
 
 def assert_close(actual, expected, tolerance):
-    """Equal to within `tolerance` of the largest expected value."""
+    """Equal to within `tolerance` of the largest expected value.
+
+    It suits one map, transform or operator. Spectra need the scales of `comparing`.
+    """
     assert np.shape(actual) == np.shape(expected)
     assert np.abs(expected).max() > 0
     assert np.abs(np.asarray(actual) - expected).max() <= tolerance * np.abs(expected).max()

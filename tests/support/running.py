@@ -10,7 +10,6 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import pytest
-import sacc
 import yaml
 from astropy.io import fits
 
@@ -21,7 +20,6 @@ SIX = ("TT", "EE", "BB", "TE", "TB", "EB")
 NINE = (*SIX, "ET", "BT", "BE")
 FORMALISMS = ("standard", "pure", "hybrid")
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-LATER_CARDS = ("DATA",)  # which the files of the first release lack
 # Open MPI needs these to run as root, and to put three ranks on two cores.
 OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -141,106 +139,6 @@ def stack(table, suffix="", spectra=None):
 
 def observed(out, extension=1, formalism="hybrid"):
     return stack(read(out, "spectra", extension, formalism))
-
-
-def assert_same_spectra(actual, expected, tolerance=1e-10):
-    """Each spectrum to within `tolerance` of its own largest band."""
-    assert actual.shape == expected.shape
-    scale = np.abs(expected).max(axis=-1, keepdims=True)
-    assert scale.all()
-    assert (np.abs(actual - expected) / scale).max() <= tolerance
-
-
-def assert_same_values(ours, theirs, tolerance, where):
-    ours, theirs = np.asarray(ours), np.asarray(theirs)
-    assert ours.shape == theirs.shape, where
-    if ours.dtype.kind not in "fc":
-        assert np.array_equal(ours, theirs), where
-        return
-    tolerance = max(tolerance, np.finfo(ours.dtype).eps)
-    # Spectra that vanish by symmetry hold nothing but rounding.
-    assert np.abs(ours - theirs).max() <= tolerance * max(np.abs(theirs).max(), 1e-4), where
-
-
-def _sacc_contents(path):
-    """Through the library, as the file itself numbers its windows anew each time."""
-    data = sacc.Sacc.load_fits(str(path))
-    yield [" ".join([point.data_type, *point.tracers]) for point in data.data]
-    yield sorted(set(data.metadata) - {f"xpure_{card.lower()}" for card in LATER_CARDS})
-    yield from (data.mean, data.covariance.dense)
-    yield from (point.tags["window"].weight for point in data.data)
-    for tracer in data.tracers.values():
-        yield from (tracer.beam, getattr(tracer, "nu", 0), tracer.quantity)
-
-
-def _fits_contents(path):
-    columns = {}
-    with fits.open(path, memmap=False) as hdus:
-        for index, hdu in enumerate(hdus):
-            cards = sorted(set(hdu.header) - {"DATE", "CREATOR", "RUN_ID", *LATER_CARDS})
-            yield cards
-            yield from (hdu.header[card] for card in cards)
-            if hdu.is_image:
-                yield from [] if hdu.data is None else [hdu.data]
-                continue
-            # Differences of splits carry the rounding of the splits, so they share their scale.
-            group = 0 if path.stem == "splits" else index
-            for name in hdu.columns.names:
-                columns.setdefault((group, name), []).append(hdu.data[name])
-    yield from map(np.concatenate, columns.values())
-
-
-def assert_same_results(first, second, tolerance=1e-10):
-    """Every number and header card in every FITS file."""
-    names = sorted(path.relative_to(first) for path in first.rglob("*.fits"))
-    assert names and names == sorted(path.relative_to(second) for path in second.rglob("*.fits"))
-    for name in names:
-        contents = _sacc_contents if name.stem == "sacc" else _fits_contents
-        for ours, theirs in zip(contents(first / name), contents(second / name), strict=True):
-            assert_same_values(ours, theirs, tolerance, name)
-
-
-def assert_results_hold_the_files(results, out, tolerance=0):
-    """Every extension of every result file, read with astropy, through the public methods."""
-    seen = 0
-    for path in sorted(set(out.rglob("*.fits")) - set(out.glob("*/sacc.fits"))):
-        formalism, file = path.parent.name, path.stem
-        with fits.open(path, memmap=False) as hdus:
-            for hdu in hdus[1:] if file != "window_previews" else ():
-                name, seen = hdu.header.get("EXTNAME"), seen + 1
-                if formalism == "windows":
-                    theirs = hp.read_map(path, None, partial=True)
-                    theirs = np.where(theirs == hp.UNSEEN, 0, theirs)
-                    theirs = theirs if theirs.ndim == 1 else theirs[0] + 1j * theirs[1]
-                    assert_same_values(results.window_map(file), theirs, tolerance, path)
-                    continue
-                ours = _look_up(results, formalism, file, name, hdu.header)
-                if hdu.is_image:
-                    assert ours.dtype.isnative
-                    assert_same_values(ours, hdu.data, tolerance, (path, name))
-                    continue
-                assert ours.colnames == hdu.columns.names
-                for column in hdu.columns:
-                    assert ours[column.name].unit == (column.unit or None)
-                    assert_same_values(
-                        ours[column.name], hdu.data[column.name], tolerance, (path, name)
-                    )
-                assert all(ours.meta[k] == hdu.header[k] for k in ("WEIGHT", "NSIDE", "NSIMS"))
-    assert seen
-
-
-def _look_up(results, formalism, file, name, header):
-    if file == "theory":
-        return results.theory()
-    if file.endswith("covariance"):
-        if name == "INDEX":
-            return getattr(results, file)(formalism).index
-        return getattr(results, file)(formalism, name).matrix
-    if file == "coupling":
-        pair = header["PAIR"].split("_x_")
-        return results.coupling(formalism, *pair, pseudo=header["PSEUDO"], true=header["TRUE"])
-    arguments = () if file == "null_tests" else name.split("_x_")
-    return getattr(results, file.removeprefix("bandpower_"))(formalism, *arguments)
 
 
 def write_table(path, columns, units=None, **cards):

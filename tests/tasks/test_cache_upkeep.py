@@ -4,15 +4,8 @@ import os
 import subprocess
 import time
 
-from running import (
-    assert_same_results,
-    cli,
-    command,
-    environment,
-    run,
-    small_config,
-    write_config,
-)
+from comparing import assert_same_results
+from running import cli, command, environment, run, small_config, write_config
 
 
 def entries(cache):

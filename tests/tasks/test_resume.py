@@ -10,8 +10,8 @@ from contextlib import suppress
 import psutil
 import pytest
 from astropy.io import fits
+from comparing import assert_same_results
 from running import (
-    assert_same_results,
     cap_mask,
     cli,
     command,

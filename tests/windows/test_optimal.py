@@ -5,17 +5,8 @@ import numpy as np
 import pytest
 import yaml
 from builders import TINY_SPHERES, all_kernels, assert_close, on_sphere, random_noise
-from running import (
-    assert_same_results,
-    assert_same_spectra,
-    cli,
-    observed,
-    read,
-    refusal,
-    run,
-    small_config,
-    write_config,
-)
+from comparing import assert_same_results, assert_same_spectra
+from running import cli, observed, read, refusal, run, small_config, write_config
 
 from xpure.estimator.bands import Bands
 from xpure.estimator.coupling import response
@@ -72,7 +63,7 @@ def test_operator_is_the_expected_pseudo_bb(tiny):
     x = np.random.default_rng(1).normal(size=(5, objective.grid.size)) * [[1], [3], [3], [9], [9]]
     windows = WindowSet(x[0], x[1] + 1j * x[2], x[3] + 1j * x[4])
     expected = expected_bb(objective.grid, bands, windows, *model)
-    assert x.ravel() @ matrix @ x.ravel() == pytest.approx(expected, rel=1e-11)
+    assert x.ravel() @ matrix @ x.ravel() == pytest.approx(expected, rel=1e-11, abs=0)
 
 
 def test_coloured_noise_enters_the_operator_as_it_does_the_bias(tiny):
@@ -85,7 +76,7 @@ def test_coloured_noise_enters_the_operator_as_it_does_the_bias(tiny):
     design = Design(grid, bands, len(ee) - 1, ("pure",), ("B",), (roles,))
     red = ColouredNoise(grid, noise, colour, has_white=False).bias(design, 1).item()
     x *= objective.share
-    assert np.sum(x * (objective.apply(x) - white.apply(x))) == pytest.approx(red, rel=1e-10)
+    assert np.sum(x * (objective.apply(x) - white.apply(x))) == pytest.approx(red, rel=1e-10, abs=0)
 
 
 def test_solution_equals_a_dense_solve(tiny):
@@ -143,7 +134,9 @@ def test_optimised_windows_beat_the_best_taper(edges):
     solution = pixel_optimal(objective(2), tolerance=1e-4, max_iterations=300)
     assert solution.converged
     assert cost(solution.windows) < best_taper(mask, cost)
-    assert solution.history[-1] == pytest.approx(cost(solution.windows), rel=NEGLECTED_SIGNAL)
+    assert solution.history[-1] == pytest.approx(
+        cost(solution.windows), rel=NEGLECTED_SIGNAL, abs=0
+    )
 
 
 def test_harmonic_windows_are_derivatives_that_vanish_at_the_edge():

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from car import draw, geometry, on_pixels, red_spectra, spectra_of
+from comparing import assert_same_spectra
 from pixell import curvedsky, enmap
-from running import SIX, assert_same_spectra, refusal, run, stack
+from running import SIX, refusal, run, stack
 
 import xpure
 from xpure.formats.maps import car_file

@@ -7,8 +7,8 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from comparing import assert_same_spectra
 from running import (
-    assert_same_spectra,
     cap_mask,
     correlated_maps,
     healpy_sky,

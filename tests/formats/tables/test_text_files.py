@@ -4,18 +4,10 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from comparing import assert_same_spectra
 from hypothesis import given
 from hypothesis import strategies as st
-from running import (
-    assert_same_spectra,
-    read,
-    refusal,
-    run,
-    small_config,
-    stack,
-    write_table,
-    write_theory,
-)
+from running import read, refusal, run, small_config, stack, write_table, write_theory
 
 from xpure import InputError
 from xpure.formats.tables.beam_file import read_beam
@@ -174,7 +166,7 @@ def test_beam_files(tmp_path):
     np.savetxt(tmp_path / "b.txt", BEAM)
     hp.write_cl(tmp_path / "c.fits", BEAM)
     for name in ("a.txt", "b.txt", "c.fits"):
-        assert np.allclose(read_beam(tmp_path / name, "beam", None, None), BEAM, rtol=1e-14)
+        assert np.allclose(read_beam(tmp_path / name, "beam", None, None), BEAM, rtol=1e-14, atol=0)
     tables = [
         fits.BinTableHDU.from_columns(
             [fits.Column(f"{s}_2_{s}", "60D", array=[BEAM ** (2 * n)])], name=s
@@ -183,7 +175,7 @@ def test_beam_files(tmp_path):
     ]
     fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(tmp_path / "Wl.fits")
     assert np.allclose(
-        read_beam(tmp_path / "Wl.fits", "beam", None, None), [BEAM, BEAM**2, BEAM**3]
+        read_beam(tmp_path / "Wl.fits", "beam", None, None), [BEAM, BEAM**2, BEAM**3], atol=0
     )
 
 
@@ -250,7 +242,7 @@ def test_a_beam_titled_as_a_square_needs_its_quantity(tmp_path):
     np.savetxt(tmp_path / "b.txt", np.array([ELL, BEAM**2]).T, header="l B_l^2")
     with pytest.raises(InputError, match=r"beam\.quantity"):
         read_beam(tmp_path / "b.txt", "beam", None, None)
-    assert np.allclose(read_beam(tmp_path / "b.txt", "beam", None, "power"), BEAM)
+    assert np.allclose(read_beam(tmp_path / "b.txt", "beam", None, "power"), BEAM, atol=0)
 
 
 def test_catalogue_holes_are_cut_out(tmp_path):

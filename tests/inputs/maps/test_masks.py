@@ -3,8 +3,8 @@
 import healpy as hp
 import numpy as np
 import pytest
+from comparing import assert_same_spectra
 from running import (
-    assert_same_spectra,
     cap_mask,
     correlated_maps,
     observed,

@@ -2,17 +2,8 @@
 
 import healpy as hp
 import numpy as np
-from running import (
-    assert_same_spectra,
-    correlated_maps,
-    observed,
-    read,
-    refusal,
-    run,
-    small_config,
-    stack,
-    write_stokes,
-)
+from comparing import assert_same_spectra
+from running import correlated_maps, observed, read, refusal, run, small_config, stack, write_stokes
 
 
 def test_users_own_simulations_and_noise(tmp_path):

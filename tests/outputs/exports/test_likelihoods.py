@@ -115,7 +115,9 @@ def test_bbpower_finds_each_spectrum_where_it_looks(forecast):
                 summary[f"{ours}_EXPECTED"] - leakage,
             ):
                 assert np.abs((values - model) / sigma).max() < 1e-9
-            assert np.sqrt(np.diag(data.covariance.dense)[index]) == pytest.approx(np.array(sigma))
+            assert np.sqrt(np.diag(data.covariance.dense)[index]) == pytest.approx(
+                np.array(sigma), rel=1e-12, abs=0
+            )
     ell, noise = files["noise"].get_ell_cl("cl_bb", "f090", "f090")
     white = np.radians(10 / 60) ** 2 / 2 * ell * (ell + 1) / (2 * np.pi)
     assert noise[1:3] == pytest.approx(white[1:3], rel=0.15)  # the pixel window is divided out
@@ -123,7 +125,7 @@ def test_bbpower_finds_each_spectrum_where_it_looks(forecast):
         ell, *_, bb, _ = np.loadtxt(forecast / f"standard/sacc_bbpower/cmb_r{r}.txt").T
         assert np.array_equal(ell, window.values[2:])
         assert 2 * np.pi * bb / (ell * (ell + 1)) == pytest.approx(
-            built_in("wmap7", r)[2, 2, 2:96], 1e-7
+            built_in("wmap7", r)[2, 2, 2:96], rel=1e-7, abs=0
         )
     assert not files["noise"].get_ell_cl("cl_bb", *names)[1].any()
 

@@ -25,7 +25,10 @@ def test_sacc_holds_every_spectrum(split_run):
     ):
         _, values, covariance = data.get_ell_cl(*key, return_cov=True)
         assert np.allclose(
-            [values, np.sqrt(np.diag(covariance))], [table[name], table[f"{name}_ERR"]], rtol=1e-12
+            [values, np.sqrt(np.diag(covariance))],
+            [table[name], table[f"{name}_ERR"]],
+            rtol=1e-12,
+            atol=0,
         )
     assert len(data.mean) == 3 * (3 * 6 + 3 * 9)
     assert (data.tracers["A_s2"].quantity, data.tracers["A_s2"].nu[0]) == ("cmb_polarization", 93)
