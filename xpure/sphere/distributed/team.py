@@ -19,20 +19,25 @@ Array = TypeVar("Array", bound=NDArray)
 
 
 class Team:
-    """One process alone. A team of several replaces the first five methods."""
+    """The ranks that share a map. This class is a team of one, which needs no MPI.
+
+    A member's `seat` is its number in the team, and seat 0 is the lead. A team of several replaces
+    the first five methods.
+    """
 
     seat, size = 0, 1
     on_node = 1  # how many members this one's node has
 
     def collect(self, value: T) -> list[T]:
-        """Every member's small value."""
+        """Return every member's small value, in the order of their seats."""
         return [value]
 
     def from_lead(self, value: T) -> T:
+        """Return the lead's value on every member."""
         return value
 
     def add(self, values: Array) -> Array:
-        """The sum over the members. It may take the place of `values`."""
+        """Sum an array over the members. The sum may take the place of `values`."""
         return values
 
     def exchange(self, values: Array, counts: Indices) -> list[Array]:
@@ -40,38 +45,44 @@ class Team:
         return [values]
 
     def to_lead(self, values: Array) -> Iterator[Array]:
-        """On the lead, all members' values in their order, in pieces. Elsewhere, nothing."""
+        """Yield all members' values on the lead, in their order and in pieces. Others get none."""
         yield values
 
     @property
     def leads(self) -> bool:
+        """Whether this member is the lead."""
         return self.seat == 0
 
     def count(self, flags: ArrayLike) -> int:
+        """Count the true flags of all members."""
         return sum(self.collect(int(np.count_nonzero(flags))))
 
     def any(self, flags: ArrayLike) -> bool:
+        """Return whether any flag of any member is true."""
         return any(self.collect(bool(np.any(flags))))
 
     def all(self, flags: ArrayLike) -> bool:
+        """Return whether all flags of all members are true."""
         return all(self.collect(bool(np.all(flags))))
 
     def min(self, values: ArrayLike) -> float:
+        """Return the least of all members' values."""
         return min(self.collect(float(np.min(values, initial=np.inf))))
 
     def max(self, values: ArrayLike) -> float:
+        """Return the greatest of all members' values."""
         return max(self.collect(float(np.max(values, initial=-np.inf))))
 
     def joined(self, values: Array) -> Array:
-        """All members' few values, along the last axis."""
+        """Join all members' few values along the last axis, on every member."""
         return np.concatenate(self.collect(values), axis=-1)  # type: ignore[return-value]
 
     def parted(self, maps: Any) -> Any:
-        """For `digest`: each array in these lists and dicts as the whole that it is a part of."""
+        """Wrap each array in these lists and dicts, so that `digest` hashes the team's whole."""
         if isinstance(maps, Mapping):
-            return {key: self.parted(own) for key, own in maps.items()}
+            return {key: self.parted(item) for key, item in maps.items()}
         if isinstance(maps, list | tuple):
-            return [self.parted(own) for own in maps]
+            return [self.parted(item) for item in maps]
         return _Parts(self, maps) if isinstance(maps, np.ndarray) and maps.ndim else maps
 
 
@@ -79,13 +90,15 @@ ALONE = Team()
 
 
 class _Parts(Parted):
-    def __init__(self, team: Team, own: NDArray) -> None:
-        self.team, self.own, self.dtype = team, own, own.dtype
-        self.shape = *own.shape[:-1], sum(team.collect(own.shape[-1]))
+    """An array whose last axis is spread over a team. The lead hashes it."""
+
+    def __init__(self, team: Team, part: NDArray) -> None:
+        self.team, self.part, self.dtype = team, part, part.dtype
+        self.shape = *part.shape[:-1], sum(team.collect(part.shape[-1]))
 
     def pieces(self) -> Iterator[NDArray]:
         for row in np.ndindex(self.shape[:-1]):
-            yield from self.team.to_lead(self.own[row])
+            yield from self.team.to_lead(self.part[row])
 
     def agreed(self, key: str) -> str:
         return self.team.from_lead(key)
@@ -93,32 +106,36 @@ class _Parts(Parted):
 
 @dataclass(frozen=True, eq=False)
 class Zone:
-    """Member i holds the sphere's pixels from `edges[i]` up to the next edge: whole rings."""
+    """How a team divides the sphere, in whole rings.
+
+    Member i holds the pixels from `edges[i]` up to the next edge.
+    """
 
     team: Team
     edges: Pixels
 
     @classmethod
     def balanced(cls, team: Team, first_pixel: Pixels, load: Indices) -> "Zone":
-        """With nearly equal sums of a load that is given for each ring."""
+        """Divide the rings so that the members have nearly equal sums of each ring's `load`."""
         middles = np.cumsum(load) - load / 2
         cuts = np.searchsorted(middles, load.sum() * np.arange(team.size) / team.size)
         beyond = EVERYWHERE.edges[-1]
         return cls(team, np.append(np.append(first_pixel, beyond)[cuts], beyond))
 
     def own(self, size: int) -> range:
-        """This member's pixels, of a sphere that has so many."""
+        """Return this member's pixels, of a sphere that has `size` of them."""
         return range(*self.edges[self.team.seat : self.team.seat + 2].clip(max=size))
 
     def deliver(self, pixels: Pixels, *maps: NDArray) -> list[NDArray]:
-        """Collective. Increasing pixels, and the values on them, go to the members that hold them.
+        """Send increasing pixels, and the maps' values on them, to the members that hold them.
 
-        They come as one increasing run from each member.
+        The result is [pixels, *maps], with one increasing run from each member. The call is
+        collective.
         """
         if self.team.size == 1:
             return [pixels, *maps]
         counts = np.diff(np.searchsorted(pixels, self.edges))
-        return [np.concatenate(self.team.exchange(own, counts)) for own in (pixels, *maps)]
+        return [np.concatenate(self.team.exchange(values, counts)) for values in (pixels, *maps)]
 
 
 EVERYWHERE = Zone(ALONE, np.array([0, np.iinfo(np.int64).max]))

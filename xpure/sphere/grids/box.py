@@ -15,9 +15,10 @@ AXES = {"equatorial": ("RA--", "DEC-"), "galactic": ("GLON", "GLAT"), "ecliptic"
 
 @dataclass(frozen=True)
 class Box:
-    """Its first entry is at the ring and column of `corner`; its axes count those by `signs`.
+    """A rectangle of CAR pixels, of `shape` (y, x).
 
-    By default they run north and west, as pixell's do.
+    Its first entry is at the ring and column of `corner`, and its axes count those by `signs`. By
+    default they run north and west, as pixell's do.
     """
 
     sphere: Car
@@ -27,12 +28,13 @@ class Box:
 
     @classmethod
     def around(cls, grid: Grid) -> "Box | None":
-        """The smallest that holds the grid. None if its pixels are not rectangular."""
-        if not isinstance(sphere := grid.sphere, Car):
+        """Return the smallest box that holds the grid, or None if its pixels are not CAR."""
+        sphere = grid.sphere
+        if not isinstance(sphere, Car):
             return None
         north, south = np.flatnonzero(grid.counts)[[0, -1]].tolist()
-        own = np.bincount(grid.pixels % sphere.nphi, minlength=sphere.nphi)
-        columns = np.flatnonzero(grid.team.add(own))
+        own_counts = np.bincount(grid.pixels % sphere.nphi, minlength=sphere.nphi)
+        columns = np.flatnonzero(grid.team.add(own_counts))
         gaps = np.diff(columns, append=columns[0] + sphere.nphi) - 1
         east = int(columns[gaps.argmax()]) if gaps.any() else sphere.nphi // 2
         return cls(sphere, (south - north + 1, sphere.nphi - int(gaps.max())), (south, east))
@@ -43,57 +45,66 @@ class Box:
 
     @property
     def rings(self) -> Indices:
-        """Of each row."""
+        """The sphere's ring for each row."""
         return self.corner[0] + self.signs[0] * np.arange(self.shape[0])
 
     @property
     def _columns(self) -> Indices:
+        """The place along a ring for each column."""
         return (self.corner[1] + self.signs[1] * np.arange(self.shape[1])) % self.sphere.nphi
 
     def rows_in(self, zone: Zone) -> "Box":
-        """The rows that this member holds, which may be none."""
-        own, first = zone.own(self.sphere.size), self.rings * self.sphere.nphi
-        rings = self.rings[(first >= own.start) & (first < own.stop)]
-        corner = int(rings[0]) if len(rings) else 0, self.corner[1]
+        """Return the box of the rows that this member holds, which may be none."""
+        own_pixels = zone.own(self.sphere.size)
+        first = self.rings * self.sphere.nphi
+        rings = self.rings[(first >= own_pixels.start) & (first < own_pixels.stop)]
+        corner = (int(rings[0]) if len(rings) else 0, self.corner[1])
         return replace(self, shape=(len(rings), self.shape[1]), corner=corner)
 
     def grid(self, zone: Zone = EVERYWHERE) -> Grid:
+        """Return the grid of all pixels of the box."""
         first = np.sort(self.rows_in(zone).rings) * self.sphere.nphi
         return Grid(self.sphere, np.add.outer(first, np.sort(self._columns)).ravel(), zone)
 
     def pixels(self, places: Indices) -> Pixels:
-        """At these places of the flattened array."""
+        """Return the sphere's pixels at these places of the flattened array."""
         y, x = np.divmod(places, self.shape[1])
         return self.rings[y] * self.sphere.nphi + self._columns[x]
 
     def places(self, pixels: Pixels) -> Indices:
-        """In the flattened array, or -1."""
-        starts, x = (
-            np.full(n, -self.sphere.size) for n in (self.sphere.ring_count, self.sphere.nphi)
-        )
+        """Return the places of the sphere's pixels in the flattened array, or -1 outside it."""
+        # A ring or a column outside the box makes the sum negative.
+        starts = np.full(self.sphere.ring_count, -self.sphere.size)
         starts[self.rings] = self.shape[1] * np.arange(self.shape[0])
+        x = np.full(self.sphere.nphi, -self.sphere.size)
         x[self._columns] = np.arange(self.shape[1])
         ring, column = np.divmod(pixels, self.sphere.nphi)
         return np.maximum(starts[ring] + x[column], -1)
 
     def image(self, grid: Grid, values: AnyMap) -> AnyMap:
-        """(y, x), with 0 where the grid has no pixel."""
-        flat = np.zeros_like(values, shape=self.size + 1)
+        """Return a map as an image (y, x), with 0 where the grid has no pixel."""
+        flat = np.zeros_like(values, shape=self.size + 1)  # the last entry takes what lies outside
         flat[self.places(grid.pixels)] = values
         return flat[:-1].reshape(self.shape)
 
     def wavenumbers(self) -> tuple[Reals, Reals]:
-        """l along y and along x of its Fourier modes, the latter at the mean width of a pixel."""
-        sphere, theta = self.sphere, self.sphere.rings.theta[self.rings]
-        half = sphere.resolution / 2
-        north, south = max(theta.min() - half, 0), min(theta.max() + half, np.pi)
-        width = sphere.width * (np.cos(north) - np.cos(south)) / (south - north)
-        ly, lx = (np.fft.fftfreq(*axis) for axis in zip(self.shape, (sphere.resolution, width)))
-        return 2 * np.pi * ly, 2 * np.pi * lx
+        """Return the l of its Fourier modes along y, and along x at the mean width of a pixel."""
+        theta = self.sphere.rings.theta[self.rings]
+        height = self.sphere.resolution
+        north, south = max(theta.min() - height / 2, 0), min(theta.max() + height / 2, np.pi)
+        width = self.sphere.width * (np.cos(north) - np.cos(south)) / (south - north)
+        return (
+            2 * np.pi * np.fft.fftfreq(self.shape[0], height),
+            2 * np.pi * np.fft.fftfreq(self.shape[1], width),
+        )
 
     def cards(self, frame: str | None) -> dict[str, str | float]:
-        """Its WCS. Longitudes count from the middle, as readers wrap them opposite that."""
-        sphere, middle = self.sphere, (self.shape[1] - 1) / 2
+        """Return the FITS cards of its WCS, in a frame of AXES: by default the equatorial.
+
+        Longitudes count from the middle of the box, as readers wrap them opposite that.
+        """
+        sphere = self.sphere
+        middle = (self.shape[1] - 1) / 2
         longitude = (self.corner[1] + self.signs[1] * middle + sphere.offset) * 360 / sphere.nphi
         equator = self.signs[0] * ((sphere.ring_count - 1) / 2 - self.corner[0])
         lon, lat = AXES[frame or "equatorial"]

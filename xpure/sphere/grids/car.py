@@ -16,10 +16,11 @@ AROUND = np.array([(0, -1), (-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), 
 
 @dataclass(frozen=True)
 class Car(Pixelisation):
-    """`steps` lead from pole to pole, and a ring has `nphi` pixels.
+    """The CAR pixels with `steps` from pole to pole, and `nphi` pixels in a ring.
 
     With `has_poles` the rings are Clenshaw-Curtis. Otherwise they are Fejer-1, half a step from
-    those. The first pixel of a ring is `offset` pixels east of longitude 0.
+    those. The first pixel of a ring is `offset` pixels east of longitude 0. `Pixelisation`
+    describes the methods.
     """
 
     steps: int
@@ -34,24 +35,29 @@ class Car(Pixelisation):
 
     @property
     def ring_count(self) -> int:
-        return self.steps + self.has_poles
+        return self.steps + 1 if self.has_poles else self.steps
 
     @property
     def resolution(self) -> float:
+        """The height of a pixel, in radians."""
         return np.pi / self.steps
 
     @property
     def width(self) -> float:
-        """Of a pixel, in longitude."""
+        """The width of a pixel in longitude, in radians."""
         return 2 * np.pi / self.nphi
 
     @cached_property
     def rings(self) -> Rings:
         count = self.ring_count
-        theta = np.pi * ((np.arange(count) + 0.5 * (not self.has_poles)) / self.steps)
-        weight = ducc0.sht.get_gridweights("CC" if self.has_poles else "F1", count) / self.nphi
-        nphi, phi0 = np.full(count, self.nphi, np.uint64), np.full(count, self.offset * self.width)
-        return Rings(theta, nphi, phi0, self.nphi * np.arange(count), weight)
+        rule, first_step = ("CC", 0.0) if self.has_poles else ("F1", 0.5)
+        return Rings(
+            theta=np.pi * ((np.arange(count) + first_step) / self.steps),
+            nphi=np.full(count, self.nphi, np.uint64),
+            phi0=np.full(count, self.offset * self.width),
+            first_pixel=self.nphi * np.arange(count),
+            weight=ducc0.sht.get_gridweights(rule, count) / self.nphi,
+        )
 
     @property
     def band_limit(self) -> int:
@@ -73,17 +79,19 @@ class Car(Pixelisation):
 
     def pixels_at(self, vectors: Vectors) -> Pixels:
         theta, phi = np.moveaxis(ducc0.healpix.vec2ang(vectors), -1, 0)
-        ring = np.minimum(theta / self.resolution + 0.5 * self.has_poles, self.ring_count - 1)
+        shift = 0.5 if self.has_poles else 0.0  # a ring on a pole is half as high
+        ring = np.minimum(theta / self.resolution + shift, self.ring_count - 1)
         column = np.rint(phi / self.width - self.offset).astype(np.int64) % self.nphi
         return ring.astype(np.int64) * self.nphi + column
 
     def neighbours(self, pixels: Pixels) -> Pixels:
-        result, column = pixels[:, None] + (AROUND[0] * self.nphi + AROUND[1]), pixels % self.nphi
-        result[column == 0] += self.nphi * (AROUND[1] < 0)
-        result[column == self.nphi - 1] -= self.nphi * (AROUND[1] > 0)
+        result = pixels[:, None] + (AROUND[0] * self.nphi + AROUND[1])
+        column = pixels % self.nphi
+        # The two ends of a ring meet, and nothing lies beyond the first and the last ring.
+        result[column == 0] += np.where(AROUND[1] < 0, self.nphi, 0)
+        result[column == self.nphi - 1] -= np.where(AROUND[1] > 0, self.nphi, 0)
         polar = np.flatnonzero((pixels < self.nphi) | (pixels >= self.size - self.nphi))
-        own = result[polar]
-        result[polar] = np.where((own < 0) | (own >= self.size), -1, own)
+        result[polar] = np.where(result[polar] < self.size, result[polar].clip(min=-1), -1)
         return result
 
     def disc(self, centre: Vectors, radius: float, among: range = ALL_PIXELS) -> Pixels:
@@ -91,6 +99,7 @@ class Car(Pixelisation):
         rings = np.flatnonzero(np.abs(self.rings.theta - theta0) <= radius)
         rings = rings[(rings * self.nphi >= among.start) & (rings * self.nphi < among.stop)]
         theta = self.rings.theta[rings]
+        # The haversine formula gives half the length of each ring's arc in the disc, in pixels.
         spare = np.sin(min(radius, np.pi) / 2) ** 2 - np.sin((theta - theta0) / 2) ** 2
         sines = np.maximum(np.sin(theta) * np.sin(theta0), 1e-300)
         half = 2 * np.arcsin(np.sqrt((spare / sines).clip(0, 1))) / self.width
@@ -107,17 +116,23 @@ class Car(Pixelisation):
         return Car(steps, 2 * steps, has_poles=False), 0.75 * np.pi / steps
 
     def _mean_over_side(self, wavenumber: Reals) -> Reals:
+        """Return the mean of a plane wave of this l over the height of a pixel."""
         return np.sinc(wavenumber / (2 * self.steps))
 
     def window(self, lmax: int) -> Spectra:
-        """Of a square pixel, as an rms over directions."""
-        ell, angle = np.arange(lmax + 1), (np.arange(DIRECTIONS) + 0.5) * np.pi / 2 / DIRECTIONS
+        """Return the window of a square pixel, as an rms over directions: (3, lmax + 1)."""
+        ell = np.arange(lmax + 1)
+        angle = (np.arange(DIRECTIONS) + 0.5) * np.pi / 2 / DIRECTIONS
+        # A field of spin s has the wavenumber sqrt(l (l + 1) - s^2).
         k = np.sqrt((ell * (ell + 1.0) - np.array([[0], [4], [4]])).clip(0))[..., None]
         square = self._mean_over_side(k * np.cos(angle)) * self._mean_over_side(k * np.sin(angle))
         return np.sqrt(np.mean(square**2, axis=-1))
 
     def ring_window(self, theta: Reals, m: Reals) -> Reals:
-        """The mean over a pixel's true width, in place of that over the side of a square."""
+        """Return the factor that puts a pixel's true width in place of the side of a square.
+
+        With `window`, it makes the CAR pixel window of order m on the ring at theta.
+        """
         m = np.sqrt((m**2 - 4.0).clip(0))  # at a pole, Q and U of a constant field have m = 2
         wavenumber = np.minimum(m / np.maximum(np.sin(theta), 1e-9), self.steps)
         return np.sinc(m / self.nphi) / self._mean_over_side(wavenumber)

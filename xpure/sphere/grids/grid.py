@@ -20,11 +20,12 @@ AnyMap = TypeVar("AnyMap", RealMap, ComplexMap, Map)
 
 
 def pixel_chunks(size: int) -> Iterator[slice]:
+    """Cut a map of `size` pixels into slices of PIXEL_CHUNK, which keep temporaries small."""
     return (slice(i, min(i + PIXEL_CHUNK, size)) for i in range(0, size, PIXEL_CHUNK))
 
 
 def positions(pixels: Pixels, wanted: Pixels) -> Indices:
-    """Where each of `wanted` stands among the increasing `pixels`, or -1."""
+    """Return where each of `wanted` stands among the increasing `pixels`, or -1 if it is absent."""
     if not len(pixels):
         return np.full(wanted.shape, -1)
     position = np.minimum(np.searchsorted(pixels, wanted), len(pixels) - 1)
@@ -40,7 +41,7 @@ class ObservedRings(Rings):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Some of the pixels of `sphere`, in increasing order.
+    """The observed pixels of `sphere`, in increasing order.
 
     Each member of a team holds those in its `zone`, which may be none. `pixels`, `size` and `rings`
     are its own; `counts` (by ring of the sphere), `total` and `all_rings` are the team's. Making a
@@ -56,17 +57,19 @@ class Grid:
         object.__setattr__(self, "counts", self.team.add(self._own_counts()))
 
     def _own_counts(self) -> Indices:
+        """Count this member's pixels in each ring of the sphere."""
         starts = np.searchsorted(self.pixels, self.sphere.rings.first_pixel)
         return np.diff(starts, append=self.size)
 
     @classmethod
     def full_sky(cls, sphere: Pixelisation, zone: Zone = EVERYWHERE) -> "Grid":
-        own = zone.own(sphere.size)
-        return cls(sphere, np.arange(own.start, own.stop), zone)
+        """Return the grid of all pixels of the sphere."""
+        own_pixels = zone.own(sphere.size)
+        return cls(sphere, np.arange(own_pixels.start, own_pixels.stop), zone)
 
     @classmethod
     def union(cls, grids: Iterable["Grid"]) -> "Grid":
-        """The largest of the grids itself, if it holds the others."""
+        """Return the grid that holds all of these: the largest itself, if it holds the others."""
         result, *others = sorted(dict.fromkeys(grids), key=lambda grid: -grid.total)
         for grid in others:
             extra = grid.pixels[positions(result.pixels, grid.pixels) < 0]
@@ -76,18 +79,22 @@ class Grid:
         return result
 
     def with_pixels(self, pixels: Pixels) -> "Grid":
+        """Return a grid of other pixels, on the same sphere and in the same zone."""
         return Grid(self.sphere, pixels, self.zone)
 
     @property
     def team(self) -> Team:
+        """The ranks that hold this grid between them."""
         return self.zone.team
 
     @property
     def size(self) -> int:
+        """How many pixels this member holds."""
         return len(self.pixels)
 
     @cached_property
     def total(self) -> int:
+        """How many pixels the whole team holds."""
         return int(self.counts.sum())
 
     @cached_property
@@ -98,22 +105,27 @@ class Grid:
 
     @property
     def is_full(self) -> bool:
+        """Whether the team's pixels cover the sphere."""
         return self.total == self.sphere.size
 
     @cached_property
     def key(self) -> str:
+        """A hash of the sphere and of the team's pixels, the same for any size of team."""
         return digest(self.sphere, self.team.parted(self.pixels))
 
     def _rings(self, counts: Indices) -> ObservedRings:
+        """Return the rings of the sphere where these counts of pixels are not 0."""
         kept = {name: values[counts > 0] for name, values in vars(self.sphere.rings).items()}
         return ObservedRings(**kept, bounds=np.append(0, np.cumsum(counts[counts > 0])))
 
     @cached_property
     def rings(self) -> ObservedRings:
+        """The rings that hold this member's pixels."""
         return self._rings(self._own_counts())
 
     @cached_property
     def all_rings(self) -> ObservedRings:
+        """The rings that hold the team's pixels."""
         return self._rings(self.counts)
 
     @cached_property
@@ -123,7 +135,7 @@ class Grid:
         return slice(first, first + len(self.rings.theta))
 
     def weights(self, part: slice = slice(None)) -> RealMap | float:
-        """The solid angles of a run of pixels: one number, where all rings have the same."""
+        """Return the solid angles of a run of pixels, in sr: one number if all rings share it."""
         weight = self.all_rings.weight
         if np.all(weight == weight[0]):
             return float(weight[0])
@@ -131,53 +143,58 @@ class Grid:
         return np.repeat(self.rings.weight, counts)
 
     def shares(self) -> RealMap | float:
-        """The solid angles over the sphere's mean one: exactly 1 where all are the same."""
+        """Return the solid angles over the sphere's mean one: exactly 1 if all are the same."""
         weight = self.sphere.rings.weight
         return 1.0 if np.all(weight == weight[0]) else self.weights() / self.sphere.mean_weight
 
     def by_ring(self, values: RealMap | Flags) -> Reals:
-        """The sums over each of `all_rings`, and over leading axes. No team rounds them apart."""
+        """Sum a map over each of `all_rings`, and over its leading axis if it has one.
+
+        A ring lies on one member, so the size of the team does not change the rounding.
+        """
         sums = np.zeros(len(self.all_rings.theta))
         if self.size:
-            own = np.add.reduceat(np.atleast_2d(values), self.rings.bounds[:-1], axis=1)
-            sums[self.rows] = sum(own[1:], own[0])
+            own_sums = np.add.reduceat(np.atleast_2d(values), self.rings.bounds[:-1], axis=1)
+            sums[self.rows] = sum(own_sums[1:], start=own_sums[0])
         return self.team.add(sums)
 
     def sum(self, values: RealMap) -> float:
+        """Sum a map over the team's pixels, without their solid angles."""
         return float(self.by_ring(values).sum())
 
     def sky_fraction(self, values: RealMap | Flags | None = None) -> float:
-        """The mean over the whole sphere of a map, or of 1 on the grid."""
+        """Return the mean of a map over the whole sphere, or without one the grid's f_sky."""
         sums = np.diff(self.all_rings.bounds) if values is None else self.by_ring(values)
         share = self.all_rings.weight / self.sphere.mean_weight
         return float(np.sum(sums * share) / self.sphere.size)
 
     def random_pixels(self, generator: np.random.Generator, count: int) -> Pixels:
-        """Evenly over its area, and the same on every member."""
-        if isinstance(self.shares(), float):
+        """Draw `count` pixels evenly over the grid's area, the same on every member."""
+        if isinstance(self.shares(), float):  # all pixels have the same area
             places = generator.integers(self.total, size=count)
         else:
             rings = self.all_rings
             area = np.append(0, np.cumsum(np.diff(rings.bounds) * rings.weight))
             places = np.interp(generator.random(count) * area[-1], area, rings.bounds).astype(int)
-        places, pixels = places - self.offset, np.zeros(count, np.int64)
-        own = (places >= 0) & (places < self.size)
-        pixels[own] = self.pixels[places[own]]
+        is_held = (places >= self.offset) & (places < self.offset + self.size)
+        pixels = np.zeros(count, np.int64)
+        pixels[is_held] = self.pixels[places[is_held] - self.offset]
         return self.team.add(pixels)
 
     def sample(self, step: int) -> Vectors:
-        """Of every `step`-th pixel, on every member."""
+        """Return the directions of every `step`-th pixel of the team, on every member."""
         return self.sphere.vectors(self.team.joined(self.pixels[-self.offset % step :: step]))
 
     def subset(self, keep: Flags) -> "Grid":
+        """Return the grid of the pixels where `keep` is true: this one, if that is all."""
         return self if self.team.all(keep) else self.with_pixels(self.pixels[keep])
 
     def places(self, pixels: Pixels) -> slice | Indices:
-        """Where some of this grid's pixels, in increasing order, stand in it."""
+        """Return where some of this grid's pixels, in increasing order, stand in it."""
         return slice(None) if len(pixels) == self.size else np.searchsorted(self.pixels, pixels)
 
     def embed(self, pixels: Pixels, values: AnyMap) -> AnyMap:
-        """A map that is given on some of this grid's pixels, with 0 on the others."""
+        """Extend a map from some of this grid's pixels to all of them, with 0 on the others."""
         if len(pixels) == self.size:
             return values
         result = np.zeros_like(values, shape=self.size)
@@ -185,26 +202,29 @@ class Grid:
         return result
 
     def on_sphere(self, values: AnyMap) -> AnyMap:
-        """A map on all pixels of the sphere, with 0 outside the grid."""
+        """Extend a map to all pixels of the sphere, with 0 outside the grid."""
         result = np.zeros_like(values, shape=self.sphere.size)
         result[self.pixels] = values
         return result
 
     def vectors(self, which: slice | Indices = slice(None)) -> Vectors:
+        """Return the unit vectors to the centres of this member's pixels: (pixels, 3)."""
         return self.sphere.vectors(self.pixels[which])
 
     def locate(self, vectors: Vectors) -> Indices:
-        """For each direction, its position in `pixels`, or -1."""
+        """Return the position in `pixels` of each direction, or -1 if this member lacks it."""
         return positions(self.pixels, self.sphere.pixels_at(vectors))
 
     def longitudes(self, which: slice = slice(None)) -> Reals:
+        """Return the longitudes of this member's pixels, in radians."""
         return self.sphere.longitudes(self.pixels[which])
 
     @cached_property
     def longitude_range(self) -> tuple[float, float]:
         """The centre and width, in radians, of a narrow range of longitude that holds the grid."""
         sectors = 720
-        step, occupied = 2 * np.pi / sectors, np.zeros(sectors, int)
+        step = 2 * np.pi / sectors
+        occupied = np.zeros(sectors, int)
         for part in pixel_chunks(self.size):
             occupied[(self.longitudes(part) / step).astype(int) % sectors] = 1
         index = np.flatnonzero(self.team.add(occupied))

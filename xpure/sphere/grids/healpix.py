@@ -20,6 +20,8 @@ INTERPOLATION_NODES = 20
 
 @dataclass(frozen=True)
 class Healpix(Pixelisation):
+    """The HEALPix pixels of one Nside, in RING order. `Pixelisation` describes the methods."""
+
     nside: int
 
     def __str__(self) -> str:
@@ -27,6 +29,7 @@ class Healpix(Pixelisation):
 
     @property
     def _base(self) -> Any:
+        """ducc0's description of these pixels."""
         return ducc0.healpix.Healpix_Base(self.nside, "RING")
 
     @cached_property
@@ -69,15 +72,20 @@ class Healpix(Pixelisation):
         return _pixel_window(self.nside, lmax)
 
     def to_nested(self, pixels: Pixels) -> Pixels:
+        """Convert numbers of pixels from RING order to NESTED."""
         return self._base.ring2nest(pixels)
 
     def from_nested(self, pixels: Pixels) -> Pixels:
+        """Convert numbers of pixels from NESTED order to RING."""
         return self._base.nest2ring(pixels)
 
 
 @lru_cache(maxsize=4)
 def _pixel_window(nside: int, lmax: int) -> Spectra:
-    """The root of the mean of d^l_00 (T) or d^l_22 (P) over pairs of points within a pixel."""
+    """Compute the pixel window of T, E and B: (3, lmax + 1), read-only.
+
+    Its square is the mean of d^l_00 (T) or d^l_22 (E and B) over pairs of points within a pixel.
+    """
     chord2, weight = _separations(nside)
     # d^l is smooth across a pixel, so a few Chebyshev nodes stand in for all the pairs.
     longest = chord2.max()
@@ -92,7 +100,7 @@ def _pixel_window(nside: int, lmax: int) -> Spectra:
 
 
 def _separations(nside: int) -> tuple[Reals, Reals]:
-    """Squared chords between pairs of points in sampled pixels, and weights that sum to 1."""
+    """Return the squared chords between points within sampled pixels, and weights that sum to 1."""
     count = min(nside, SAMPLES_PER_SIDE)
     corner = (np.arange(count) + 0.5) * nside / count - 0.5
     points, point_weight = legendre.leggauss(POINTS_PER_SIDE)
@@ -115,15 +123,22 @@ def _separations(nside: int) -> tuple[Reals, Reals]:
 
 
 def _sample_weights(count: int, nside: int) -> Reals:
-    """Samples over-represent the pixels that straddle the polar cap's edge: move that weight."""
+    """Return the weights of the (count, count) pixels that are sampled from a base pixel.
+
+    The sample over-represents the pixels that straddle the polar cap's edge, which lie on its
+    diagonal. Their excess weight moves to the two diagonals beside it.
+    """
     level = np.add.outer(np.arange(count), np.arange(count)) - (count - 1)
     kept = count / nside
-    share = np.where(level == 0, kept, 1.0)
-    return share + (np.abs(level) == 1) * (1 - kept) * count / max(2 * (count - 1), 1)
+    moved = (1 - kept) * count / max(2 * (count - 1), 1)
+    return np.select([level == 0, np.abs(level) == 1], [kept, 1 + moved], default=1.0)
 
 
 def _base_pixel_vectors(x: Reals, y: Reals, polar: bool) -> Vectors:
-    """The HEALPix projection (Gorski et al. 2005) from the unit square of a base pixel."""
+    """Return the directions of points in the unit square of a polar or equatorial base pixel.
+
+    This is the HEALPix projection (Gorski et al. 2005).
+    """
     height = x + y - (0 if polar else 1)
     in_cap = height > 1
     radius = np.where(in_cap, 2 - height, 1)

@@ -32,7 +32,8 @@ class Pixelisation(Protocol):
     """
 
     @property
-    def rings(self) -> Rings: ...
+    def rings(self) -> Rings:
+        """All rings of the sphere, from north to south."""
 
     @property
     def band_limit(self) -> int:
@@ -40,14 +41,16 @@ class Pixelisation(Protocol):
 
     @property
     def cards(self) -> Mapping[str, int | str]:
-        """What names these pixels in the header of a result."""
+        """The FITS cards that name these pixels in the header of a result."""
 
     @property
     def size(self) -> int:
+        """How many pixels the sphere has."""
         return int(self.rings.first_pixel[-1]) + int(self.rings.nphi[-1])
 
     @property
     def mean_weight(self) -> float:
+        """The mean solid angle of a pixel, in sr."""
         return 4 * np.pi / self.size
 
     @property
@@ -56,27 +59,35 @@ class Pixelisation(Protocol):
         return float(np.sqrt(self.mean_weight))
 
     def vectors(self, pixels: Pixels) -> Vectors:
-        """The centres of pixels."""
+        """Return the unit vectors to the centres of these pixels: (pixels, 3)."""
 
-    def longitudes(self, pixels: Pixels) -> Reals: ...
+    def longitudes(self, pixels: Pixels) -> Reals:
+        """Return the longitudes of the centres of these pixels."""
 
-    def pixels_at(self, vectors: Vectors) -> Pixels: ...
+    def pixels_at(self, vectors: Vectors) -> Pixels:
+        """Return the pixels in which these directions, (..., 3), lie."""
 
     def neighbours(self, pixels: Pixels) -> Pixels:
-        """(pixels, 8): across a side and across a corner by turns, and -1 where there is none."""
+        """Return the neighbours of these pixels: (pixels, 8), with -1 where there is none.
+
+        They lie across a side and across a corner by turns.
+        """
 
     def disc(self, centre: Vectors, radius: float, among: range = ALL_PIXELS) -> Pixels:
-        """The increasing pixels whose centres lie within `radius` of `centre`.
+        """Return the pixels whose centres lie within `radius` of `centre`, in increasing order.
 
-        `among` holds whole rings.
+        Only those `among` a range of whole rings are returned.
         """
 
     def cells(self) -> tuple["Pixelisation", float]:
-        """Coarse pixels to search with, and how far a point can lie from its cell's centre."""
+        """Return coarse pixels to search with, and the largest radius of one."""
 
     def window(self, lmax: int) -> Spectra:
-        """The smoothing by a pixel: amplitudes (3, lmax + 1) for T, E and B."""
+        """Return the pixel window: amplitudes (3, lmax + 1) for T, E and B."""
 
     def ring_window(self, theta: Reals, m: Reals) -> Reals | None:
-        """The further factor on order m of the ring at theta, where pixels change in width."""
+        """Return the pixel window's further factor on order m of the ring at theta.
+
+        Only pixels that change in width from ring to ring have one, as CAR's do. Others give None.
+        """
         return None

@@ -30,13 +30,12 @@ class _Harmonics:
     def __init__(self, theta: Reals, spin: int, lmax: int) -> None:
         self.theta, self.spin = theta, spin
         self.basis = np.stack([np.cos(theta), np.ones_like(theta)])
-        self.m = np.arange(lmax + 1.0)
         self.next_ell = 0
         self.last_rows = np.zeros((2, lmax + 1, len(theta)))
         self.last_scales = np.ones((2, lmax + 1))
 
     def _first_row(self, m: int) -> Reals:
-        """The harmonic at l = max(m, s), from its closed form."""
+        """Return the harmonic at l = max(m, s) on each ring, from its closed form."""
         s = self.spin
         ell, total, gap = max(m, s), m + s, abs(m - s)
         log_norm = 0.5 * (
@@ -50,8 +49,12 @@ class _Harmonics:
         return sign * np.where(logarithm > -640, np.exp(np.maximum(logarithm, -640)), 0)
 
     def _coefficients(self, lo: int, hi: int) -> tuple[Reals, Reals]:
-        """(u, v) and scale by (l, m): harmonic = scale t, t[l] = (u x + v) t[l-1] - t[l-2]."""
-        s, m = self.spin, self.m[:hi]
+        """Return the recurrence's (u, v) and scale for lo <= l < hi, each by (l, m).
+
+        The harmonic is scale t, where t[l] = (u x + v) t[l-1] - t[l-2] and x = cos(theta).
+        """
+        s = self.spin
+        m = np.arange(hi, dtype=float)
         ell = np.arange(lo - 1, hi, dtype=float)[:, None]
         with np.errstate(invalid="ignore", divide="ignore"):
             root = np.sqrt((ell**2 - m**2) * (ell**2 - s**2) / (4 * ell**2 - 1)) / ell
@@ -66,8 +69,12 @@ class _Harmonics:
         return np.stack([slope, offset], axis=2), scale[2:] * 2.0**-SHIFT
 
     def tables(self, lo: int, hi: int) -> Iterator[tuple[slice, Reals, Reals]]:
-        """Yield (orders, scale (m, l), table (m, l, ring)) for lo <= l < hi."""
-        while self.next_ell < lo:
+        """Yield (orders, scale, table) for runs of m, with the harmonics of lo <= l < hi.
+
+        The harmonics are the product of `scale`, (m, l), and `table`, (m, l, ring), which is
+        reused.
+        """
+        while self.next_ell < lo:  # the recurrence has to climb through the l that were skipped
             for _ in self.tables(self.next_ell, min(lo, self.next_ell + 64)):
                 pass
         steps, scale = self._coefficients(lo, hi)
@@ -91,21 +98,25 @@ class _Harmonics:
 
 
 class BandTransform:
-    """What `analyse` gives, for `batch` complex maps. Ranges of l must be asked for in order."""
+    """What `analyse` gives, for `batch` complex maps and one range of l after another.
+
+    The ranges must be asked for in increasing order.
+    """
 
     def __init__(self, grid: Grid, lmax: int, batch: int, threads: int) -> None:
-        self.batch, self.rings = batch, ring_batch(grid, lmax, batch, threads)
+        self.batch = batch
+        self.rings = ring_batch(grid, lmax, batch, threads)
         self.harmonics = [_Harmonics(mirrored_rings(grid)[0], spin, lmax) for spin in range(3)]
 
     def multipoles(
         self, sources: list[tuple[int, BatchSource, Reals]], lo: int, hi: int
     ) -> tuple[Multipoles, Multipoles]:
-        """E and B (m, l, batch) of a sum of terms (spin, maps, weight for each l).
+        """Compute E and B, each (m, l, batch), of a sum of terms, for lo <= l < hi.
 
-        For spin 0, E and B are the transforms of the real and imaginary parts. Each spin may
-        appear once for a range; maps of several kinds go side by side in the batch.
+        A term is (spin, maps, weight for each l). For spin 0, E and B are the transforms of the
+        real and imaginary parts. Each spin may appear once for a range; maps of several kinds go
+        side by side in the batch.
         """
-        e, b = np.empty((2, hi, hi - lo, self.batch), complex)
         total = np.zeros((hi, hi - lo, 2, 2 * self.batch))
         parity = (-1.0) ** np.add.outer(np.arange(hi), np.arange(lo, hi))
         for spin, source, weight in sources:
@@ -120,8 +131,8 @@ class BandTransform:
                 total[orders] += halves
         both = total.view(complex)  # E + iB and E - iB
         phase = np.exp(-1j * self.rings.centre * np.arange(hi))[:, None, None]
-        np.add(both[:, :, 0], both[:, :, 1], out=e)
-        np.subtract(both[:, :, 1], both[:, :, 0], out=b)
+        e = both[:, :, 0] + both[:, :, 1]
+        b = both[:, :, 1] - both[:, :, 0]
         e *= phase
         b *= 1j * phase
         return e, b

@@ -10,7 +10,7 @@ have no block at all, and still has to call every transform.
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
+from itertools import chain, combinations_with_replacement, cycle, pairwise
 from typing import Any
 
 import ducc0
@@ -27,53 +27,60 @@ MIN_PASS_BYTES = 512 << 20
 
 
 def m_blocks(lmax: int, stride: int = 1) -> list[range]:
-    """Every `stride`-th m up to lmax, in blocks."""
+    """Return every `stride`-th m up to lmax, in blocks of BLOCK_SIZE."""
     step = BLOCK_SIZE * stride
     return [range(m, min(m + step, lmax + 1), stride) for m in range(0, lmax + 1, step)]
 
 
 def own_blocks(team: Team, blocks: Iterable[range]) -> list[range]:
-    """This member's orders of these blocks."""
+    """Return this member's orders m of these blocks, without the blocks where it has none."""
     parts = (b[(team.seat - b.start // b.step) % team.size :: team.size] for b in blocks)
     return [part for part in parts if part]
 
 
 def blocks_of(grid: Grid, lmax: int, stride: int = 1) -> list[range]:
+    """Return the blocks of m, up to lmax, that this member of the grid's team transforms."""
     return own_blocks(grid.team, m_blocks(lmax, stride))
 
 
 def clip_blocks(blocks: Iterable[range], lmax: int) -> list[range]:
+    """Return these blocks without their m above lmax."""
     return [range(b.start, min(b.stop, lmax + 1), b.step) for b in blocks if b.start <= lmax]
 
 
 def fourier_bytes(grid: Grid, ncomp: int, lmax: int) -> int:
+    """Return the size of the Fourier coefficients of `ncomp` maps, on all rings and for all m."""
     return 16 * ncomp * len(grid.all_rings.theta) * (lmax + 1)
 
 
 def pass_count(grid: Grid, ncomp: int, lmax: int) -> int:
-    """How many passes over m keep the ring transforms about as small as the maps themselves."""
+    """Return how many passes over m keep the Fourier coefficients about as small as the maps."""
     budget = max(MIN_PASS_BYTES, 8 * ncomp * grid.total)
-    return -(-fourier_bytes(grid, ncomp, lmax) // budget)
+    return int(np.ceil(fourier_bytes(grid, ncomp, lmax) / budget))
 
 
 def streaming_bytes(grid: Grid, ncomp: int, lmax: int, stride: int = 1) -> float:
-    """One pass of ring transforms, and the blocks of multipoles in flight."""
+    """Estimate the memory of one pass of Fourier coefficients, and of the blocks in flight."""
     one_pass = fourier_bytes(grid, ncomp, lmax // stride) / pass_count(grid, ncomp, lmax // stride)
     return one_pass + 40 * ncomp * BLOCK_SIZE * lmax
 
 
 def m_passes(grid: Grid, lmax: int, count: int, stride: int = 1) -> list[list[range]]:
-    """Deal the own blocks into at most `count` passes of nearly equal cost."""
+    """Deal this member's blocks into at most `count` passes of nearly equal cost.
+
+    The cost of a block falls with m, so they are dealt back and forth: 0, 1, 2, 2, 1, 0, 0...
+    """
     blocks = m_blocks(lmax, stride)
     count = min(count, len(blocks))
-    passes: list[list[range]] = [[] for _ in range(count)]
-    for i, block in enumerate(blocks):
-        lap, seat = divmod(i, count)
-        passes[count - 1 - seat if lap % 2 else seat].append(block)
-    return [own_blocks(grid.team, blocks) for blocks in passes]
+    turns = [*range(count), *reversed(range(count))]
+    return [
+        own_blocks(grid.team, (block for block, turn in zip(blocks, cycle(turns)) if turn == n))
+        for n in range(count)
+    ]
 
 
 def _orders(blocks: Sequence[range]) -> Indices:
+    """Return the m of these blocks as one array."""
     return np.concatenate([np.empty(0, int), *blocks])
 
 
@@ -89,10 +96,12 @@ def analyse(
     weighted: bool = True,
     with_ring_window: bool = False,
 ) -> Iterator[Multipoles]:
-    """Sums over pixels with the weights of their rings. Without, the adjoint of `synthesise`.
+    """Compute the multipoles of a map, block by block, as plain sums over its pixels.
 
-    `source` gives one component for spin 0, else two. Yields (E, B) of each block, or one
-    component for spin 0 or `gradient_only`. The call is collective, and the iteration is not.
+    `source` gives one component for spin 0, else two. Each block is (E, B), or one component for
+    spin 0 or `gradient_only`. The signs are those of Grain et al. (2012), eq. 1. If `weighted`,
+    each pixel counts with its solid angle; otherwise this is the adjoint of `synthesise`. The call
+    is collective, and the iteration is not.
     """
     fourier = to_fourier(
         grid, source, 2 if spin else 1, _orders(blocks), threads, weighted=weighted
@@ -101,7 +110,7 @@ def analyse(
 
     def legendre_sums(block: range, columns: Complexes) -> Multipoles:
         if with_ring_window:
-            _narrow(grid, columns, block)
+            _apply_ring_window(grid, columns, block)
         multipoles = np.zeros((ncomp, len(block), lmax + 1 - block.start), complex)
         ducc0.sht.leg2alm(
             leg=columns,
@@ -110,7 +119,7 @@ def analyse(
         )
         return multipoles
 
-    # The last block frees the ring transforms, even if the caller keeps the iterator.
+    # The last block frees the Fourier coefficients, even if the caller keeps the iterator.
     waiting = deque(_by_block(fourier, blocks))
     return (legendre_sums(block, waiting.popleft()) for block in blocks)
 
@@ -125,9 +134,10 @@ def synthesise(
     threads: int,
     with_ring_window: bool = False,
 ) -> RealMap:
-    """Maps (1 or 2, size). With spin > 0, a block of one component has B = 0.
+    """Compute the map of these blocks of multipoles: (1, pixels) for spin 0, else (2, pixels).
 
-    `with_ring_window` applies the part of the pixel window that multipoles cannot carry.
+    With spin > 0, a block of one component has B = 0. `with_ring_window` applies the part of the
+    CAR pixel window that multipoles cannot carry. The call is collective.
     """
     m = _orders(blocks)
     fourier = empty_fourier(grid, 2 if spin else 1, len(m))
@@ -140,16 +150,18 @@ def synthesise(
             **_legendre_arguments(grid, block, spin, lmax, len(values), threads),
         )
         if with_ring_window:
-            _narrow(grid, columns, block)
+            _apply_ring_window(grid, columns, block)
     return from_fourier(grid, fourier, m, threads)
 
 
 def _by_block(fourier: Complexes, blocks: Sequence[range]) -> list[Complexes]:
+    """Return a view of the Fourier coefficients (ncomp, ring, m) for each block."""
     ends = np.cumsum([0, *map(len, blocks)])
     return [fourier[:, :, start:stop] for start, stop in pairwise(ends)]
 
 
-def _narrow(grid: Grid, fourier: Complexes, block: range) -> None:
+def _apply_ring_window(grid: Grid, fourier: Complexes, block: range) -> None:
+    """Multiply in place by the part of the pixel window that depends on the ring, if any does."""
     factor = grid.sphere.ring_window(grid.all_rings.theta[:, None], np.array(block, float))
     if factor is not None:
         fourier *= factor
@@ -158,6 +170,7 @@ def _narrow(grid: Grid, fourier: Complexes, block: range) -> None:
 def _legendre_arguments(
     grid: Grid, block: range, spin: int, lmax: int, ncomp: int, threads: int
 ) -> dict[str, Any]:
+    """Return the keywords that describe one block to ducc0's Legendre transforms."""
     # ducc0 wants the index that l = 0 would have, which is negative for the first rows.
     origin = np.arange(len(block)) * (lmax + 1 - block.start) - block.start
     return {
@@ -172,35 +185,38 @@ def _legendre_arguments(
 
 
 def whole(maps: Map) -> MapSource:
-    """The source of maps that are already in memory: real (ncomp, size), or one complex map."""
+    """Return a source for maps that are in memory: real (ncomp, pixels), or one complex map."""
     components = real_pair(maps) if np.iscomplexobj(maps) else np.atleast_2d(maps.real)
     return lambda part: components[:, part]
 
 
 def real_pair(values: Map) -> RealMap:
-    """A view (2, n) of the real and imaginary parts."""
+    """Return the real and imaginary parts of a complex map as a view (2, pixels)."""
     return values.view(np.float64).reshape(-1, 2).T
 
 
 def cross_power(components: Sequence[Multipoles], has_m_zero: bool) -> Spectra:
-    """Sum over the block's +m and -m of a conj(b), for all pairs of (m, l) arrays: (n, n, l)."""
-    count, (rows, width) = len(components), components[0].shape
-    result = np.empty((count, count, width))
+    """Sum a_lm conj(b_lm) over a block's +m and -m, for all pairs of n components: (n, n, l).
+
+    Each component is (m, l). With `has_m_zero` its first row is m = 0, which counts only once.
+    Over all blocks, the sum is (2l + 1) C_l.
+    """
+    count = len(components)
+    rows, width = components[0].shape
     if count > 8:  # from here on, a transposed copy pays for itself through BLAS
         stacked = np.empty((width, count, rows), complex)
-        for i, component in enumerate(components):
-            stacked[:, i] = component.T
+        np.stack([component.T for component in components], axis=1, out=stacked)
         if has_m_zero:
             stacked[:, :, 0] *= np.sqrt(0.5)
         flat = stacked.view(np.float64)
         return 2 * (flat @ flat.swapaxes(1, 2)).transpose(1, 2, 0)
+    result = np.empty((count, count, width))
     flats = [component.view(np.float64) for component in components]
-    for i, first in enumerate(flats):
-        for j, second in enumerate(flats[: i + 1]):
-            total = 2 * np.einsum("ml,ml->l", first, second)
-            if has_m_zero:
-                total -= first[0] * second[0]
-            result[i, j] = result[j, i] = total[::2] + total[1::2]
+    for j, i in combinations_with_replacement(range(count), 2):
+        total = 2 * np.einsum("ml,ml->l", flats[i], flats[j])
+        if has_m_zero:
+            total -= flats[i][0] * flats[j][0]
+        result[i, j] = result[j, i] = total[::2] + total[1::2]  # real and imaginary parts
     return result
 
 
@@ -210,9 +226,11 @@ def summed_power(
     count: int,
     lmax: int,
 ) -> Spectra:
-    """`cross_power` between all `count` components of these streams, over the own blocks."""
+    """Sum `cross_power` over these blocks, for all `count` components: (count, count, lmax + 1).
+
+    Each stream gives some of the components for each block.
+    """
     power = np.zeros((count, count, lmax + 1))
     for block, *parts in zip(blocks, *streams):
-        components = [component for part in parts for component in part]
-        power[..., block.start :] += cross_power(components, block.start == 0)
+        power[..., block.start :] += cross_power(list(chain(*parts)), block.start == 0)
     return power

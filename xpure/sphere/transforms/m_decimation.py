@@ -1,4 +1,4 @@
-"""Spectra and convolutions of a compact patch from a few of its orders m, exact to rounding.
+"""m decimation: spectra and convolutions of a compact patch from every k-th m, exact to rounding.
 
 Every k-th m alone describes k copies of the patch around the axis. In the correlation function, the
 patch's own pairs of pixels lie below its diameter, and those between copies above their gap. A
@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, count, takewhile
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -33,7 +33,7 @@ SAMPLED_PIXELS = 100_000
 
 @cache
 def _rising() -> Chebyshev:
-    """From 0 at -1 to 1 at 1."""
+    """Return the shape of the step: a polynomial that rises from 0 at -1 to 1 at 1."""
     window = Chebyshev.interpolate(lambda x: i0(SHARPNESS * np.sqrt(1 - x * x)), STEP_DEGREE)
     integral = window.integ(lbnd=-1)
     return integral / integral(1)
@@ -41,7 +41,7 @@ def _rising() -> Chebyshev:
 
 @dataclass(frozen=True)
 class MDecimation:
-    """Takes every `stride`-th m. The step falls from `inner` to `outer`, in radians."""
+    """The use of every `stride`-th m, with a step that falls from `inner` to `outer` radians."""
 
     stride: int
     inner: float
@@ -53,17 +53,24 @@ class MDecimation:
         return int(np.ceil(2 * SHARPNESS / (self.outer - self.inner)))
 
     def _step(self, theta: Reals) -> Reals:
+        """Return the step at these separations: 1 up to `inner`, and 0 from `outer` on."""
         x = 2 * (self.outer - theta) / (self.outer - self.inner) - 1
         return _rising()(x.clip(-1, 1))
 
     def quadrature(self, degree: int) -> tuple[Reals, Reals]:
-        """That of `wigner`, with the step in its weights, and without the nodes beyond it."""
+        """Return the nodes of `wigner.quadrature` inside the step, and weights that include it.
+
+        The weights include the stride too.
+        """
         theta, weight = wigner.quadrature(degree + self.rise)
         kept = theta < self.outer
         return theta[kept], weight[kept] * self.stride * self._step(theta[kept])
 
     def _stepped(self, series: Reals, indices: tuple[int, int]) -> Reals:
-        """Rows of a series in d^l, times the step and the stride. The result ends `rise` lower."""
+        """Multiply series in d^l_ab by the step and the stride, and return their new coefficients.
+
+        `series` is (rows, l) and `indices` is (a, b). The result ends `rise` lower in l.
+        """
         top = series.shape[1] - 1
         # What lies beyond the step is taken off, as the small angles would bring far more rounding.
         theta, weight = wigner.quadrature(2 * top)
@@ -73,27 +80,30 @@ class MDecimation:
         return self.stride * (series[:, : -self.rise] - beyond * (np.arange(beyond.shape[1]) + 0.5))
 
     def factor(self, plain: Spectra, spin: int) -> Spectra:
-        """On these orders, and to l + rise, it does to the patch what `plain` does on all.
+        """Return the factor in l that does to the patch, on these m, what `plain` does on all m.
 
-        That is, to take a scalar's multipoles to the E of a field with this spin.
+        Both take a scalar's multipoles to the E of a field with this spin. The result reaches
+        `rise` further in l than `plain`.
         """
-        modes = 2.0 * np.arange(len(plain) + 2 * self.rise) + 1
+        modes = 2.0 * np.arange(len(plain) + 2 * self.rise) + 1  # in each l
         series = modes * np.pad(plain, (0, 2 * self.rise))
         return self._stepped(series[None], (spin, 0))[0] / modes[: -self.rise]
 
     def own_spectra(self, power: Spectra, spins: Sequence[int]) -> Spectra:
-        """The patch's sums over all m, from `power`: (component, component, l + rise).
+        """Recover the patch's sums over all m from `power`, the sums over every `stride`-th m.
 
-        The components are those of fields with these spins: one for spin 0, else E and B.
+        `power` is (component, component, l), and the result ends `rise` lower in l. The components
+        are those of fields with these spins: one for spin 0, else E and B.
         """
         # E + iB and E - iB have the spins s and -s, and so a correlation function each.
-        signed = [s for spin in spins for s in dict.fromkeys((spin, -spin))]
+        signed = [s for spin in spins for s in ((spin, -spin) if spin else (0,))]
         mixing = block_diag(*([[1, 1j], [1, -1j]] if spin else [[1]] for spin in spins))
-        mixed, groups = _in_basis(mixing, power), defaultdict(list)
+        mixed = _in_basis(mixing, power)
+        pairs_by_indices = defaultdict(list)
         for (i, a), (j, b) in combinations_with_replacement(enumerate(signed), 2):
-            groups[wigner.canonical(a, b)[1]].append((i, j))
+            pairs_by_indices[wigner.canonical(a, b)[1]].append((i, j))
         result = np.empty_like(mixed[..., : -self.rise])
-        for indices, pairs in groups.items():
+        for indices, pairs in pairs_by_indices.items():
             i, j = np.transpose(pairs)
             rows = np.vstack([mixed[i, j].real, mixed[i, j].imag])
             real, imaginary = np.split(self._stepped(rows, indices), 2)
@@ -102,11 +112,15 @@ class MDecimation:
 
 
 def _in_basis(matrix: Complexes, power: Numbers) -> Complexes:
+    """Return the power (n, n, l) between the combinations of components that `matrix` makes."""
     return matrix.conj() @ np.tensordot(matrix, power, 1)
 
 
 class _Extent(NamedTuple):
-    """A cap that holds the grid, and its range of longitude. The sines are of colatitudes."""
+    """The size of a patch: a cap that holds it, and its `width` in longitude, in radians.
+
+    The sines are those of the colatitudes of the cap's centre and of the ring nearest to a pole.
+    """
 
     radius: float
     central_sine: float
@@ -114,7 +128,7 @@ class _Extent(NamedTuple):
     least_sine: float
 
     def gap(self, stride: int) -> float:
-        """At most the distance to the nearest copy."""
+        """Return a lower bound on the distance to the nearest of `stride` copies of the patch."""
         if stride == 1:
             return np.pi
         between_caps = 2 * np.arcsin(self.central_sine * np.sin(np.pi / stride)) - 2 * self.radius
@@ -123,7 +137,11 @@ class _Extent(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid) -> "_Extent":
-        """Any centre is safe, so a sample gives two to choose from: its mean and its middle."""
+        """Measure the extent of a grid. The call is collective.
+
+        Any centre is safe for the cap, so a sample gives two to choose from: its mean and its
+        middle.
+        """
         sample = grid.sample(grid.total // SAMPLED_PIXELS | 1)
         centres = np.array([sample.sum(axis=0), sample.min(axis=0) + sample.max(axis=0)])
         centres /= np.linalg.norm(centres, axis=1, keepdims=True).clip(1e-300)
@@ -140,23 +158,26 @@ class _Extent(NamedTuple):
         )
 
 
-_EXTENTS = WeakKeyDictionary[Grid, _Extent]()
+_EXTENTS: WeakKeyDictionary[Grid, _Extent] = WeakKeyDictionary()
 
 
 def decimation_for(grid: Grid, lmax: int, *, for_nodes: bool = False) -> MDecimation | None:
-    """The one that saves most work up to lmax. A stride of 1 serves only to save nodes."""
+    """Choose the m decimation that saves most work up to lmax, or None if none is worthwhile.
+
+    With `for_nodes` it may have a stride of 1, which serves only to save quadrature nodes.
+    """
     if lmax < SMALLEST_LMAX or grid.sky_fraction() > WIDEST:
         return None
     if grid not in _EXTENTS:
         _EXTENTS[grid] = _Extent.of(grid)
-    extent, found, stride = _EXTENTS[grid], [], 1
-    diameter, widest = 2 * extent.radius, min(2 * SHARPNESS / (CHEAP_RISE * lmax), 1)
-    while (gap := extent.gap(stride)) > diameter:
-        found.append(MDecimation(stride, diameter, min(gap, diameter + widest)))
-        stride += 1
+    extent = _EXTENTS[grid]
+    diameter = 2 * extent.radius
+    farthest = diameter + min(2 * SHARPNESS / (CHEAP_RISE * lmax), 1)
+    strides = takewhile(lambda stride: extent.gap(stride) > diameter, count(1))
+    found = [MDecimation(stride, diameter, min(extent.gap(stride), farthest)) for stride in strides]
 
-    def work(own: MDecimation) -> float:
-        return (1 + own.rise / lmax) ** 2 / own.stride
+    def work(decimation: MDecimation) -> float:
+        return (1 + decimation.rise / lmax) ** 2 / decimation.stride
 
     best = min(found, key=work, default=None)
     if best is None or work(best) < WORTHWHILE:
@@ -165,5 +186,5 @@ def decimation_for(grid: Grid, lmax: int, *, for_nodes: bool = False) -> MDecima
 
 
 def orders_for(decimation: MDecimation | None, lmax: int) -> tuple[int, int]:
-    """How far the multipoles have to reach, and the stride of their m."""
+    """Return how far in l the multipoles have to reach for this lmax, and the stride of their m."""
     return (lmax + decimation.rise, decimation.stride) if decimation else (lmax, 1)

@@ -19,7 +19,7 @@ BUMP_REACH = 8  # standard deviations
 
 
 def _pole_values(grid: Grid, values: RealMap) -> Reals:
-    """The means over the ring nearest to each pole, unobserved pixels counting as 0."""
+    """Return a map's means over the ring nearest to each pole, unobserved pixels counting as 0."""
     count = int(grid.sphere.rings.nphi[0])
     north, south = np.searchsorted(grid.pixels, (count, grid.sphere.size - count))
     return grid.team.add(np.array([values[:north].sum(), values[south:].sum()]) / count)
@@ -28,11 +28,12 @@ def _pole_values(grid: Grid, values: RealMap) -> Reals:
 def correct_poles(
     grid: Grid, values: RealMap, multipoles: Sequence[Multipoles], lmax: int, threads: int
 ) -> None:
-    """In place, for the blocks that `analyse` gave for the scalar map `values`."""
+    """Subtract the poles' error, in place, from what `analyse` gave for the scalar map `values`."""
     north, south = _pole_values(grid, values)
     if not (north or south):
         return
-    width, ell = min(BUMP_PIXELS * grid.sphere.resolution, WIDEST_BUMP), np.arange(lmax + 1)
+    width = min(BUMP_PIXELS * grid.sphere.resolution, WIDEST_BUMP)
+    ell = np.arange(lmax + 1)
     norm = np.sqrt((2 * ell + 1) / (4 * np.pi))
     exact = norm * np.exp(-ell * (ell + 1) * width**2 / 2)
     exact /= exact @ norm  # 1 at the pole
@@ -44,5 +45,5 @@ def correct_poles(
     for block, target, error in zip(blocks, multipoles, summed):
         if block.start == 0:
             error[0, 0] -= exact
-        mirror = 1 - 2 * (np.add.outer(block, ell[block.start :]) % 2)
-        target -= error * (north + south * mirror)
+        odd = np.add.outer(block, ell[block.start :]) % 2  # the south pole's error has (-1)^(l + m)
+        target -= error * np.where(odd, north - south, north + south)

@@ -17,6 +17,7 @@ STEPS = 3
 
 
 def _fit(grid: Grid, maps: RealMap, spin: int, lmax: int) -> list[Multipoles]:
+    """Fit multipoles up to lmax to the observed pixels of a map, in STEPS iterations."""
     blocks = m_blocks(lmax)
     total = list(analyse(grid, whole(maps), spin, lmax, blocks, threads=ALL_THREADS))
     for _ in range(STEPS - 1):
@@ -29,7 +30,7 @@ def _fit(grid: Grid, maps: RealMap, spin: int, lmax: int) -> list[Multipoles]:
 
 
 def _rotate(multipoles: list[Multipoles], lmax: int, matrix: Reals) -> None:
-    """In place, so that what stood at the direction v comes to stand at matrix @ v."""
+    """Rotate multipoles in place, so that what stood at the direction v stands at matrix @ v."""
     rows = [
         values[:, i, m - block.start :]
         for block, values in zip(m_blocks(lmax), multipoles)
@@ -43,8 +44,13 @@ def _rotate(multipoles: list[Multipoles], lmax: int, matrix: Reals) -> None:
 
 
 def resample(source: Grid, maps: RealMap, target: Grid, rotation: Reals | None = None) -> RealMap:
-    """T (1, pixels) or Q and U (2, pixels), with the multipoles that the target resolves."""
-    spin, lmax = 2 * (len(maps) - 1), target.sphere.band_limit
+    """Return a map on the target's pixels, with the multipoles that the target resolves.
+
+    `maps` is T, (1, pixels), or Q and U, (2, pixels). `rotation` is the matrix that takes
+    directions in the source's frame to the target's.
+    """
+    spin = 0 if len(maps) == 1 else 2
+    lmax = target.sphere.band_limit
     multipoles = _fit(source, maps, spin, lmax)
     if rotation is not None:
         _rotate(multipoles, lmax, rotation)

@@ -24,32 +24,36 @@ BatchSource = Callable[[slice], ComplexMap]
 
 
 def mirrored_rings(grid: Grid) -> tuple[Reals, Indices]:
-    """Colatitudes of the rings and their mirror images, and the place of each ring among them."""
+    """Return the colatitudes of the rings and their mirror images, and each ring's place in them.
+
+    The colatitudes increase, so the mirror image of entry i is entry -1 - i.
+    """
     theta = grid.all_rings.theta
     northern = np.minimum(theta, np.pi - theta)
-    _, first, rank = np.unique(
+    _, first, place = np.unique(
         np.rint(northern * 1e3 / grid.sphere.resolution), return_index=True, return_inverse=True
     )
     north = northern[first]
-    on_equator = np.isclose(north[-1], np.pi / 2, rtol=0, atol=1e-9)
-    both = np.concatenate([north, np.pi - north[: len(north) - on_equator][::-1]])
-    return both, np.where(theta <= np.pi / 2, rank, len(both) - 1 - rank)
+    on_equator = np.isclose(north, np.pi / 2, rtol=0, atol=1e-9)
+    both = np.concatenate([north, np.pi - north[~on_equator][::-1]])
+    return both, np.where(theta <= np.pi / 2, place, len(both) - 1 - place)
 
 
 class WholeRings:
-    """By an FFT of each ring, padded with zeros."""
+    """The coefficients from an FFT of each whole ring, with zeros on its unobserved pixels."""
 
     centre = 0.0  # the longitude from which phi counts
 
     def __init__(self, grid: Grid, mmax: int, batch: int, threads: int) -> None:
         self.grid, self.batch, self.threads = grid, batch, threads
         theta, self.place = mirrored_rings(grid)
+        # The length in m is odd, so that rings are not a power of two apart in the cache.
         self.values = np.zeros((len(theta), (mmax + 1) | 1, 2, batch), complex)
         self.phase = np.exp(-1j * np.outer(grid.rings.phi0, np.arange(mmax + 1)))
 
     def load(self, source: BatchSource, count: int) -> None:
-        """Prepare the orders below `count`."""
-        rings, m = self.grid.rings, np.arange(count)
+        """Transform a batch of maps, for the orders m below `count`."""
+        rings = self.grid.rings
         padded = spectrum = np.empty((0, 0))
         for r, place in enumerate(self.place):
             length = int(rings.nphi[r])
@@ -66,6 +70,7 @@ class WholeRings:
             if count <= length:
                 positive, negative = spectrum[:, :count], spectrum[:, : length - count : -1]
             else:
+                m = np.arange(count)  # a short ring aliases the higher orders
                 positive, negative = spectrum[:, m % length], spectrum[:, -m % length]
             if rings.phi0[r]:
                 phase = self.phase[r, :count]
@@ -74,20 +79,22 @@ class WholeRings:
             np.conjugate(negative.T, out=self.values[-1 - place, :count, 1])
 
     def orders(self, wanted: slice) -> Complexes:
+        """Return the loaded coefficients of these m: (m, ring, slot, batch)."""
         return self.values[:, wanted].swapaxes(0, 1)
 
 
 class ShortArcs:
-    """For a patch that is narrow in longitude, whose coefficients vary slowly with m.
+    """The coefficients of a patch that is narrow in longitude, where they vary slowly with m.
 
     Every `stride`-th one is summed directly, and a Kaiser-Bessel kernel interpolates the rest, as
-    in a non-uniform FFT.
+    in a non-uniform FFT. phi counts from the longitude `centre` of the patch.
     """
 
     def __init__(self, grid: Grid, mmax: int, batch: int, stride: int) -> None:
         self.bounds, self.stride = grid.rings.bounds, stride
         theta, self.place = mirrored_rings(grid)
-        self.centre, half = grid.longitude_range[0], KERNEL_WIDTH / 2
+        self.centre = grid.longitude_range[0]
+        half = KERNEL_WIDTH / 2
         offset = (grid.longitudes() - self.centre + np.pi) % (2 * np.pi) - np.pi
         nodes = np.arange(mmax // stride + KERNEL_WIDTH + 1) - half
         shape = 0.75 * np.pi * KERNEL_WIDTH
@@ -101,11 +108,13 @@ class ShortArcs:
         self.fine = np.empty((ORDERS_AT_ONCE, *self.coarse.shape[1:]), complex)
 
     def _nodes(self, orders: slice) -> slice:
+        """Return which of the directly summed coefficients the kernel needs for these m."""
         return slice(
             orders.start // self.stride, (orders.stop - 1) // self.stride + KERNEL_WIDTH + 1
         )
 
     def load(self, source: BatchSource, count: int) -> None:
+        """Transform a batch of maps, for the orders m below `count`."""
         nodes = self._nodes(slice(0, count))
         for r, place in enumerate(self.place):
             part = slice(self.bounds[r], self.bounds[r + 1])
@@ -118,6 +127,10 @@ class ShortArcs:
             self.coarse[nodes, -1 - place, 1] = (real - imaginary).T
 
     def orders(self, wanted: slice) -> Complexes:
+        """Interpolate to these m, at most ORDERS_AT_ONCE of them: (m, ring, slot, batch).
+
+        The next call overwrites the result.
+        """
         nodes = self._nodes(wanted)
         coarse = self.coarse[nodes].view(np.float64).reshape(nodes.stop - nodes.start, -1)
         fine = self.fine[: wanted.stop - wanted.start]
@@ -128,7 +141,7 @@ class ShortArcs:
 
 
 def arc_stride(grid: Grid, mmax: int) -> int:
-    """The stride of ShortArcs for this patch, or 1 if WholeRings suits it better."""
+    """Return the stride of ShortArcs for this patch, or 1 if WholeRings suits it better."""
     if 16 * grid.total * mmax / LARGEST_STRIDE > LARGEST_TABLE:
         return 1
     stride = min(int(np.pi / grid.longitude_range[1]), LARGEST_STRIDE)
@@ -137,9 +150,7 @@ def arc_stride(grid: Grid, mmax: int) -> int:
 
 
 def ring_batch(grid: Grid, mmax: int, batch: int, threads: int) -> WholeRings | ShortArcs:
-    stride = arc_stride(grid, mmax)
-    return (
-        ShortArcs(grid, mmax, batch, stride)
-        if stride > 1
-        else WholeRings(grid, mmax, batch, threads)
-    )
+    """Set up the kind of ring transform that suits this patch, for `batch` maps at a time."""
+    if (stride := arc_stride(grid, mmax)) > 1:
+        return ShortArcs(grid, mmax, batch, stride)
+    return WholeRings(grid, mmax, batch, threads)

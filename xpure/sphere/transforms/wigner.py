@@ -1,4 +1,8 @@
-"""Wigner d functions on Gauss-Legendre nodes: series in l, and projections onto l."""
+"""Wigner d functions on Gauss-Legendre nodes: series in l, and projections onto l.
+
+A series turns a spectrum into a correlation function, and a projection turns it back. Together they
+take the place of the 3j symbols of Grain et al. (2012), appendix A.
+"""
 
 from collections.abc import Callable, Iterator
 from math import comb, sqrt
@@ -13,13 +17,13 @@ FEW_ROWS = 16  # up to here, a recurrence in ducc0 for every two beats one in Nu
 
 
 def quadrature(degree: int) -> tuple[Reals, Reals]:
-    """Colatitudes and weights that integrate any polynomial of this degree in cos(theta)."""
+    """Return colatitudes and weights that integrate any polynomial of this degree in cos(theta)."""
     count = degree // 2 + 1
     return ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, 1) / (2 * np.pi)
 
 
 def canonical(a: int, b: int) -> tuple[int, tuple[int, int]]:
-    """(sign, (a', b')) with a' >= |b'| and d_ab = sign d_a'b'."""
+    """Return (sign, (a', b')) such that a' >= |b'| and d^l_ab = sign d^l_a'b'."""
     sign = 1
     if abs(b) > abs(a):
         a, b, sign = b, a, (-1) ** ((a - b) % 2)
@@ -29,10 +33,10 @@ def canonical(a: int, b: int) -> tuple[int, tuple[int, int]]:
 
 
 def _d_blocks(a: int, b: int, lmax: int, theta: Reals) -> Iterator[tuple[slice, Reals, Reals]]:
-    """Yield (multipoles, scale, table) with d^l_ab = scale[l] table[l]. The table is reused.
+    """Yield (ells, scale, table) for runs of l, with d^l_ab(theta) = scale[l] table[l].
 
-    The scale turns the three-term recurrence into t[l+1] = (u x + v) t[l] - t[l-1], which takes
-    one matrix product and two passes over each row.
+    The table is reused. The scale turns the three-term recurrence in x = cos(theta) into t[l+1] =
+    (u x + v) t[l] - t[l-1], which takes one matrix product and two passes over each row.
     """
     sign, (a, b) = canonical(a, b)
     if lmax < a:
@@ -59,68 +63,73 @@ def _d_blocks(a: int, b: int, lmax: int, theta: Reals) -> Iterator[tuple[slice, 
         for before, current, following in zip(rows, rows[1:], rows[2 : count + 2]):
             following *= current
             following -= before
-        multipoles = slice(a + start, a + start + count)
-        yield multipoles, scale[start : start + count], table[1 : count + 1]
+        yield (
+            slice(a + start, a + start + count),
+            scale[start : start + count],
+            table[1 : count + 1],
+        )
         table[:2] = table[count : count + 2]
 
 
 class _OneOrder:
-    """d^l_ab from ducc0's harmonics of order a and spin |b|, for two real rows at a time."""
+    """Sums with d^l_ab for one complex row, from ducc0's harmonics of order a and spin |b|."""
 
     def __init__(self, a: int, b: int, lmax: int, theta: Reals) -> None:
         sign, (a, b) = canonical(a, b)
-        first = np.zeros(1, np.uint64)
-        self.keys = {
+        self.keywords = {
             "lmax": lmax,
             "spin": abs(b),
             "theta": theta,
-            "mval": first + a,
-            "mstart": first,
+            "mval": np.array([a], np.uint64),
+            "mstart": np.zeros(1, np.uint64),
         }
-        self.stokes = np.array([1, -1j * np.sign(b)])[: 1 + bool(b)]
-        sign *= 1 if b == 0 else -1 if b > 0 else -((-1) ** b)
+        self.stokes = np.ones(1, complex)  # makes the field of spin b from ducc0's components
+        if b:
+            self.stokes = np.array([1, -1j * np.sign(b)])
+            sign *= -1 if b > 0 else -((-1) ** b)
         ell = np.arange(lmax + 1)
-        self.norm = sign * np.sqrt(4 * np.pi / (2 * ell + 1)) * (ell >= a)
-
-    @staticmethod
-    def by_twos(function: Callable[[Complexes], Complexes], rows: Reals) -> Reals:
-        padded = np.vstack([rows, np.zeros_like(rows[: len(rows) % 2])])
-        found = np.array([function(own) for own in padded[::2] + 1j * padded[1::2]])
-        return np.stack([found.real, found.imag], axis=1).reshape(len(padded), -1)[: len(rows)]
+        self.norm = np.where(ell >= a, sign * np.sqrt(4 * np.pi / (2 * ell + 1)), 0)
 
     def series(self, row: Complexes) -> Complexes:
+        """Sum row[l] d^l_ab(theta) over l."""
         alm = np.zeros((len(self.stokes), len(row)), complex)
         alm[0] = row * self.norm
-        return self.stokes @ ducc0.sht.alm2leg(alm=alm, **self.keys)[..., 0]
+        return self.stokes @ ducc0.sht.alm2leg(alm=alm, **self.keywords)[..., 0]
 
     def project(self, row: Complexes) -> Complexes:
+        """Sum row[node] d^l_ab(theta) over the nodes."""
         leg = np.outer(self.stokes.conj(), row)
         alm = np.zeros((len(self.stokes), len(self.norm)), complex)
-        return ducc0.sht.leg2alm(leg=leg[..., None], alm=alm, **self.keys)[0] * self.norm
+        return ducc0.sht.leg2alm(leg=leg[..., None], alm=alm, **self.keywords)[0] * self.norm
+
+
+def _by_twos(function: Callable[[Complexes], Complexes], rows: Reals) -> Reals:
+    """Apply a real linear function to real rows, two at a time as the parts of a complex one."""
+    padded = np.vstack([rows, np.zeros_like(rows[0])]) if len(rows) % 2 else rows
+    found = np.array([function(pair) for pair in padded[::2] + 1j * padded[1::2]])
+    return np.stack([found.real, found.imag], axis=1).reshape(len(padded), -1)[: len(rows)]
 
 
 def series(coefficients: Reals, a: int, b: int, theta: Reals) -> Reals:
-    """Sum over l of coefficients[row, l] d^l_ab(theta): real (rows, nodes)."""
-    result = np.zeros((len(coefficients), len(theta)))
+    """Sum coefficients[row, l] d^l_ab(theta) over l. The result is real, (rows, nodes)."""
     lmax = np.flatnonzero(coefficients.any(axis=0)).max(initial=-1)
     if len(coefficients) <= FEW_ROWS and lmax >= 2:
-        own = _OneOrder(a, b, lmax, theta)
-        return own.by_twos(own.series, coefficients[:, : lmax + 1])
-    for multipoles, scale, table in _d_blocks(a, b, lmax, theta):
-        part = coefficients[:, multipoles]
-        active = np.flatnonzero(part.any(axis=1))  # a band's row is zero at nearly every l
+        return _by_twos(_OneOrder(a, b, lmax, theta).series, coefficients[:, : lmax + 1])
+    result = np.zeros((len(coefficients), len(theta)))
+    for ells, scale, table in _d_blocks(a, b, lmax, theta):
+        # A band's row is zero at nearly every l.
+        active = np.flatnonzero(coefficients[:, ells].any(axis=1))
         if len(active):
             rows = slice(active[0], active[-1] + 1)
-            result[rows] += (part[rows] * scale) @ table
+            result[rows] += (coefficients[rows, ells] * scale) @ table
     return result
 
 
 def project(values: Reals, a: int, b: int, lmax: int, theta: Reals) -> Reals:
-    """Sum over nodes of values[row, node] d^l_ab(theta): real (rows, lmax + 1)."""
+    """Sum values[row, node] d^l_ab(theta) over the nodes. The result is real, (rows, lmax + 1)."""
     if len(values) <= FEW_ROWS and lmax >= 2:
-        own = _OneOrder(a, b, lmax, theta)
-        return own.by_twos(own.project, values)
+        return _by_twos(_OneOrder(a, b, lmax, theta).project, values)
     result = np.zeros((len(values), lmax + 1))
-    for multipoles, scale, table in _d_blocks(a, b, lmax, theta):
-        result[:, multipoles] = (values @ table.T) * scale
+    for ells, scale, table in _d_blocks(a, b, lmax, theta):
+        result[:, ells] = (values @ table.T) * scale
     return result
