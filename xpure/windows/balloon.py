@@ -14,7 +14,8 @@ from xpure.sphere.grids.grid import Grid
 from xpure.sphere.grids.pixelisation import Pixelisation
 from xpure.windows.masks import Mask, cap
 
-# Chosen to match Grain et al. (2012): 0.89% of the sky, and 0.29% under inverse-noise weights.
+# Chosen to match Grain et al. (2012), section V C: 0.89% of the sky, and 0.29% under inverse-noise
+# weights.
 HALF_SIDES_DEG = (6.7, 4.5)
 BLUR_DEG = 1.62
 PARALLACTIC_ANGLES_DEG = np.linspace(-15, 55, 29)
@@ -23,17 +24,15 @@ REACH_DEG = 18
 
 
 def hits(grid: Grid, lon_deg: float, lat_deg: float) -> RealMap:
-    """Samples in each pixel; 0 where there are too few to keep."""
+    """Return the number of samples in each pixel, or 0 where there are too few to keep."""
     local = grid.vectors() @ tangent_frame(lon_deg, lat_deg).T
     near = local[:, 0] > np.cos(np.radians(REACH_DEG))
-    offset = (local[near, 1] + 1j * local[near, 2]) * 180 / np.pi
+    offset = (local[near, 1] + 1j * local[near, 2]) * 180 / np.pi  # east + i north, in degrees
     seen = np.zeros(len(offset))
     for angle in np.radians(PARALLACTIC_ANGLES_DEG):
         turned = offset * np.exp(-1j * angle)
-        along, across = (
-            ndtr((half - np.abs(x)) / BLUR_DEG)
-            for half, x in zip(HALF_SIDES_DEG, (turned.real, turned.imag))
-        )
+        along = ndtr((HALF_SIDES_DEG[0] - np.abs(turned.real)) / BLUR_DEG)
+        across = ndtr((HALF_SIDES_DEG[1] - np.abs(turned.imag)) / BLUR_DEG)
         seen += along * across
     result = np.zeros(grid.size)
     result[near] = np.round(MOST_HITS * seen / len(PARALLACTIC_ANGLES_DEG))
@@ -43,5 +42,6 @@ def hits(grid: Grid, lon_deg: float, lat_deg: float) -> RealMap:
 def footprint(
     sphere: Pixelisation, lon_deg: float, lat_deg: float, zone: Zone = EVERYWHERE
 ) -> Mask:
+    """Return the mask of the pixels that have hits, for a flight centred on this direction."""
     around = cap(sphere, lon_deg, lat_deg, REACH_DEG, zone)
     return around.restricted(hits(around.grid, lon_deg, lat_deg) > 0)

@@ -1,6 +1,6 @@
 """Masks: caps, squares and holes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,21 +23,22 @@ class Mask:
 
     @cached_property
     def key(self) -> str:
+        """A hash of the pixels, the weights and the holes."""
         return digest(self.grid.key, *self.grid.team.parted([self.weights, self.holes]))
 
     def values(self) -> RealMap:
-        """The weights, as a new array."""
+        """Return the weights as a new array."""
         return np.ones(self.grid.size) if self.weights is None else self.weights.copy()
 
     def above(self, threshold: float) -> "Mask":
-        """Where the weight exceeds this share of its peak."""
+        """Return the mask where the weight exceeds `threshold` times its peak."""
         if self.weights is None:
             return self
         keep = self.weights > threshold * self.grid.team.max(self.weights)
         return self if self.grid.team.all(keep) else self.restricted(keep)
 
     def inner(self) -> "Mask":
-        """Without the pixels that touch an unobserved one."""
+        """Return the mask without the pixels that touch an unobserved one."""
         if self.grid.is_full:
             return self
         return self.restricted(
@@ -45,24 +46,30 @@ class Mask:
         )
 
     def restricted(self, keep: Flags) -> "Mask":
+        """Return the mask on the pixels where `keep` is true."""
         weights = None if self.weights is None else self.weights[keep]
         return Mask(self.grid.subset(keep), weights, self.holes)
 
 
 def _disc(sphere: Pixelisation, centre: Vectors, radius: float, zone: Zone) -> Grid:
+    """Return the grid of the pixels within `radius` radians of `centre`."""
     return Grid(sphere, sphere.disc(centre, radius, zone.own(sphere.size)), zone)
 
 
 def cap(
     sphere: Pixelisation, lon_deg: float, lat_deg: float, radius_deg: float, zone: Zone = EVERYWHERE
 ) -> Mask:
+    """Return the mask of a spherical cap around this longitude and latitude."""
     return Mask(_disc(sphere, direction(lon_deg, lat_deg), np.radians(radius_deg), zone))
 
 
 def square(
     sphere: Pixelisation, lon_deg: float, lat_deg: float, side_deg: float, zone: Zone = EVERYWHERE
 ) -> Mask:
-    """Bounded by four great circles, `side_deg` apart along the two lines through the centre."""
+    """Return the mask of a square around this longitude and latitude.
+
+    It is bounded by four great circles, `side_deg` apart along the two lines through the centre.
+    """
     frame = tangent_frame(lon_deg, lat_deg)
     half = np.tan(np.radians(side_deg) / 2)
     around = _disc(sphere, frame[0], 1.001 * np.arctan(half * np.sqrt(2)), zone)
@@ -74,21 +81,24 @@ def square(
 
 
 def random_centres(mask: Mask, count: int, seed: int) -> Vectors:
-    """Unit vectors of pixels drawn evenly from the mask."""
+    """Draw `count` pixels evenly from the mask, and return their unit vectors: (count, 3)."""
     return mask.grid.sphere.vectors(mask.grid.random_pixels(np.random.default_rng(seed), count))
 
 
 def with_holes(mask: Mask, centres: Vectors, radii: Reals) -> Mask:
-    """Take out discs (radii in radians). Even the smallest takes the pixel of its centre."""
+    """Return the mask without discs around `centres`, whose `radii` are in radians.
+
+    Even the smallest disc takes out the pixel of its centre.
+    """
     grid = mask.grid
     keep = np.ones(grid.size, bool)
-    own = grid.locate(centres) if len(centres) else np.empty(0, int)
-    keep[own[own >= 0]] = False
-    theta, rings = np.arccos(centres[:, 2].clip(-1, 1)), grid.rings.theta
-    beyond = np.maximum(rings.min(initial=np.inf) - theta, theta - rings.max(initial=-np.inf))
-    near = beyond <= radii + grid.sphere.resolution
+    central = grid.locate(centres) if len(centres) else np.empty(0, int)
+    keep[central[central >= 0]] = False
+    # Only the discs that come near this member's rings are looked up.
+    theta = np.arccos(centres[:, 2].clip(-1, 1))
+    north, south = grid.rings.theta.min(initial=np.inf), grid.rings.theta.max(initial=-np.inf)
+    near = np.maximum(north - theta, theta - south) <= radii + grid.sphere.resolution
     for centre, radius in zip(centres[near], radii[near]):
         position = positions(grid.pixels, grid.sphere.disc(centre, radius))
         keep[position[position >= 0]] = False
-    holed = mask.restricted(keep)
-    return Mask(holed.grid, holed.weights, np.union1d(mask.holes, grid.pixels[~keep]))
+    return replace(mask.restricted(keep), holes=np.union1d(mask.holes, grid.pixels[~keep]))

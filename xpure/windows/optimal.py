@@ -1,4 +1,8 @@
-"""Windows that minimise a band's expected pseudo-BB at a fixed sum of W0."""
+"""Windows that minimise a band's expected pseudo-BB at a fixed sum of W0.
+
+This is the optimisation in pixels of Smith & Zaldarriaga (2007), section V, as Grain et al. (2012)
+use it in section IV A.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +19,10 @@ SETTLING_STEPS = 5
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`history` holds the objective, x.A.x / (sum W0)^2, after each step of a solver."""
+    """A window set, and how its solver fared.
+
+    `history` holds the objective, x.A.x / (sum W0)^2, after each step.
+    """
 
     windows: WindowSet
     history: Reals = field(default_factory=lambda: np.empty(0))
@@ -23,7 +30,10 @@ class Solution:
 
 
 def _has_settled(history: Sequence[float], tolerance: float) -> bool:
-    """A good guess may do so in fewer steps, at the same rate."""
+    """Return whether the objective fell by at most `tolerance` of itself in SETTLING_STEPS.
+
+    After a good guess it may settle in fewer steps, at the same rate.
+    """
     steps = min(len(history) - 1, SETTLING_STEPS)
     change = history[-1 - steps] - history[-1]
     return steps > 1 and change <= tolerance * history[-1] * steps / SETTLING_STEPS
@@ -40,6 +50,7 @@ def conjugate_gradients(
 ) -> tuple[RealMap, Reals, bool]:
     """Solve A x = target until the objective, 1 / (target . x), settles.
 
+    `apply` multiplies by A. The result is x, the objective after each step, and whether it settled.
     A tiny residual would take many times the steps and leave the errors as they are.
     """
 
@@ -47,11 +58,13 @@ def conjugate_gradients(
         return grid.sum(a * b)  # unlike BLAS, it rounds the same on any threads and ranks
 
     x, residual = np.zeros_like(target), target.copy()
-    gain, history = 0.0, []
-    if guess is not None:
+    gain = 0.0  # target . x
+    history = []
+    if guess is not None:  # the first step goes to its best multiple
         image = apply(guess)
         step = dot(target, guess) / dot(guess, image)
-        x, residual, gain = step * guess, target - step * image, step * dot(target, guess)
+        x, residual = step * guess, target - step * image
+        gain = step * dot(target, guess)
         history.append(1 / gain)
     search = precondition(residual)
     alignment = dot(residual, search)
@@ -74,12 +87,14 @@ def conjugate_gradients(
 
 
 def describe_history(history: Reals) -> str:
+    """Return a sentence on how the objective fell, at up to eight of the solver's steps."""
     shown = np.unique(np.geomspace(1, len(history), 8).round().astype(int))
     steps = ", ".join(f"{n}: {history[n - 1] / history[-1]:.4g}" for n in shown)
     return f"Objective over its last value, by step: {steps}."
 
 
 def _vector(windows: WindowSet, objective: Objective) -> RealMap:
+    """Return a window set as a vector of the objective, (5, pixels), whose W0 sums to 1."""
     w0, w1, w2 = windows.terms.values()
     x = np.array([w0.real, w1.real, w1.imag, w2.real, w2.imag]) * objective.share
     return x / objective.grid.sum(x[0])
@@ -88,8 +103,11 @@ def _vector(windows: WindowSet, objective: Objective) -> RealMap:
 def pixel_optimal(
     objective: Objective, *, tolerance: float, max_iterations: int, guides: Sequence[WindowSet] = ()
 ) -> Solution:
-    """W0, W1 and W2 all free in every observed pixel. It starts from the mean of the `guides`."""
-    guess = np.sum([_vector(own, objective) for own in guides], axis=0) if guides else None
+    """Optimise the windows with W0, W1 and W2 all free in every observed pixel.
+
+    The solver starts from the mean of the `guides`, if there are any. W0 peaks at 1.
+    """
+    guess = np.sum([_vector(guide, objective) for guide in guides], axis=0) if guides else None
     diagonal = objective.diagonal()
     target = np.zeros_like(diagonal)
     target[0] = 1

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +22,10 @@ from xpure.windows.tapers import taper
 
 @dataclass(frozen=True, eq=False)
 class Recipe(ABC):
-    """Makes windows on a grid that holds the mask. `title` names them in messages."""
+    """The inputs of one window set, and the way to make it. `title` names it in messages.
+
+    With `has_spins` it makes W1 and W2 as well as W0.
+    """
 
     title: str
     mask: Mask
@@ -33,22 +36,27 @@ class Recipe(ABC):
     @property
     @abstractmethod
     def key(self) -> str:
-        """Recipes with equal keys make equal windows."""
+        """A hash of the inputs. Recipes with equal keys make equal windows."""
 
     @abstractmethod
-    def make(self, grid: Grid, threads: int, guides: Sequence[WindowSet] = ()) -> Solution: ...
+    def make(self, grid: Grid, threads: int, guides: Sequence[WindowSet] = ()) -> Solution:
+        """Make the windows on a grid that holds the mask, given the windows of the `guides`."""
 
     def seconds(self) -> float:
-        """Roughly, on one core, if that is worth telling."""
+        """Estimate roughly how long `make` takes on one core: 0 if that is not worth telling."""
         return 0
 
     @abstractmethod
-    def work_bytes(self) -> float: ...
+    def work_bytes(self) -> float:
+        """Estimate the memory that `make` needs, over the whole team."""
 
 
 @dataclass(frozen=True, eq=False)
 class Tapered(Recipe):
-    """Lengths are in radians. The level of T or P (`part`) in `noise` divides the taper."""
+    """An analytic window: the mask's `taper`, whose lengths are in radians.
+
+    With `noise`, it is divided by the noise level of `part`, which is "T" or "P".
+    """
 
     profile: str
     length: float
@@ -58,7 +66,7 @@ class Tapered(Recipe):
 
     @cached_property
     def key(self) -> str:
-        weights = self.noise and (self.noise.key, self.part)
+        weights = None if self.noise is None else (self.noise.key, self.part)
         return digest(self.mask.key, self.profile, self.length, self.hole_length, weights)
 
     def make(self, grid: Grid, threads: int, guides: Sequence[WindowSet] = ()) -> Solution:
@@ -75,9 +83,11 @@ class Tapered(Recipe):
 
 @dataclass(frozen=True, eq=False)
 class Optimised(Recipe):
-    """For the binning `row`, EE and BB `spectra` with the beam, and `noise` on the grid.
+    """The windows that minimise a band's expected pseudo-BB (Grain et al. 2012, section IV A).
 
-    `excess` is that of coloured noise in EE and BB.
+    `row` is the band's binning P_bl, `spectra` are the C_l of EE and BB with the beam, and `noise`
+    is on the grid. `excess` is that of coloured noise in EE and BB, as in `Objective`. With
+    `harmonic`, W1 and W2 stay the derivatives of W0; otherwise all three are free.
     """
 
     row: Spectra
@@ -93,39 +103,55 @@ class Optimised(Recipe):
     @cached_property
     def key(self) -> str:
         solver = self.tolerance, self.max_iterations, self.harmonic
-        problem = self.mask.key, self.row, self.spectra, self.noise.key, solver, self.excess
-        return digest(*problem, *(own.key for own in self.guides))
+        return digest(
+            self.mask.key, self.row, self.spectra, self.noise.key, solver, self.excess,
+            *(guide.key for guide in self.guides),
+        )  # fmt: skip
 
     def make(self, grid: Grid, threads: int, guides: Sequence[WindowSet] = ()) -> Solution:
-        inside, (ee, bb) = self.mask.grid, self.spectra
+        inside = self.mask.grid
+        places = grid.places(inside.pixels)
         objective = Objective(
             inside,
             self.row,
-            ee,
-            bb,
-            self.noise.part(grid.places(inside.pixels)),
+            ee=self.spectra[0],
+            bb=self.spectra[1],
+            noise=self.noise.part(places),
             excess=self.excess,
             copies=copies_that_fit(inside),
             neglect=NEGLECTED_SIGNAL,
             least_lmax=grid.sphere.band_limit if self.harmonic else 2,
             threads=threads,
         )
-        places = grid.places(inside.pixels)
-        starts = [WindowSet.of((w[places] for w in own.terms.values()), own.keys) for own in guides]
-        solve = harmonic_optimal if self.harmonic else partial(pixel_optimal, guides=starts)
-        found = solve(objective, tolerance=self.tolerance, max_iterations=self.max_iterations)
+        if self.harmonic:
+            found = harmonic_optimal(
+                objective, tolerance=self.tolerance, max_iterations=self.max_iterations
+            )
+        else:
+            starts = [
+                WindowSet.of((w[places] for w in guide.terms.values()), guide.keys)
+                for guide in guides
+            ]
+            found = pixel_optimal(
+                objective,
+                tolerance=self.tolerance,
+                max_iterations=self.max_iterations,
+                guides=starts,
+            )
         windows = WindowSet.of(grid.embed(inside.pixels, w) for w in found.windows.terms.values())
-        return Solution(windows, found.history, found.converged)
+        return replace(found, windows=windows)
 
     def seconds(self) -> float:
-        grid, lmax = self.mask.grid, 0.85 * (len(self.row) + self.spectra.shape[1])
+        grid = self.mask.grid
+        lmax = 0.85 * (len(self.row) + self.spectra.shape[1])
         step = (
             1e-9 * len(grid.all_rings.theta) * lmax**2 / copies_that_fit(grid) + 4e-7 * grid.total
         )
         steps = min((3.5 if self.guides else 9) * -np.log10(self.tolerance), self.max_iterations)
-        return step * steps * (1 + (self.excess is not None)) * (1 + 3 * self.harmonic)
+        signals = 1 if self.excess is None else 2  # coloured noise counts as a second one
+        return step * steps * signals * (4 if self.harmonic else 1)
 
     def work_bytes(self) -> float:
-        grid, lmax = self.mask.grid, len(self.row) + self.spectra.shape[1]
-        harmonics = fourier_bytes(grid, 5, lmax) + 40 * lmax**2
-        return 320 * grid.total + harmonics / copies_that_fit(grid)
+        lmax = len(self.row) + self.spectra.shape[1]
+        harmonics = fourier_bytes(self.mask.grid, 5, lmax) + 40 * lmax**2
+        return 320 * self.mask.grid.total + harmonics / copies_that_fit(self.mask.grid)

@@ -11,7 +11,11 @@ AUTO_SPAN = 1.5  # the ratio in l over which one set is within about 1% of each 
 
 
 def band_groups(bands: Bands, per_set: int | Literal["auto"]) -> list[range]:
-    """Guards stand alone if all bands do, and otherwise join their neighbours."""
+    """Return the runs of bands that share a window set: `per_set` bands in each.
+
+    With "auto", each run spans a factor of about AUTO_SPAN in l. Guard bands stand alone if all
+    bands do, and otherwise join their neighbours.
+    """
     if per_set == 1:
         return [range(b, b + 1) for b in range(len(bands))]
     first, stop = bands.reported.start, bands.reported.stop
@@ -26,9 +30,10 @@ def band_groups(bands: Bands, per_set: int | Literal["auto"]) -> list[range]:
 
 
 def guides_of(count: int) -> dict[int, tuple[int, ...]]:
-    """For each set those that it starts from, which come before it: the ends, and then by halves.
+    """Return for each of `count` window sets its guides: the sets that its solver starts from.
 
-    That depends on nothing but their number, so ranks do not change a window.
+    The two ends have none, and the others follow by halves, each after its guides. That depends on
+    nothing but their number, so ranks do not change a window.
     """
     guides: dict[int, tuple[int, ...]] = {count - 1: (), 0: ()}
     while len(guides) < count:
