@@ -23,7 +23,7 @@ START_SECONDS = 300  # on a busy file system, ranks finish their imports minutes
 
 
 class Launcher(NamedTuple):
-    """The names of its variables. The `marks` tell one launch from another."""
+    """The names of a launcher's environment variables. The `marks` tell one launch from another."""
 
     rank: str
     size: str = ""
@@ -42,11 +42,13 @@ LAUNCHERS = (OPEN_MPI, MVAPICH, PMI_PORT, PMI, PMIX, PALS, SLURM)
 
 
 def _number(name: str) -> int | None:
+    """Return the whole number in an environment variable, or None."""
     text = os.environ.get(name, "")
     return int(text) if text.isdecimal() else None
 
 
 def _is_interactive_shell(process: psutil.Process) -> bool:
+    """Return whether a process is a shell on a terminal that runs no script."""
     program, *words = process.cmdline() or [""]
     has_script = any(
         not word.startswith("-") and before not in ("--rcfile", "--init-file")
@@ -56,6 +58,7 @@ def _is_interactive_shell(process: psutil.Process) -> bool:
 
 
 def _is_batch_script(process: psutil.Process) -> bool:
+    """Return whether a process is the script of a Slurm batch job."""
     with suppress(psutil.Error):
         if parent := process.parent():
             title = " ".join(parent.cmdline()).strip()
@@ -65,7 +68,10 @@ def _is_batch_script(process: psutil.Process) -> bool:
 
 
 def _inherited() -> Mapping[str, str]:
-    """The environment with which the nearest prompt or batch script above this process began."""
+    """Return the environment with which the nearest prompt or batch script began.
+
+    That is the nearest among this process and its ancestors.
+    """
     with suppress(psutil.Error, OSError):
         process = psutil.Process()
         if hasattr(sys, "ps1") and os.isatty(0):  # Python's own prompt
@@ -79,6 +85,7 @@ def _inherited() -> Mapping[str, str]:
 
 @cache  # MPI may later open a socket of its own under that number
 def _is_closed(descriptor: int | None) -> bool:
+    """Return whether a file descriptor is given, and is not an open socket."""
     try:
         return descriptor is not None and not stat.S_ISSOCK(os.fstat(descriptor).st_mode)
     except OSError:
@@ -86,12 +93,12 @@ def _is_closed(descriptor: int | None) -> bool:
 
 
 def _pmi_is_cut_off() -> bool:
-    """Whether PMI_FD has come without the socket that it names."""
+    """Return whether PMI_FD has come without the socket that it names."""
     return _is_closed(_number("PMI_FD"))
 
 
 def _launchers() -> list[Launcher]:
-    """Those that started this process, the one to believe first."""
+    """Return the launchers that started this process, the one to believe first."""
     found = [each for each in LAUNCHERS if _number(each.rank) is not None or _number(each.size)]
     before = _inherited() if found else {}
     found = [
@@ -105,26 +112,29 @@ def _launchers() -> list[Launcher]:
 
 
 def launcher_rank() -> int:
+    """Return this process's rank according to its launcher, or 0 without one."""
     return next((_number(each.rank) or 0 for each in _launchers()), 0)
 
 
 def launched_size() -> int | None:
-    """How many processes were started together; None under a launcher that does not say."""
+    """Return how many processes were started together, or None if the launcher does not say."""
     launchers = _launchers()
-    tasks = (_number(SLURM.size) if SLURM in launchers else None) or 1
+    tasks = _number(SLURM.size) if SLURM in launchers else None
     if launchers in ([], [SLURM]):
-        return tasks
-    return _number(launchers[0].size) or (tasks if tasks > 1 else None)
+        return tasks or 1
+    if size := _number(launchers[0].size):
+        return size
+    return tasks if tasks is not None and tasks > 1 else None
 
 
 def under_mpirun() -> bool:
-    """Whether the ranks are an mpirun's. A Slurm step then has only its daemons for tasks."""
+    """Return whether an mpirun started the ranks. A Slurm step's tasks are then its daemons."""
     return any(name in os.environ for name in ("MPI_LOCALNRANKS", "PMI_ID", OPEN_MPI.size))
 
 
 @contextmanager
 def without_stale_variables() -> Iterator[None]:
-    """Hide those that would send MPI to a launcher that is not this job's."""
+    """Hide the variables that would send MPI to a launcher that is not this job's."""
     launchers = _launchers()
     stale = PMI not in launchers or PMI_PORT in launchers or _pmi_is_cut_off()
     names = ("PMI_FD", "PMI_RANK", "PMI_SIZE") if stale else ()

@@ -12,13 +12,17 @@ ALERT_SECONDS, LONGEST_PAUSE = 2e-3, 5e-3
 
 
 def messages_of(array: NDArray, limit: float = math.inf) -> list[NDArray]:
-    """Views of a contiguous array."""
-    flat, step = array.reshape(-1), int(min(limit, MESSAGE_BYTES)) // array.itemsize
+    """Cut a contiguous array into flat views of at most `limit` bytes, which MPI can send."""
+    flat = array.reshape(-1)
+    step = int(min(limit, MESSAGE_BYTES)) // array.itemsize
     return [flat[start : start + step] for start in range(0, flat.size, step)]
 
 
 def wait_for(request: Any, patience: float = math.inf) -> bool:
-    """For other ranks to arrive. Spinning would take a core from one that is working."""
+    """Wait for other ranks to arrive, and return whether they did within `patience` seconds.
+
+    It soon begins to sleep, as spinning would take a core from a rank that is working.
+    """
     started = time.monotonic()
     while not request.Test():
         if (waited := time.monotonic() - started) > patience:
@@ -31,6 +35,9 @@ def wait_for(request: Any, patience: float = math.inf) -> bool:
 
 
 def push(request: Any) -> None:
-    """For data between ranks that have all arrived, which move only while MPI is called."""
+    """Finish a transfer between ranks that have all arrived.
+
+    It never sleeps, as the data move only while MPI is called.
+    """
     while not request.Test():
         os.sched_yield()

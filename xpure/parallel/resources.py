@@ -23,18 +23,21 @@ CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def _cgroup_folders(controller: str, root: Path, membership: Path) -> Iterator[Path]:
-    """This process's groups and their ancestors, under version 1 or 2. Any may set a limit."""
+    """Yield the folders of this process's cgroups and their ancestors, under version 1 or 2.
+
+    Any of them may set a limit.
+    """
     with suppress(OSError):
         for line in membership.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
+            _, controllers, cgroup = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                relative = Path(group.lstrip("/"))
+                relative = Path(cgroup.lstrip("/"))
                 for part in (relative, *relative.parents):
                     yield root / (controller if controllers else "") / part
 
 
 def _numbers(path: Path) -> list[int]:
-    """The positive whole numbers in a file; none if it is absent or says that there is no limit."""
+    """Read the whole numbers in a file: none if it is absent or says that there is no limit."""
     try:
         words = path.read_text().split()
     except OSError:
@@ -43,31 +46,35 @@ def _numbers(path: Path) -> list[int]:
 
 
 def cgroup_memory(root: Path = CGROUP_ROOT, membership: Path = CGROUP_MEMBERSHIP) -> float:
+    """Return the bytes that this process's cgroups allow, or infinity."""
     limits = [
         number
         for folder in _cgroup_folders("memory", root, membership)
-        for name in ("memory.max", "memory.limit_in_bytes")
-        for number in _numbers(folder / name)
+        for number in _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
     ]
     return min(limits, default=math.inf)
 
 
 def cgroup_cores(root: Path = CGROUP_ROOT, membership: Path = CGROUP_MEMBERSHIP) -> float:
+    """Return the cores that this process's cgroups allow, or infinity."""
+    # A folder has the quota and its period in one file under version 2, and in two under version 1.
     quotas = [
         _numbers(folder / "cpu.max")
-        or _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
+        + _numbers(folder / "cpu.cfs_quota_us")
+        + _numbers(folder / "cpu.cfs_period_us")
         for folder in _cgroup_folders("cpu", root, membership)
     ]
     return min((quota[0] / quota[1] for quota in quotas if len(quota) == 2), default=math.inf)
 
 
 def _setting(name: str) -> float:
+    """Return the positive number that an environment variable lists first, or infinity."""
     value = os.environ.get(name, "").split(",")[0]
     return int(value) if value.isdigit() and int(value) > 0 else math.inf
 
 
 def slurm_cores() -> float:
-    """The CPUs that Slurm gives the ranks on this node."""
+    """Return the CPUs that Slurm gives the ranks on this node, or infinity."""
     step = _setting("SLURM_CPUS_ON_NODE")
     if not under_mpirun():
         return step
@@ -78,13 +85,14 @@ def slurm_cores() -> float:
 
 
 def slurm_memory() -> float:
+    """Return the bytes that Slurm gives the ranks on this node, or infinity."""
     # A job sets one of the two, and may inherit the other. Refuse only what fits neither.
     limits = (_setting("SLURM_MEM_PER_NODE"), _setting("SLURM_MEM_PER_CPU") * slurm_cores())
     return max(filter(math.isfinite, limits), default=math.inf) * 2**20
 
 
 def memory_limit(ranks_on_node: int) -> tuple[float, str]:
-    """The bytes that this node's ranks may use together, and what sets that limit."""
+    """Return the bytes that this node's ranks may use together, and what sets that limit."""
     in_use = psutil.Process().memory_info().rss * ranks_on_node
     return min(
         (psutil.virtual_memory().available + in_use, "the free memory"),
@@ -94,15 +102,16 @@ def memory_limit(ranks_on_node: int) -> tuple[float, str]:
 
 
 def cores_per_rank(world: World) -> float:
-    """This rank's share of the cores that the job may use on its node. Collective."""
+    """Return this rank's share of the cores that the job may use on its node. Collective."""
     affinity = getattr(os, "sched_getaffinity", None)
-    own = affinity(0) if affinity else set(range(os.cpu_count() or 1))
-    together = set().union(*world.node_values(own))
+    own_cores = affinity(0) if affinity else set(range(os.cpu_count() or 1))
+    together = set().union(*world.node_values(own_cores))
     node = min(len(together), cgroup_cores(), slurm_cores())
-    return min(len(own), node / world.node_size)
+    return min(len(own_cores), node / world.node_size)
 
 
 def default_threads(cores: float) -> int:
+    """Return the threads for a rank with so many cores, within what OpenMP and Slurm are told."""
     return max(int(min(cores, _setting("OMP_NUM_THREADS"), _setting("SLURM_CPUS_PER_TASK"))), 1)
 
 
@@ -119,7 +128,7 @@ def thread_limit(threads: int) -> Iterator[None]:
 
 
 def peak_memory() -> int:
-    """The most bytes that this process has held."""
+    """Return the most bytes that this process has held."""
     with suppress(OSError):  # unlike getrusage, this does not count the parent before an exec
         for line in Path("/proc/self/status").read_text().splitlines():
             if line.startswith("VmHWM:"):
@@ -130,11 +139,16 @@ def peak_memory() -> int:
 
 
 def require_room(team: Team, nbytes: float, remedy: str, whole: float = 0) -> None:
-    """For maps that a team holds between them, and for what one member needs `whole`."""
-    require_memory(nbytes * team.on_node / team.size + whole * team.leads, team.on_node, remedy)
+    """Raise an InputError unless this node has room for its share of a team's maps.
+
+    The team holds `nbytes` between its members, and the lead needs `whole` bytes besides.
+    """
+    share = nbytes * team.on_node / team.size
+    require_memory(share + whole if team.leads else share, team.on_node, remedy)
 
 
 def require_memory(needed: float, ranks_on_node: int, remedy: str) -> None:
+    """Raise an InputError that ends with `remedy`, unless this node has `needed` bytes."""
     limit, source = memory_limit(ranks_on_node)
     if needed > limit:
         raise InputError(
