@@ -10,7 +10,7 @@ from xpure.sources import InMemory, is_array
 
 
 def as_floats(values: Any) -> Reals:
-    """A plain array, with NaN where a value is masked."""
+    """Return a plain float64 array, with NaN where a value is masked."""
     return np.where(np.ma.getmaskarray(values), np.nan, np.asarray(values, float))
 
 
@@ -19,29 +19,36 @@ def _is_numeric(values: Any) -> bool:
 
 
 def array_columns(source: InMemory, key: str, *, along: int | None) -> list[tuple[str, str, Any]]:
-    """(title, unit, values) of each column, with "" for what is not stated. Nothing is copied.
+    """Return the (title, unit, values) of each column, with "" for what is not stated.
 
-    The columns of a two-dimensional array run `along` this axis, or along its longer one.
+    The columns of a two-dimensional array run `along` this axis, or with None along its longer
+    one. A lone complex column gives its real and imaginary parts. Nothing is copied.
     """
     values = source.values
-    titles = getattr(getattr(values, "dtype", None), "names", None)
-    titles = list(getattr(values, "columns", ()) if titles is None else titles)
+    # A structured array has its titles in its dtype, and a data frame in `columns`.
+    dtype = getattr(values, "dtype", None)
+    titles = list(getattr(dtype, "names", None) or getattr(values, "columns", ()))
     if titles:
-        columns = {str(t): values[t] for t in titles if _is_numeric(values[t])}
-        titles, parts = list(columns), list(columns.values())
+        numeric = {str(title): values[title] for title in titles if _is_numeric(values[title])}
+        titles, columns = list(numeric), list(numeric.values())
     elif isinstance(values, list | tuple):
-        parts = list(values)
+        columns = list(values)
     elif values.ndim == 2:
-        parts = list(values if (np.argmax(values.shape) if along is None else along) else values.T)
+        axis = np.argmax(values.shape) if along is None else along
+        columns = list(values.T if axis == 0 else values)
     else:
-        parts = [values]
-    if len(parts) == 1 and is_array(parts[0]) and np.iscomplexobj(parts[0]):
-        titles, parts = [], [parts[0].real, parts[0].imag]
-    is_real = all(_is_numeric(part) and not np.iscomplexobj(part) for part in parts)
-    if not is_real or [len(s) for s in set(map(np.shape, parts))] != [1] or not len(parts[0]):
+        columns = [values]
+    if len(columns) == 1 and is_array(columns[0]) and np.iscomplexobj(columns[0]):
+        titles, columns = [], [columns[0].real, columns[0].imag]
+    if (
+        not all(_is_numeric(column) and not np.iscomplexobj(column) for column in columns)
+        or len({np.shape(column) for column in columns}) != 1
+        or np.ndim(columns[0]) != 1
+        or len(columns[0]) == 0
+    ):
         raise InputError(
             f"{source} ({key}) is no table of numbers. Give one or two dimensions, or a list of "
             "equally long columns."
         )
-    units = [str(getattr(part, "unit", None) or "") for part in parts]
-    return list(zip(titles or [""] * len(parts), units, parts))
+    units = [str(getattr(column, "unit", None) or "") for column in columns]
+    return list(zip(titles or [""] * len(columns), units, columns))

@@ -18,6 +18,7 @@ from xpure.sources import Source
 
 @contextmanager
 def open_fits(path: Path, key: str, *, memmap: bool = False) -> Iterator[Any]:
+    """Yield the HDUs of a FITS file, and turn any failure to read them into an InputError."""
     if not is_fits(path, key):
         raise InputError(f"{path} ({key}) is not a FITS file. Check the path and format.")
     try:
@@ -34,12 +35,12 @@ def open_fits(path: Path, key: str, *, memmap: bool = False) -> Iterator[Any]:
 
 
 def plain(name: str) -> str:
-    """A column name without case or punctuation: `Q-Polarisation` becomes QPOLARISATION."""
+    """Return a name without case or punctuation: `Q-Polarisation` becomes QPOLARISATION."""
     return re.sub(r"[^A-Z0-9]", "", name.upper())
 
 
 def find_column(names: Sequence[str], wanted: str, path: Source, key: str) -> int:
-    """The index of a column given by name, or by position from 1."""
+    """Return the index of the column that is `wanted` by name, or by position from 1."""
     for index, name in enumerate(names):
         if plain(name) == plain(wanted) and not wanted.isdigit():
             return index
@@ -52,7 +53,7 @@ def find_column(names: Sequence[str], wanted: str, path: Source, key: str) -> in
 
 
 def table_columns(hdu: Any) -> list[tuple[str, str, Reals]]:
-    """(name, unit, values) of a small table's numeric columns, named or not."""
+    """Return the (name, unit, values) of a small table's numeric columns, named or not."""
     for index in range(1, hdu.header["TFIELDS"] + 1):
         if not hdu.header.get(f"TTYPE{index}"):
             hdu.header[f"TTYPE{index}"] = f"COLUMN{index}"
@@ -65,7 +66,7 @@ def table_columns(hdu: Any) -> list[tuple[str, str, Reals]]:
 
 
 def hdu_columns(hdu: Any) -> list[tuple[str, str, Reals]]:
-    """The columns of a table, or a one-dimensional image as a single column."""
+    """Return the columns of a table, or a one-dimensional image as a single column."""
     if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
         return table_columns(hdu)
     if hdu.is_image and hdu.data is not None and hdu.data.squeeze().ndim == 1:
@@ -74,12 +75,8 @@ def hdu_columns(hdu: Any) -> list[tuple[str, str, Reals]]:
 
 
 def first_hdu(hdus: Any, path: Path, key: str) -> Any:
-    """The first extension that has columns of numbers."""
+    """Return the first HDU that has columns of numbers."""
     for hdu in hdus:
         if any(len(values) for _, _, values in hdu_columns(hdu)):
             return hdu
     raise InputError(f"{path} ({key}) holds no table of numbers. Check the path.")
-
-
-def first_table(hdus: Any, path: Path, key: str) -> list[tuple[str, str, Reals]]:
-    return hdu_columns(first_hdu(hdus, path, key))

@@ -10,11 +10,13 @@ from xpure.formats.text import read_bytes
 
 
 def is_hdf5(path: Path, key: str) -> bool:
+    """Return whether a file starts as HDF5 files do."""
     return read_bytes(path, f"`{key}`", 4) == b"\x89HDF"
 
 
 @contextmanager
 def open_hdf5(path: Path, label: str) -> Iterator[Any]:
+    """Yield an open HDF5 file, and turn any failure to read it into an InputError."""
     import h5py  # slow to import
 
     try:
@@ -25,4 +27,5 @@ def open_hdf5(path: Path, label: str) -> Iterator[Any]:
 
 
 def text_of(value: Any) -> Any:
+    """Decode the bytes that h5py gives for a string. Other values pass unchanged."""
     return value.decode() if isinstance(value, bytes) else value

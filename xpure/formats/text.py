@@ -38,6 +38,7 @@ def open_binary(path: Path, key: str) -> BufferedIOBase:
 
 
 def read_bytes(path: Path, key: str, count: int) -> bytes:
+    """Read up to `count` bytes from the start of a file, unzipped if it is compressed."""
     with open_binary(path, key) as stream:
         try:
             return stream.read(count)
@@ -46,16 +47,21 @@ def read_bytes(path: Path, key: str, count: int) -> bytes:
 
 
 def is_fits(path: Path, key: str) -> bool:
+    """Return whether a file starts as FITS files do."""
     return read_bytes(path, key, 9) == b"SIMPLE  ="
 
 
 def read_text(path: Path, key: str, limit: int = limits.TEXT_BYTES, *, strict: bool = False) -> str:
-    """`strict` refuses legacy code pages, whose accents cannot be told apart, outside comments."""
+    """Read a text file of at most `limit` bytes, with all its line ends made newlines.
+
+    What is not Unicode is read as Windows-1252. The accents of such legacy code pages cannot be
+    told apart, so `strict` refuses them outside comments.
+    """
     raw = read_bytes(path, key, limit + 1)
     if len(raw) > limit:
         raise InputError(f"{path} ({key}) is over the limit of {limit >> 20} MiB. Check the path.")
     encoding = next((name for mark, name in BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 without its mark
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
     try:
         text = raw.decode(encoding)
@@ -67,8 +73,9 @@ def read_text(path: Path, key: str, limit: int = limits.TEXT_BYTES, *, strict: b
             ) from None
     if "\0" in text:
         raise InputError(f"{path} ({key}) is not a text file. Check the path, or save it as UTF-8.")
-    return re.sub(r"\r+\n?", "\n", re.sub(r"\r+\n", "\n", text)).rstrip("\x1a")
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")  # DOS ends a file with Ctrl-Z
 
 
 def dump_yaml(data: dict[str, Any]) -> str:
+    """Return YAML text with the keys in their given order, and innermost lists on one line."""
     return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)

@@ -6,6 +6,7 @@ import re
 from xpure.errors import InputError
 
 CMB_TEMPERATURE_UK = 2.7255e6
+# The uK in a kelvin with each prefix.
 PREFIXES = {
     "": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3,
 }  # fmt: skip
@@ -26,31 +27,35 @@ FRAME_LETTERS = {frame: spellings[0] for frame, spellings in FRAMES.items()}
 
 
 def is_stated(text: str | None) -> bool:
+    """Return whether a card or unit says something, rather than nothing or "unknown"."""
     return text is not None and text.strip().lower() not in UNSTATED
 
 
 def parse_unit(text: str) -> tuple[float, int] | None:
-    """(uK per unit of temperature, power) of a thermodynamic unit such as `(K_CMB)^2`."""
-    noise = r"thermodynamic|thermo|cmb|\\(?:math|text)?rm|\\text|[\s_,()\[\]{}$\\-]"
+    """Return (uK per unit of temperature, power) of a thermodynamic unit, or None of any other.
+
+    For instance, `(K_CMB)^2` gives (1e6, 2).
+    """
+    decoration = r"thermodynamic|thermo|cmb|\\(?:math|text)?rm|\\text|[\s_,()\[\]{}$\\-]"
     text = re.sub(r"^\s*1(\.0*)?\s+", "", text)  # TOAST writes "1.0 K2"
-    plain = re.sub(noise, "", text.lower()).replace("µ", "u").replace("μ", "u").replace("²", "2")
-    plain = re.sub(r"^(?:squared?|sq\.?)(.+)|^(.+?)(?:squared?|sq\.?)$", r"\1\2^2", plain)
-    plain = re.sub(r"(?:deg(?:rees?)?|°)?(?:kelvins?|k)", "k", plain)
-    plain = re.sub(r"^([a-z]*k)[*.·×x]?\1$", r"\1^2", plain)
-    match = re.fullmatch(r"([a-z]*)k(?:(?:\^|\*\*)?(2))?", plain)
-    if match is None or match[1] not in PREFIXES:
+    text = re.sub(decoration, "", text.lower()).translate(str.maketrans("µμ²", "uu2"))
+    text = re.sub(r"^(?:squared?|sq\.?)(.+)|^(.+?)(?:squared?|sq\.?)$", r"\1\2^2", text)
+    text = re.sub(r"(?:deg(?:rees?)?|°)?(?:kelvins?|k)", "k", text)
+    text = re.sub(r"^([a-z]*k)[*.·×x]?\1$", r"\1^2", text)  # as in uK*uK
+    match = re.fullmatch(r"(?P<prefix>[a-z]*)k(?P<square>(?:\^|\*\*)?2)?", text)
+    if match is None or match["prefix"] not in PREFIXES:
         return None
-    return PREFIXES[match[1]], 2 if match[2] else 1
+    return PREFIXES[match["prefix"]], 2 if match["square"] else 1
 
 
 def inverted(text: str) -> str:
-    """`uK^-2` or `1/uK^2` as `uK^2`. Other units stay."""
+    """Return `uK^2` for `uK^-2` or `1/uK^2`. Other units stay as they are."""
     text = text.replace("⁻", "-").replace("²", "2")
     return re.sub(r"^\s*1(\.0*)?\s*/|(?<![\d.][eE])-(?=2\W*$)", "", text)
 
 
 def units_in(prose: str) -> list[tuple[float, int]]:
-    """The units that comments name, as in "in mK" or "[Kelvin squared]", parsed."""
+    """Find and parse the units that comments name, as in "in mK" or "[Kelvin squared]"."""
     prose = re.sub(r"\\(?:math|text)?rm\s*\{?|\\,|(?<=\\mu)\$", "", prose)
     prose = re.sub(r"Micro|Milli|Nano", lambda prefix: prefix[0].lower(), prose)
     found = (parse_unit(m["square"] or m["plain"]) for m in UNIT_IN_PROSE.finditer(prose))
@@ -58,7 +63,10 @@ def units_in(prose: str) -> list[tuple[float, int]]:
 
 
 def given_scale(text: str, key: str) -> float:
-    """uK per unit of temperature, from a config value: a unit, its square, or that number."""
+    """Return the uK per unit of temperature that a config value stands for.
+
+    The value is a unit, its square, or that number itself.
+    """
     parsed = (1.0, 1) if text == AS_IS else parse_unit(text)
     if parsed is not None:
         return parsed[0]
@@ -75,5 +83,6 @@ def given_scale(text: str, key: str) -> float:
 
 
 def parse_frame(text: str | None) -> str | None:
+    """Return the frame that a spelling such as `G` or `ICRS` stands for, or None."""
     spelled = (text or "").strip().upper()
     return next((frame for frame, spellings in FRAMES.items() if spelled in spellings), None)

@@ -24,14 +24,16 @@ USAGE = (
 
 @dataclass
 class Arguments:
+    """The command line of `apodizemask`, under the original's names."""
+
     source: str
-    target: str
-    radius: float = 60.0
+    target: str  # "null" writes no window
+    radius: float = 60.0  # the length of the taper, in arcmin
     minpix: int = 0
     inside: bool = False
-    spline: bool = False
-    distin: str | None = None
-    distout: str | None = None
+    spline: bool = False  # a spline in place of the C1 profile
+    distin: str | None = None  # a file of distances to the edge, to read
+    distout: str | None = None  # or to write
 
     @property
     def tapers_observed(self) -> bool:
@@ -40,9 +42,11 @@ class Arguments:
 
 
 def parse_arguments(words: Sequence[str]) -> Arguments:
+    """Read the command line. Unknown options earn only a warning."""
     if len(words) < 2 or words[0].startswith("-"):
         raise InputError(f"usage: {USAGE}")
-    arguments, rest = Arguments(words[0], words[1]), list(words[2:])
+    source, target, *rest = words
+    arguments = Arguments(source, target)
     kinds = {"-radius": float, "-minpix": int, "-distin": str, "-distout": str}
     while rest:
         word = rest.pop(0)
@@ -63,11 +67,13 @@ def parse_arguments(words: Sequence[str]) -> Arguments:
 
 
 def _read(path: str, key: str) -> tuple[HealpixFile, RealMap]:
+    """Return a file, and its first column on the full sky in RING order, with 0 where missing."""
     file = HealpixFile(Path(path), key, assumed_ordering(path, key).get("ordering"))
     return file, np.nan_to_num(file.take(file.columns[:1], np.arange(file.sphere.size))[0])
 
 
 def _write(path: str, like: HealpixFile, values: RealMap, cards: dict[str, object]) -> None:
+    """Write a full-sky RING map as float32, in the ordering and frame of the file `like`."""
     grid = Grid.full_sky(like.sphere)
     if like.nested:
         values = values[like.sphere.from_nested(grid.pixels)]
@@ -78,12 +84,14 @@ def _write(path: str, like: HealpixFile, values: RealMap, cards: dict[str, objec
 
 
 def apodize(arguments: Arguments, threads: int) -> None:
+    """Run `apodizemask`: taper a binary mask by each pixel's distance to its edge."""
     file, mask = _read(arguments.source, "IN")
     if not np.isin(mask, (0, 1)).all():
         raise InputError(
             f"{arguments.source} is not a binary mask. Give one that holds only 0 and 1."
         )
-    grid = Grid(file.sphere, np.flatnonzero(mask == arguments.tapers_observed))
+    tapered_value = 1 if arguments.tapers_observed else 0
+    grid = Grid(file.sphere, np.flatnonzero(mask == tapered_value))
     radius = np.radians(arguments.radius / 60)
     if radius < grid.sphere.resolution:
         pixel = np.degrees(grid.sphere.resolution) * 60
@@ -92,7 +100,7 @@ def apodize(arguments: Arguments, threads: int) -> None:
         )
     cards: dict[str, object] = {"MINPIX": arguments.minpix, "INSIDE": int(arguments.inside)}
     if arguments.distin is None:
-        limit = np.pi if arguments.distout else radius
+        limit = np.pi if arguments.distout else radius  # saved distances serve any radius
         distance = grid.on_sphere(distance_to(grid, border_pixels(grid), limit, threads))
     else:
         saved, distance = _read(arguments.distin, "-distin")

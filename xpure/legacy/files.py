@@ -20,17 +20,20 @@ from xpure.sphere.grids.healpix import Healpix
 
 
 def sphere_of(parameters: Parameters) -> Healpix:
+    """Return the HEALPix pixels of the `nside` parameter."""
     return Healpix(parameters.count("nside", limits.NSIDE))
 
 
 def read_first_column(parameters: Parameters, key: str) -> RealMap:
-    """The full sky in RING order, with NaN where a value is missing."""
-    path, reader = parameters.file(key), MapReader(Convert(), sphere_of(parameters), "`nside`")
+    """Read a map's first column: the full sky in RING order, with NaN where missing."""
+    path = parameters.file(key)
+    reader = MapReader(Convert(), sphere_of(parameters), "`nside`")
     file = reader.open(Path(path), key, assumed_ordering(path, key).get("ordering"), "mask")
     return file.take(file.columns[:1], np.arange(file.sphere.size))[0]
 
 
 def write_columns(path: Path, columns: Mapping[str, Reals], name: str | None = None) -> None:
+    """Write a FITS table of float64 columns, as the extension of this name."""
     hdu = fits.BinTableHDU.from_columns(
         [fits.Column(k, "D", array=v) for k, v in columns.items()], name=name
     )
@@ -39,6 +42,12 @@ def write_columns(path: Path, columns: Mapping[str, Reals], name: str | None = N
 
 
 def write_window_set(paths: list[Path], grid: Grid, windows: WindowSet) -> None:
+    """Write the spin-0, 1 and 2 windows to a full-sky file each.
+
+    Those of spin 1 and 2 have two columns: their real and imaginary parts.
+    """
     for path, (spin, window) in zip(paths, windows.terms.items()):
-        columns = {"TEMPERATURE": window.real} | ({"Q_POLARISATION": window.imag} if spin else {})
+        columns = {"TEMPERATURE": window.real}
+        if spin:
+            columns["Q_POLARISATION"] = window.imag
         write_table(path, grid, columns, {"EXTNAME": "ARRAY"}, partial=False)

@@ -17,6 +17,7 @@ from xpure.pipeline.runs import choose_threads, job
 
 log = logging.getLogger(__name__)
 
+# Each program, and the other names that it goes by.
 NAMES = {
     "apodizemask": ("myapodizemask",),
     "scalar2spin": ("analytical_apodization",),
@@ -29,7 +30,7 @@ PROGRAMS = {name: program for program, others in NAMES.items() for name in (prog
 
 
 def _read_arguments(name: str, words: Sequence[str]) -> tuple[Parameters, str]:
-    """The parameter file, and the weighting of bands."""
+    """Return the parameter file, and the weighting of bands: Dl, or with --cl, Cl."""
     weighting = "Cl" if "--cl" in words else "Dl"
     paths = [word for word in words if word != "--cl"]
     if len(paths) != 1 or paths[0].startswith("-"):
@@ -38,6 +39,7 @@ def _read_arguments(name: str, words: Sequence[str]) -> tuple[Parameters, str]:
 
 
 def _convert(parameters: Parameters, weighting: str) -> None:
+    """Print the YAML configs that do what a parameter file does, once they are checked."""
     if "output_spin0" in parameters:
         raise InputError(
             f"{parameters.path} only makes windows, which a config does in passing: use "
@@ -61,6 +63,7 @@ def _convert(parameters: Parameters, weighting: str) -> None:
 
 
 def _dispatch(name: str, words: Sequence[str], world: World) -> None:
+    """Run the program of this name. Those that are serial run on the root alone."""
     program = PROGRAMS[name]
     if program == "convert":
         world.on_root(lambda: _convert(*_read_arguments(name, words)))
@@ -83,6 +86,7 @@ def _dispatch(name: str, words: Sequence[str], world: World) -> None:
 
 
 def run_program(name: str, words: Sequence[str]) -> None:
+    """Run one of the original's programs, with the words that follow it on the command line."""
     if name not in PROGRAMS:
         raise InputError(f"there is no legacy program `{name}`. {suggest(name, PROGRAMS)}")
     with job() as (world, _):

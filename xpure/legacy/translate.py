@@ -8,7 +8,7 @@ from typing import Any
 from xpure import limits
 from xpure.arrays import Reals
 from xpure.errors import InputError
-from xpure.formats.fits_file import first_table, open_fits
+from xpure.formats.fits_file import first_hdu, hdu_columns, open_fits
 from xpure.formats.maps.healpix_file import HealpixFile
 from xpure.formats.tables.bins_file import read_edges
 from xpure.legacy.parameters import Parameters
@@ -24,26 +24,33 @@ ROLES = {
     "hybrid": {"E": ("standard", 1), "B": ("pure", 3)},
 }
 
-Settings = dict[str, Any]
+Settings = dict[str, Any]  # a config, or a section of one
 
 
 def assumed_ordering(path: str, key: str) -> Settings:
-    """The original takes a file to be RING unless it says NESTED."""
+    """Return the `ordering` that a file's section needs, if its card states none.
+
+    The original takes a file to be RING unless it says NESTED.
+    """
     card = HealpixFile(Path(path), key, "ring", card_first=True).cards.get("ORDERING", "")
     return {} if str(card).strip().upper().startswith(("RING", "NEST")) else {"ordering": "ring"}
 
 
 def band_limit(parameters: Parameters) -> int:
-    highest, lmax = 3 * parameters.count("nside", limits.NSIDE) - 1, parameters.integer("lmax", 0)
+    """Return `lmax`, or 3 nside - 1 if that is lower or `lmax` is unset."""
+    highest = 3 * parameters.count("nside", limits.NSIDE) - 1
+    lmax = parameters.integer("lmax", 0)
     return lmax if 0 < lmax <= highest else highest
 
 
 def set_count(parameters: Parameters) -> int:
+    """Return the number of window sets: `nmasks`, or else `nmask`."""
     key = "nmask" if "nmask" in parameters and "nmasks" not in parameters else "nmasks"
     return parameters.count(key, limits.BANDS)
 
 
 def formalism_of(parameters: Parameters) -> str:
+    """Return the formalism that the `mode` parameter numbers."""
     mode = parameters.integer("mode", 0)
     if mode not in FORMALISMS:
         raise InputError(
@@ -53,7 +60,7 @@ def formalism_of(parameters: Parameters) -> str:
 
 
 def window_settings(parameters: Parameters, sets: list[int]) -> Settings:
-    """Window files from these sets, one for all bands or one for each."""
+    """Return the `windows` section for these sets: one for all bands, or one for each."""
 
     def from_keys(suffixes: list[str]) -> Settings:
         settings: Settings = {"kind": "files", "column": 1}
@@ -68,6 +75,7 @@ def window_settings(parameters: Parameters, sets: list[int]) -> Settings:
 
 
 def coupling_config(parameters: Parameters, window_set: int) -> Settings:
+    """Return the config for the unbinned coupling matrices of a window set, from 1."""
     lmax = band_limit(parameters)
     return {
         "nside": parameters.integer("nside"),
@@ -82,21 +90,23 @@ def coupling_config(parameters: Parameters, window_set: int) -> Settings:
 
 
 def _edges(parameters: Parameters, lmax: int) -> list[int]:
+    """Return the band edges from `bintab`, or one for each l. The last band runs to lmax."""
     edges = list(range(lmax))
     if "bintab" in parameters:
         edges = read_edges(Path(parameters.file("bintab")), "`bintab`", first_column=True)
     return [edge for edge in edges if 2 <= edge < lmax] + [lmax + 1]
 
 
-def _first_table(parameters: Parameters, key: str) -> list[tuple[str, str, Reals]]:
+def _table_columns(parameters: Parameters, key: str) -> list[Reals]:
+    """Read the numeric columns of the first table in the FITS file of this key."""
     path = Path(parameters.file(key))
     with open_fits(path, f"`{key}`") as hdus:
-        return first_table(hdus, path, f"`{key}`")
+        return [values for _, _, values in hdu_columns(first_hdu(hdus, path, f"`{key}`"))]
 
 
 def _sets_of_bands(parameters: Parameters, bands: int) -> list[int]:
-    """The k-th run of equal labels takes window set k."""
-    labels = _first_table(parameters, "mask_list")[0][2]
+    """Return each band's window set: the k-th run of equal `mask_list` labels takes set k."""
+    labels = _table_columns(parameters, "mask_list")[0]
     sets = [k for k, (_, run) in enumerate(groupby(labels[:bands]), 1) for _ in run]
     if len(sets) < bands or sets[-1] > set_count(parameters):
         raise InputError(
@@ -108,6 +118,7 @@ def _sets_of_bands(parameters: Parameters, bands: int) -> list[int]:
 
 
 def _noise(parameters: Parameters, t_key: str, p_key: str) -> Settings | None:
+    """Return the noise section for these two levels per hit, or None if both are 0."""
     levels = {"T": parameters.number(t_key, 0), "P": parameters.number(p_key, 0)}
     if not any(levels.values()):
         return None
@@ -126,10 +137,15 @@ def _noise(parameters: Parameters, t_key: str, p_key: str) -> Settings | None:
 
 
 def _beam(parameters: Parameters, key: str) -> Settings:
+    """Return the beam section for the file of this key, or for no beam."""
     return {"file": parameters.file(key), "column": 1} if key in parameters else {"fwhm_arcmin": 0}
 
 
 def _maps(parameters: Parameters, simulated: bool) -> Settings:
+    """Return the `maps` section. Maps are named from 0, though their keys count from 1.
+
+    `noise_bias` gives the noise whose bias is subtracted, and `sigma` the noise that is drawn.
+    """
     maps = {}
     for i in range(1, parameters.count("nmaps", limits.MAPS) + 1):
         settings: Settings = {"beam": _beam(parameters, f"bellfile{i}")}
@@ -157,13 +173,16 @@ def _maps(parameters: Parameters, simulated: bool) -> Settings:
 
 
 def spectra_configs(parameters: Parameters, weighting: str) -> dict[int | None, Settings]:
-    """A config for each window set, or with `mask_list` a single one, under None."""
+    """Return a config for each window set by its number from 1.
+
+    With `mask_list` there is a single one, under None. If any map lacks a file, all are simulated.
+    """
     lmax = band_limit(parameters)
     edges = _edges(parameters, lmax)
     absent = [
-        f"mapfile{i + 1}"
-        for i in range(parameters.count("nmaps", limits.MAPS))
-        if f"mapfile{i + 1}" not in parameters
+        f"mapfile{i}"
+        for i in range(1, parameters.count("nmaps", limits.MAPS) + 1)
+        if f"mapfile{i}" not in parameters
     ]
     common: Settings = {
         "nside": parameters.integer("nside"),
@@ -171,7 +190,7 @@ def spectra_configs(parameters: Parameters, weighting: str) -> dict[int | None, 
         "lmax_signal": lmax,
         "formalisms": [formalism_of(parameters)],
         "bins": {"edges": edges, "weighting": weighting, "guard": False},
-        "maps": _maps(parameters, bool(absent)),
+        "maps": _maps(parameters, simulated=bool(absent)),
     }
     if absent:
         if "inpCellfile" not in parameters:
@@ -179,7 +198,7 @@ def spectra_configs(parameters: Parameters, weighting: str) -> dict[int | None, 
                 f"{parameters.path}: `{absent[0]}` is missing. Add it, or `inpCellfile` to "
                 "simulate all maps."
             )
-        columns = len(_first_table(parameters, "inpCellfile"))
+        columns = len(_table_columns(parameters, "inpCellfile"))
         lmax_sim = parameters.integer("lmaxSim", 0) or lmax
         common["lmax_signal"] = max(lmax, lmax_sim)
         common["theory"] = {
@@ -191,12 +210,10 @@ def spectra_configs(parameters: Parameters, weighting: str) -> dict[int | None, 
         }
         common["simulations"] = {"mock_data": True}
     if "seed" in parameters:
-        common["simulations"] = common.get("simulations", {}) | {"seed": parameters.integer("seed")}
+        common.setdefault("simulations", {})["seed"] = parameters.integer("seed")
     if "mask_list" in parameters:
-        return {
-            None: common
-            | {"windows": window_settings(parameters, _sets_of_bands(parameters, len(edges) - 1))}
-        }
+        sets = _sets_of_bands(parameters, len(edges) - 1)
+        return {None: common | {"windows": window_settings(parameters, sets)}}
     return {
         k: common | {"windows": window_settings(parameters, [k])}
         for k in range(1, set_count(parameters) + 1)

@@ -1,4 +1,7 @@
-"""`scalar2spin` and `optimalmasks_PCG`."""
+"""`scalar2spin` and `optimalmasks_PCG`, which make the spin windows of the pure estimators.
+
+The paper describes both kinds of window in its section on sky apodization.
+"""
 
 import logging
 from dataclasses import dataclass, replace
@@ -31,6 +34,7 @@ LOOSEST_TOLERANCE, TIGHTEST_TOLERANCE = 1e-4, 1e-6
 
 
 def _observed(parameters: Parameters) -> Grid:
+    """Read the grid of the pixels where `maskBinary` is at least 0.5."""
     mask = np.nan_to_num(read_first_column(parameters, "maskBinary"))
     if not np.any(mask >= 0.5):
         raise InputError(
@@ -40,10 +44,15 @@ def _observed(parameters: Parameters) -> Grid:
 
 
 def scalar_to_spin(parameters: Parameters, threads: int) -> None:
+    """Run `scalar2spin`: write a scalar window and its spin-1 and spin-2 derivatives.
+
+    The window is `window_spin0` times `inverseNoise`. Its derivatives are cut to `maskBinary`.
+    """
     lmax = band_limit(parameters)
     paths = [Path(parameters.file(f"output_spin{k}")) for k in range(3)]
     observed = _observed(parameters)
-    window, weight = (read_first_column(parameters, k) for k in ("window_spin0", "inverseNoise"))
+    window = read_first_column(parameters, "window_spin0")
+    weight = read_first_column(parameters, "inverseNoise")
     missing = np.isnan(weight) & (np.nan_to_num(window) != 0)
     if missing.any():
         raise InputError(
@@ -58,15 +67,17 @@ def scalar_to_spin(parameters: Parameters, threads: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Problem:
-    """`recipe` lacks only the row of its band."""
+    """What `optimalmasks_PCG` solves. `recipe` lacks only the row of its band."""
 
     bands: Bands
     recipe: Optimised
-    prefixes: list[str]
+    prefixes: list[str]  # of the files for spins 0, 1 and 2
 
 
 def _read_problem(parameters: Parameters) -> _Problem:
-    lmax, count = band_limit(parameters), parameters.count("nbin", limits.BANDS)
+    """Read the bands, the signal's EE and BB, the mask and the noise."""
+    lmax = band_limit(parameters)
+    count = parameters.count("nbin", limits.BANDS)
     edges = read_edges(Path(parameters.file("BinFile")), "`BinFile`")[: count + 1]
     if len(edges) <= count or np.any(np.diff([1, *edges, lmax + 2]) <= 0):
         raise InputError(
@@ -74,11 +85,10 @@ def _read_problem(parameters: Parameters) -> _Problem:
             f"{lmax + 1}. Correct it."
         )
     length = max(parameters.integer("lmax"), lmax) + 1
+    # Two spectra of 8-byte numbers, and a byte more to find a file that is too long.
     raw = read_bytes(Path(parameters.file("cell")), "`cell`", 16 * length + 1)
-    spectra = (
-        np.frombuffer(raw, float).reshape(2, -1) if len(raw) == 16 * length else np.array([np.nan])
-    )
-    if not np.all(spectra >= 0) or not np.isfinite(spectra).all():
+    spectra = np.frombuffer(raw, float).reshape(2, -1) if len(raw) == 16 * length else None
+    if spectra is None or not np.all(spectra >= 0) or not np.isfinite(spectra).all():
         raise InputError(
             f"`cell` must hold exactly `lmax` + 1 = {length} native float64 values of EE, then as "
             "many of BB, none negative, with no header. Write it with numpy's tofile."
@@ -109,8 +119,14 @@ def _read_problem(parameters: Parameters) -> _Problem:
 
 
 def optimal_masks(parameters: Parameters, world: World, threads: int) -> None:
+    """Run `optimalmasks_PCG`: write the variance-optimised windows of each band.
+
+    The ranks share out the bands. Each set is scaled so that its spin-0 window has a mean square of
+    1 over the mask.
+    """
     problem = world.on_root(lambda: _read_problem(parameters))
-    grid, bands, unsettled = problem.recipe.mask.grid, problem.bands, []
+    grid, bands = problem.recipe.mask.grid, problem.bands
+    unsettled = []
     for band in progress(world.mine(range(len(bands))), "windows", len(bands), world.is_root):
         row = bands.rows([band])[0, : bands.edges[band + 1]]
         solution = replace(problem.recipe, row=row).make(grid, threads)

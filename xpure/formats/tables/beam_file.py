@@ -10,13 +10,7 @@ from xpure.arrays import Reals
 from xpure.errors import InputError
 from xpure.formats.fits_file import find_column, open_fits, plain, table_columns
 from xpure.formats.tables.by_format import read_table
-from xpure.formats.tables.columns import (
-    Column,
-    Table,
-    check_rows_count_l,
-    first_multipole,
-    is_multipole,
-)
+from xpure.formats.tables.columns import Column, Table, first_multipole, is_multipole
 from xpure.formats.text import is_fits
 from xpure.sources import InMemory, Source
 
@@ -31,6 +25,7 @@ FIELD_TITLES = {
 }
 BEAM = "(?:BEAM|WINDOW|[BW](?:L|ELL)?)"
 UNCERTAINTY = re.compile(r"ERR|SIGMA|STD|UNCERT")
+# Signs that a file holds b_l^2: a title of this kind is refused, and a hint earns a warning.
 POWER_TITLE = re.compile(r"(\^|\*\*|(?<!CO)L)2|²|squared|^W_?(l|ell)$", re.IGNORECASE)
 POWER_HINT = re.compile(
     r"\b(?:b|beam)(?:_?\{?\\?(?:l|ell|ℓ|[TEBP])\}?|\(\w+\))*[|)\]]? ?(?:(?:\^|\*\*) ?\{?2|²|_?sq)"
@@ -41,20 +36,20 @@ POWER_HINT = re.compile(
 
 
 def _field(title: str) -> str | None:
-    """The field in a title such as `T`, `b_E` or `beam_pol`."""
-    name = plain(re.sub(r"^\d+:", "", title))
+    """Return the field in a title such as `T`, `b_E` or `beam_pol`, or None."""
+    name = plain(re.sub(r"^\d+:", "", title))  # without CLASS's numbering
     for field, spelling in FIELD_TITLES.items():
         if re.fullmatch(f"{BEAM}?(?:{spelling}){BEAM}?(?:2|SQ|SQUARED)?", name) and name != "TB":
             return field
     return None
 
 
-def _is_known(title: str) -> bool:
-    return is_multipole(title) or _field(title) is not None
-
-
 def _quickpol(path: Source, section: str, is_confirmed: bool) -> list[Reals] | None:
-    """The TT, EE and BB power windows of a Planck QuickPol file, if it is one."""
+    """Read the TT, EE and BB power windows of a Planck QuickPol file. Any other gives None.
+
+    Its leakage terms are not used, which earns a warning unless the config has confirmed the
+    quantity.
+    """
     key = f"`{section}.file`"
     if isinstance(path, InMemory) or not is_fits(path, key):
         return None
@@ -77,19 +72,23 @@ def _quickpol(path: Source, section: str, is_confirmed: bool) -> list[Reals] | N
     return rows
 
 
-def _multipoles(table: Table) -> Column | None:
+def _ell_column(table: Table) -> Column | None:
+    """Return the column of l, or None if the rows count l from 0."""
     first = table.columns[0]
     if len(table.columns) == 1:
         return first if is_multipole(first.title) and first.is_index else None
     if titled := [column for column in table.columns if is_multipole(column.title)]:
         return titled[0]
     counts_up = len(first.cells) > 1 and np.all(np.diff(first.cells) >= 1)
-    is_beam = _field(first.title) or (first.title and re.fullmatch(BEAM, first.name))
+    is_beam = _field(first.title) or re.fullmatch(BEAM, first.name)
     return first if counts_up or (table.kind == "text" and not is_beam) else None
 
 
 def _titled_array(table: Table, columns: list[Column]) -> list[Column]:
-    """b_l, or T, E and B. healpy's fourth column, TE, follows from those."""
+    """Title the columns of a bare array: b_l, or T, E and B.
+
+    healpy's fourth column, TE, follows from those.
+    """
     layouts = {1: ["beam"], 3: ["T", "E", "B"], 4: ["T", "E", "B", "TE"]}
     if len(columns) not in layouts:
         raise InputError(
@@ -99,9 +98,10 @@ def _titled_array(table: Table, columns: list[Column]) -> list[Column]:
 
 
 def _choose(table: Table, ell: Column | None, section: str) -> list[Column]:
-    """The columns for T, E and B."""
+    """Return the columns for T, E and B. E falls back on P and then T; B on P and then E."""
     columns = [column for column in table.columns if column is not ell]
-    is_prose = table.kind == "text" and ell and ell.title and not is_multipole(ell.title)
+    ell_title = "" if ell is None else ell.title
+    is_prose = table.kind == "text" and ell_title != "" and not is_multipole(ell_title)
     if is_prose and not all(_field(column.title) for column in columns):
         columns = [replace(column, title="") for column in columns]  # as in "the pol beam"
     elif table.is_titled:
@@ -117,33 +117,33 @@ def _choose(table: Table, ell: Column | None, section: str) -> list[Column]:
         fields.pop("B", None)  # alone, it stands for "beam"
     named = [fields[field] for field in "PEB" if field in fields]
     others = [c for c in columns if c not in named and not UNCERTAINTY.search(c.name)]
+    # Without a title, T takes the first other column. Row numbers and words come last.
     others.sort(key=lambda column: column.is_index or not (column.has_numbers or column.is_empty))
-    t = fields.get("T") or (others or named or columns)[0]
-    e = fields.get("E") or fields.get("P") or t
-    chosen = [t, e, fields.get("B") or fields.get("P") or e]
+    t = fields.get("T", [*others, *named, *columns][0])
+    e = fields.get("E", fields.get("P", t))
+    b = fields.get("B", fields.get("P", e))
     unused = [
         column
         for column in columns
         if column.has_numbers
         and not (UNCERTAINTY.search(column.name) or _field(column.title) == "TE")
-        and not any(np.array_equal(column.cells, used.cells) for used in chosen)
+        and not any(np.array_equal(column.cells, used.cells) for used in (t, e, b))
     ]
     table.warn_unused(
         unused, f"Set `{section}.column` to take one for all fields, or title them T P or T E B."
     )
-    return chosen
+    return [t, e, b]
 
 
 def _quantity(table: Table, chosen: list[Column], section: str) -> str:
-    """What a file holds whose config does not say."""
+    """Return whether a file holds "power" or "amplitude", where its config does not say."""
     if all(re.fullmatch(r"(..)_2_\1", column.title) for column in chosen):
         return "power"
     remedy = f"Set `{section}.quantity` to power or amplitude."
-    for column in (table.columns[column.position - 1] for column in chosen):
-        if POWER_TITLE.search(column.title):
-            raise InputError(
-                f"{table.where}: `{column.title}` may be the square of the beam. {remedy}"
-            )
+    for column in chosen:
+        title = table.columns[column.position - 1].title  # as the file has it
+        if POWER_TITLE.search(title):
+            raise InputError(f"{table.where}: `{title}` may be the square of the beam. {remedy}")
     hints = [c.title for c in chosen if re.fullmatch(r"W.*|TT|EE|B[TEBP]?2", c.name)]
     hints += POWER_HINT.findall(" ".join([table.comments, *(c.title for c in chosen)]))
     if hints:
@@ -157,42 +157,48 @@ def _quantity(table: Table, chosen: list[Column], section: str) -> str:
 def _from_table(
     path: Source, section: str, wanted: str | None, quantity: str | None
 ) -> tuple[Reals, str, str]:
-    """The rows of T, E and B from l = 0, their quantity, and the columns that they are."""
-    table = read_table(path, f"`{section}.file`", _is_known, along=None)
+    """Read the beams (3, l) of T, E and B from l = 0, their quantity, and a note for the log."""
+    table = read_table(
+        path, f"`{section}.file`", lambda t: is_multipole(t) or bool(_field(t)), along=None
+    )
     if table.kind == "text":
-        table.numeric()
-    ell = _multipoles(table)
+        table.numeric()  # refuses a broken row, even in a column that is not used
+    ell = _ell_column(table)
     if wanted is None:
         chosen = _choose(table, ell, section)
     else:
         labels = [column.title or str(column.position) for column in table.columns]
         chosen = [table.columns[find_column(labels, wanted, path, f"{section}.column")]] * 3
-    rows = table.aligned([*chosen, ell or chosen[0]])
-    first = first_multipole(rows[3], table) if ell else 0
-    if ell is None:
-        check_rows_count_l(table)
-        if table.kind == "text" and rows[0][0] == 0 and rows[0][1:2].any():
-            log.warning(
-                "%s starts with 0, which is read as the beam at l = 0. If it is a title, as pandas "
-                "writes, remove it.",
-                table.where,
-            )
+    *beams, _ = table.aligned([*chosen, ell or chosen[0]])
+    first = first_multipole(table, ell)
+    if ell is None and table.kind == "text" and beams[0][0] == 0 and beams[0][1:2].any():
+        log.warning(
+            "%s starts with 0, which is read as the beam at l = 0. If it is a title, as pandas "
+            "writes, remove it.",
+            table.where,
+        )
     used = ", ".join(f"{column} for {field}" for field, column in zip("TEB", chosen))
     return (
-        np.pad(rows[:3], ((0, 0), (first, 0)), mode="edge"),
+        np.pad(beams, ((0, 0), (first, 0)), mode="edge"),
         quantity or _quantity(table, chosen, section),
         used if len(set(chosen)) > 1 else f"{chosen[0]} of {len(table.columns)}",
     )
 
 
 def read_beam(path: Source, section: str, column: str | None, quantity: str | None) -> Reals:
-    """Amplitudes (3, l) for T, E and B, from l = 0."""
+    """Read the beam amplitudes b_l of T, E and B, as (3, l) from l = 0.
+
+    `column` names one column for all three fields, and `quantity` says whether the file holds the
+    amplitude or its square, the power. Both may be left to the file.
+    """
     windows = None if column else _quickpol(path, section, quantity is not None)
     if windows is not None:
-        beam, quantity, used = np.array(windows), quantity or "power", "the TT, EE and BB windows"
+        beam, used = np.array(windows), "the TT, EE and BB windows"
+        quantity = quantity or "power"
     else:
         beam, quantity, used = _from_table(path, section, column, quantity)
-    if len(bad := np.flatnonzero(~np.isfinite(beam).all(axis=0))):
+    bad = np.flatnonzero(~np.isfinite(beam).all(axis=0))
+    if len(bad):
         raise InputError(
             f"{path} (`{section}.file`) holds NaN or infinity at l = {bad[0]}. Correct it."
         )

@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from tokenize import TokenError
@@ -20,12 +21,16 @@ from xpure.formats.tables.text_titles import Known
 from xpure.formats.text import READ_ERRORS, is_fits, read_bytes
 from xpure.sources import InMemory, Source
 
-NUMPY_MARKS = (b"\x93NUMPY", b"PK\x03\x04")
+NUMPY_MARKS = (b"\x93NUMPY", b"PK\x03\x04")  # how .npy and .npz files start
 NUMPY_ERRORS = (*READ_ERRORS, ValueError, RuntimeError, MemoryError, TokenError, zipfile.BadZipFile)
 
 
 def read_table(source: Source, key: str, known: Known, *, along: int | None = 0) -> Table:
-    """The columns of an array run `along` this axis, or along its longer one."""
+    """Read a small table from a file of any format, or from an array.
+
+    `known` tells the titles that the caller understands from the words of a comment. The columns of
+    an array run `along` this axis, or with None along its longer one.
+    """
     if isinstance(source, InMemory):
         return _from_arrays(array_columns(source, key, along=along), f"{source} ({key})")
     if is_fits(source, key):
@@ -36,12 +41,14 @@ def read_table(source: Source, key: str, known: Known, *, along: int | None = 0)
 
 
 def _from_arrays(parts: list[tuple[str, str, Any]], where: str) -> Table:
+    """Return the table of these (title, unit, values), in which NaN is a fault."""
     columns = []
     for position, (title, unit, values) in enumerate(parts, 1):
         # pandas and numpy.savez number what has no name.
         title = "" if re.fullmatch(r"(arr_)?\d", title) else title
         column = Column(position, title, unit, as_floats(values))
-        if len(bad := np.flatnonzero(~np.isfinite(column.cells))):
+        bad = np.flatnonzero(~np.isfinite(column.cells))
+        if len(bad):
             problem = f"{where}, {column} is NaN, infinite or masked at index {bad[0]}. Correct it."
             column = replace(column, fault=(int(bad[0]), problem))
         columns.append(column)
@@ -49,27 +56,33 @@ def _from_arrays(parts: list[tuple[str, str, Any]], where: str) -> Table:
 
 
 def load_numpy(path: Path, key: str) -> dict[str, Any]:
-    where, limit = f"{path} ({key})", limits.TEXT_BYTES
-    raw = read_bytes(path, key, limit + 1)
+    """Read the arrays of an .npz by name, or that of an .npy under the name ""."""
+    where = f"{path} ({key})"
+    raw = read_bytes(path, key, limits.TEXT_BYTES + 1)
+    arrays = None  # unless the file is within the limit, both as it is and unzipped
     try:
-        loaded = np.load(io.BytesIO(raw), allow_pickle=False) if len(raw) <= limit else None
-        if isinstance(loaded, np.ndarray):
-            return {"": loaded}
-        is_small = loaded is not None and sum(m.file_size for m in loaded.zip.infolist()) <= limit
-        arrays = dict(loaded) if loaded is not None and is_small else None
+        if len(raw) <= limits.TEXT_BYTES:
+            loaded = np.load(io.BytesIO(raw), allow_pickle=False)
+            if isinstance(loaded, np.ndarray):
+                return {"": loaded}
+            if sum(member.file_size for member in loaded.zip.infolist()) <= limits.TEXT_BYTES:
+                arrays = dict(loaded)
     except NUMPY_ERRORS as error:
         problem = "holds Python objects" if "pickle" in str(error) else f"is damaged: {error}"
         raise InputError(f"{where} {problem}. Save it again as plain arrays of numbers.") from None
     if arrays is None:
-        raise InputError(f"{where} is over the limit of {limit >> 20} MiB. Check the path.")
+        raise InputError(
+            f"{where} is over the limit of {limits.TEXT_BYTES >> 20} MiB. Check the path."
+        )
     if not all(isinstance(array, np.ndarray) for array in arrays.values()):
         raise InputError(f"{where} is a spreadsheet or an archive. Save the table as CSV.")
     return arrays
 
 
 def _from_numpy(path: Path, key: str, along: int | None) -> Table:
-    """The one-dimensional arrays of an .npz are titled columns. A lone table is an array."""
-    where, arrays = f"{path} ({key})", load_numpy(path, key)
+    """Read the one-dimensional arrays of an .npz as titled columns, or a lone table."""
+    where = f"{path} ({key})"
+    arrays = load_numpy(path, key)
     numeric = {
         name: array
         for name, array in arrays.items()
@@ -78,10 +91,9 @@ def _from_numpy(path: Path, key: str, along: int | None) -> Table:
     parts = [(name, "", a) for name, a in numeric.items() if a.ndim == 1 and not a.dtype.names]
     unread = [f"array `{name}`" for name, a in numeric.items() if a.ndim > 1 or a.dtype.names]
     if len(numeric) == len(unread) == 1:
-        try:
-            parts, unread = array_columns(InMemory(*numeric.values()), key, along=along), []
-        except InputError:
-            parts = []
+        with suppress(InputError):  # the message below suits a file better
+            parts = array_columns(InMemory(*numeric.values()), key, along=along)
+        unread = []
     if not parts:
         raise InputError(f"{where} is no table of numbers. Save one table, or its columns by name.")
     notes = [f"{name}: {array}" for name, array in arrays.items() if not array.ndim]
@@ -89,7 +101,7 @@ def _from_numpy(path: Path, key: str, along: int | None) -> Table:
 
 
 def _fits_comments(header: Any) -> list[str]:
-    """What a header says in words. HISTORY is left out, as it tells of other files."""
+    """Return what a header says in words, but for HISTORY, which tells of other files."""
     return [
         f"{card.value} {card.comment}" if card.keyword != "COORDSYS" else f"frame: {card.value}"
         for card in header.cards
@@ -100,6 +112,7 @@ def _fits_comments(header: Any) -> list[str]:
 
 
 def _from_fits(path: Path, key: str) -> Table:
+    """Read the first HDU that has columns of numbers, and note the others as unread."""
     where = f"{path} ({key})"
     with open_fits(path, key) as hdus:
         hdu = first_hdu(hdus, path, key)

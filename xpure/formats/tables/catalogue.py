@@ -3,6 +3,7 @@
 import logging
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from xpure.sources import Source
 
 log = logging.getLogger(__name__)
 
+# The titles of longitude and latitude, best first, and the frame that they imply.
 COORDINATES = {
     ("GLON", "GLAT"): "galactic",
     ("L", "B"): "galactic",
@@ -24,8 +26,8 @@ COORDINATES = {
     ("LON", "LAT"): None,
     ("RA", "DE"): "equatorial",
 }
-SIZES = {"RADIUS": 1, "DIAMETER": 0.5, "DIAM": 0.5}
-DEGREES = {"DEG": 1, "ARCMIN": 1 / 60, "ARCSEC": 1 / 3600, "RAD": 180 / np.pi}
+SIZES = {"RADIUS": 1, "DIAMETER": 0.5, "DIAM": 0.5}  # the factors to a radius
+DEGREES = {"DEG": 1, "ARCMIN": 1 / 60, "ARCSEC": 1 / 3600, "RAD": 180 / np.pi}  # in each unit
 SYMBOLS = {"°": "DEG", "'": "ARCMIN", "′": "ARCMIN", "''": "ARCSEC", "″": "ARCSEC"}
 UNIT = "(DEG|ARCMIN|ARCSEC|RAD)(?:REE|UTE|OND|IAN)?S?"
 TITLE = re.compile(
@@ -49,6 +51,8 @@ RETITLE = (
 
 @dataclass(frozen=True)
 class Catalogue:
+    """The positions of sources, and their radii and frame if the file gives them."""
+
     lon_deg: Reals
     lat_deg: Reals
     radius_arcmin: Reals | None
@@ -56,18 +60,21 @@ class Catalogue:
 
 
 def _angle(title: str) -> str | None:
+    """Return the coordinate or size that a title names, such as RA for `ra_deg`, or None."""
     match = TITLE.fullmatch(plain(title))
     return match[1] if match else None
 
 
 def _unclear(table: Table, column: Column) -> InputError:
+    """Return the error for a column whose unit is not understood."""
     return InputError(
         f"{table.where}: the unit of `{column.title}` is unclear. Use deg, arcmin, arcsec or rad, "
         "as in radius_arcmin."
     )
 
 
-def _own_unit(table: Table, column: Column) -> str | None:
+def _stated_unit(table: Table, column: Column) -> str | None:
+    """Return the key of DEGREES that a column's unit or title states, or None."""
     if match := re.fullmatch(UNIT, plain(column.unit)):
         return match[1]
     if column.unit.strip() in SYMBOLS:
@@ -83,14 +90,16 @@ def _own_unit(table: Table, column: Column) -> str | None:
 
 
 def _units_in_comments(table: Table, is_size: bool) -> set[str]:
-    """The units that comments give for sizes or positions, by the words that come before each."""
-    found, text = set(), table.comments.upper()
-    for column in table.columns:  # a title's unit is that column's alone
-        text = text.replace(column.title.upper(), "") if _own_unit(table, column) else text
+    """Return the units that comments give for sizes, or for positions, by the words before each."""
+    text = table.comments.upper()
+    for column in table.columns:
+        if _stated_unit(table, column):  # a title's unit is that column's alone
+            text = text.replace(column.title.upper(), "")
     text = text.replace("_", " ")
+    found = set()
     for line in text.split("\n"):
-        parts = UNIT_IN_PROSE.split(line)
-        for before, unit in zip(parts[::2], (part.replace(" ", "") for part in parts[1::2])):
+        parts = UNIT_IN_PROSE.split(line)  # words and units by turns
+        for before, unit in zip(parts[::2], parts[1::2]):
             of_size = re.search(r"RADI[UI]|DIAM|SIZE|THIRD", before)
             of_place = re.search(r"\b([GE]?LON|[GE]?LAT|RA\b|DEC?\b|[LB]\b|COORD|POSITION)", before)
             if of_size or of_place:
@@ -99,12 +108,14 @@ def _units_in_comments(table: Table, is_size: bool) -> set[str]:
                 applies = not re.search("ARC ?MIN", text)
             else:
                 applies = not unit.startswith("ARC")
-            found |= {unit} if applies else set()
+            if applies:
+                found.add(unit.replace(" ", ""))
     return found
 
 
 def _degrees(table: Table, column: Column, *, is_size: bool = False) -> Reals:
-    unit = _own_unit(table, column)
+    """Return a column in degrees. Without a unit, sizes are in arcmin and positions in degrees."""
+    unit = _stated_unit(table, column)
     if unit is None:
         unit = "ARCMIN" if is_size else "DEG"
         if others := _units_in_comments(table, is_size) - {unit}:
@@ -118,7 +129,10 @@ def _degrees(table: Table, column: Column, *, is_size: bool = False) -> Reals:
 
 
 def _by_title(table: Table) -> tuple[list[Column], str | None] | None:
-    """Longitude, latitude and any size, and the frame."""
+    """Return the columns of longitude, latitude and any size, and their frame.
+
+    Returns None if no two titles name a pair of coordinates.
+    """
     # Where a title comes twice, numbers win over words.
     titled = [c for c in sorted(table.columns, key=lambda c: c.has_numbers) if _angle(c.title)]
     angles = {_angle(column.title): column for column in titled}
@@ -140,11 +154,11 @@ def _by_title(table: Table) -> tuple[list[Column], str | None] | None:
 
 
 def _by_position(table: Table) -> list[Column]:
+    """Return the two or three columns of numbers, unless their order is in doubt."""
     columns = [column for column in table.columns if column.has_numbers]
-    span = table.columns[: columns[-1].position] if columns else []
     # The number in a name such as "M 87" would pass for a longitude.
-    is_shifted = table.is_spaced and len(columns) == 3 and len(span) > 3
-    has_gap = columns and len(span) - columns[0].position >= len(columns)
+    is_shifted = table.is_spaced and len(columns) == 3 and columns[-1].position > 3
+    has_gap = any(b.position > a.position + 1 for a, b in pairwise(columns))
     order = COORDINATE_IN_PROSE.findall(table.header.upper())
     if (
         len(columns) not in (2, 3)
@@ -167,6 +181,7 @@ def _by_position(table: Table) -> list[Column]:
 
 
 def _frame_in_comments(table: Table) -> str | None:
+    """Return the frame that the comments name, or None unless they name just one."""
     words = (first or second for first, second in FRAME_IN_PROSE.findall(table.comments))
     frames = sorted(set(filter(None, map(parse_frame, words))))
     if len(frames) > 1:
@@ -178,6 +193,7 @@ def _frame_in_comments(table: Table) -> str | None:
 
 
 def _radius_arcmin(table: Table, column: Column) -> Reals:
+    """Return the radii in arcmin, from a column of radii or of diameters."""
     name = _angle(column.title)
     if name not in ("DIAM", "DIAMETER") and "diameter" in table.comments.lower():
         log.warning(
@@ -186,16 +202,17 @@ def _radius_arcmin(table: Table, column: Column) -> Reals:
             table.where, column,
         )  # fmt: skip
     degrees = _degrees(table, column, is_size=True)
-    if name is None and _own_unit(table, column) is None:
+    if name is None and _stated_unit(table, column) is None:
         return column.cells  # without the rounding of a trip through degrees
     return 60 * degrees * SIZES.get(name or "", 1)
 
 
 def read_catalogue(path: Source, key: str) -> Catalogue:
-    """Columns by title, or without titles: longitude, latitude and perhaps a radius."""
+    """Read a catalogue by its titles, or else as longitude, latitude and perhaps a radius."""
     table = read_table(path, key, lambda title: _angle(title) is not None)
-    columns, frame = _by_title(table) or (_by_position(table), None)
-    table.aligned(columns)
+    titled = _by_title(table)
+    columns, frame = (_by_position(table), None) if titled is None else titled
+    table.aligned(columns)  # refuses faults and unequal lengths
     lon, lat = (_degrees(table, column) for column in columns[:2])
     radius = _radius_arcmin(table, columns[2]) if len(columns) == 3 else None
     bad = ~((np.abs(lat) <= 90) & (np.abs(lon) <= 360))

@@ -17,7 +17,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`cells` is NaN where there is no number. `fault` is the first such row, and its message."""
+    """One column of a small table, at a `position` that counts from 1.
+
+    `cells` is NaN where there is no number. `fault` holds the first such row and the message about
+    it, which is raised only if the column is used.
+    """
 
     position: int
     title: str
@@ -28,18 +32,21 @@ class Column:
 
     @property
     def name(self) -> str:
+        """The title in its plain form, for matching."""
         return plain_title(self.title)
 
     @property
     def has_numbers(self) -> bool:
+        """Whether any of its cells is a finite number."""
         return bool(np.isfinite(self.cells).any())
 
     @property
     def is_index(self) -> bool:
-        """Whether it numbers the rows, as pandas and spreadsheets add."""
+        """Whether it numbers the rows from 0 or 1, as pandas and spreadsheets do."""
         return self.cells[0] in (0, 1) and bool(np.all(np.diff(self.cells) == 1))
 
     def numbers(self) -> Reals:
+        """Return the cells, or refuse the column if it has a fault."""
         if self.fault is not None:
             raise InputError(self.fault[1])
         return self.cells
@@ -50,6 +57,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
+    """The columns of a file or array, and the words around them that hint at their meaning."""
+
     where: str  # the file and its key, as messages name them
     kind: Literal["text", "fits", "array"]
     columns: list[Column]
@@ -58,25 +67,30 @@ class Table:
     unread: list[str] = field(default_factory=list)  # further extensions or arrays
     lines: list[int] = field(default_factory=list)  # of each row of a text file
     is_spaced: bool = False  # by spaces, which also cut names in two
-    creator: str = ""
+    creator: str = ""  # the program that wrote a FITS file
 
     @property
     def comments(self) -> str:
+        """All of its words: those above the rows, and those among them."""
         return f"{self.header}\n{self.later_comments}"
 
     @property
     def is_titled(self) -> bool:
+        """Whether any column has a title."""
         return any(column.title for column in self.columns)
 
     def numeric(self) -> list[Column]:
-        """The columns of numbers, which must be whole. Only a title excuses a column of words."""
+        """Return the columns of numbers, and refuse the table if one of them has a fault.
+
+        Only a title excuses a column of words.
+        """
         columns = [c for c in self.columns if c.has_numbers or not (c.title or c.is_empty)]
         if faults := [column.fault for column in columns if column.fault]:
             raise InputError(min(faults, key=lambda fault: fault[0])[1])
         return columns
 
     def aligned(self, columns: Iterable[Column]) -> list[Reals]:
-        """The numbers of columns that belong together row by row."""
+        """Return the numbers of columns that belong together row by row, if equally long."""
         columns = list(columns)
         if len({len(column.cells) for column in columns}) > 1:
             sizes = ", ".join(f"{column} has {len(column.cells)}" for column in columns)
@@ -84,25 +98,40 @@ class Table:
         return [column.numbers() for column in columns]
 
     def warn_unused(self, columns: Iterable[Column], remedy: str) -> None:
-        """Name these columns, and any further tables, as left out."""
+        """Warn that these columns, and any further tables, are left out."""
         unused = [*map(str, columns), *self.unread]
         if unused:
-            listed = ", ".join(unused[:8]) + ", ..." * (len(unused) > 8)
+            listed = ", ".join(unused[:8]) + (", ..." if len(unused) > 8 else "")
             log.warning("%s: not used: %s. %s", self.where, listed, remedy)
 
 
 def plain_title(title: str) -> str:
-    """Without case, punctuation or CLASS's numbering."""
+    """Return a title without case, punctuation or CLASS's numbering, as in `2:TT`."""
     return plain(re.sub(r"^\d+:", "", title).replace("ℓ", "l"))
 
 
 def is_multipole(title: str) -> bool:
+    """Return whether a title names the multipole l."""
     name = plain_title(title)
     return re.fullmatch(r"(L|ELL|MULTIPOLE)S?|MULTIPOLE(L|ELL|MOMENT)", name) is not None
 
 
-def first_multipole(ell: Reals, table: Table) -> int:
-    """Check that a column counts up by one from l = 0, 1 or 2."""
+def first_multipole(table: Table, ell_column: Column | None) -> int:
+    """Return the l of the first row, and check that l counts up by one from 0, 1 or 2.
+
+    Without a column of l, the rows count from l = 0.
+    """
+    if ell_column is None:
+        # An empty cell then looks like an empty line, and moves all later rows.
+        steps = np.diff(table.lines)
+        if len(set(steps)) > 1:
+            log.warning(
+                "%s: line %d is skipped, so the next row takes its l. Add a column of l, or remove "
+                "the line.",
+                table.where, table.lines[steps.argmax()] + 1,
+            )  # fmt: skip
+        return 0
+    ell = ell_column.cells
     if ell[0] not in (0, 1, 2):
         raise InputError(f"{table.where} starts at l = {ell[0]:g}. It must start at 0, 1 or 2.")
     gaps = np.flatnonzero(np.diff(ell) != 1)
@@ -113,14 +142,3 @@ def first_multipole(ell: Reals, table: Table) -> int:
             "Give one row for each l, in order."
         )
     return int(ell[0])
-
-
-def check_rows_count_l(table: Table) -> None:
-    """Without a column of l, an empty cell looks like an empty line, and moves all later rows."""
-    steps = np.diff(table.lines)
-    if len(steps) and steps.max() > steps.min():
-        log.warning(
-            "%s: line %d is skipped, so the next row takes its l. Add a column of l, or remove "
-            "the line.",
-            table.where, table.lines[steps.argmax()] + 1,
-        )  # fmt: skip

@@ -21,13 +21,15 @@ NO_NUMBER = re.compile(
     r"|<?n/?a>?|null|none|missing|masked|undefined|indeterminate|\?+",
     re.IGNORECASE,
 )
+# A number with a slip of the finger, such as 1.2.3 or 1o5.
 SLIP = re.compile(r"[\d.+-]+\w?[+-]?[\d.]*")
+# A # starts a comment, unless it is part of an error value or of Windows' 1.#INF.
 COMMENT = re.compile(rf"#(?!{ERROR}|(?<=1\.#)(?:INF|IND|QNAN))")
 
 
 @dataclass(frozen=True)
 class Row:
-    """Empty cells keep their places. `values` is NaN where a cell is no number."""
+    """The cells of one line. Empty ones keep their places, and `values` is NaN for no number."""
 
     line: int
     separator: str
@@ -36,31 +38,42 @@ class Row:
 
     @property
     def numeric(self) -> list[int]:
+        """The indices of the cells that are numbers."""
         return [index for index, value in enumerate(self.values) if not math.isnan(value)]
 
+    def cell(self, index: int) -> str:
+        """Return the text of a cell, which is empty beyond the end of the row."""
+        return self.cells[index] if index < len(self.cells) else ""
+
     def packed(self) -> "Row":
+        """Return the row without its empty cells."""
         kept = [index for index, cell in enumerate(self.cells) if cell]
         return Row(self.line, " ", [self.cells[i] for i in kept], [self.values[i] for i in kept])
 
 
 def number(cell: str) -> float:
+    """Return the finite number in a cell, or NaN. A decimal comma is understood."""
     match = NUMBER.fullmatch(cell.replace(",", "."))
-    if match is None or (match[3] and "." not in match[1]):
+    if match is None:
         return math.nan
-    value = float(f"{match[1]}e{match[2] or match[3] or 0}")
-    return value if math.isfinite(value) else math.nan
+    mantissa, exponent, bare_exponent = match.groups()
+    value = float(f"{mantissa}e{exponent or bare_exponent or 0}")
+    is_name = bare_exponent is not None and "." not in mantissa  # as in 0521-365
+    return value if math.isfinite(value) and not is_name else math.nan
 
 
 def stands_for_number(cell: str) -> bool:
-    """A number, or a failed one."""
+    """Return whether a cell is a number, or a failed one such as `nan` or `#N/A`."""
     return bool(NUMBER.fullmatch(cell.replace(",", ".")) or NO_NUMBER.fullmatch(cell))
 
 
 def is_word(cell: str) -> bool:
+    """Return whether a cell holds text that was not meant as a number."""
     return bool(cell) and not (stands_for_number(cell) or SLIP.fullmatch(cell))
 
 
 def _unquote(quoted: re.Match[str]) -> str:
+    """Return quoted text as one cell: a name loses its separators, unless it is the line."""
     text = quoted[1].strip()
     words = text.split()
     is_name = any(map(is_word, words)) or (len(words) > 1 and not stands_for_number(words[0]))
@@ -70,7 +83,11 @@ def _unquote(quoted: re.Match[str]) -> str:
 
 
 def _split(text: str) -> tuple[str, list[str]]:
-    """By the separator that yields most numbers, as remarks may hold the others."""
+    """Return the separator of a line and its cells.
+
+    The separator that yields most numbers wins, as remarks may hold the others. Ties go to the
+    first of semicolon, bar, tab, space and comma.
+    """
     text = re.sub(r"(?<![^\W\d]), *\t", ", ", text)  # a tab after a comma is only space
     words = [word.strip("'") for word in text.split()]
     options = [
@@ -79,9 +96,9 @@ def _split(text: str) -> tuple[str, list[str]]:
         if separator in text
     ]
     if len(words) > 1 and not any(word.endswith(",") or is_word(word) for word in words):
-        options.insert(len(options) - ("," in text), (" ", words))
-    if len(options) == 1 and options[0][0] == " ":
-        return options[0]
+        if not options:  # the usual case, which needs no count
+            return " ", words
+        options.insert(-1 if "," in text else len(options), (" ", words))
     counts = [sum(map(stands_for_number, cells)) for _, cells in options]
     if any(counts) or (options and not any(map(stands_for_number, words))):
         return options[counts.index(max(counts))]
@@ -89,14 +106,11 @@ def _split(text: str) -> tuple[str, list[str]]:
 
 
 def read_line(line: int, text: str) -> tuple[Row | None, str]:
-    """The cells of a line, if it has any, and its comment."""
+    """Return the row on a line, or None if it has no cells, and its comment."""
     start = text.strip().lstrip('"')
-    is_about_error = re.match(r"#\S+ +([^\s,;]+)", start)  # as in "#N/A marks a gap"
-    if (
-        start.startswith(("%", "!"))
-        or COMMENT.match(start)
-        or (is_about_error and is_word(is_about_error[1]))
-    ):
+    second_word = re.match(r"#\S+ +([^\s,;]+)", start)
+    is_remark = second_word is not None and is_word(second_word[1])  # as in "#N/A marks a gap"
+    if start.startswith(("%", "!")) or COMMENT.match(start) or is_remark:
         return None, text
     if text.strip() == '""':  # how pandas writes NaN in a single column
         return Row(line, ",", [""], [math.nan]), ""
@@ -104,6 +118,7 @@ def read_line(line: int, text: str) -> tuple[Row | None, str]:
     body, *comment = COMMENT.split(text, maxsplit=1)
     separator, cells = _split(body)
     if comment and re.match(r"\w+[,;|\t]", comment[0]) and any(map(is_word, cells[-1:])):
-        (separator, cells), comment = _split(text), []  # a name such as "source #3"
+        separator, cells = _split(text)  # the # is part of a name, such as "source #3"
+        comment = []
     row = Row(line, separator, cells, [number(cell) for cell in cells])
     return row if any(cells) else None, "".join(comment)

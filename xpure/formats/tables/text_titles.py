@@ -9,14 +9,18 @@ from xpure.formats.units import parse_unit
 log = logging.getLogger(__name__)
 
 BRACKETS = re.compile(r" *(?:\[([^\]]*)\]|\(([^)]*)\))")
+# What may stand before the first title, as in "# Columns:".
 LEAD = re.compile(r"^ *[#%! ]*(?:(?:columns?|cols|fields|format|units?)(?: are:?| *[:=]))?", re.I)
 ANGLE = re.compile(r"(?:deg|arc ?min|arc ?sec|rad|hour)[a-z]*|mas", re.IGNORECASE)
-Known = Callable[[str], bool]
+Known = Callable[[str], bool]  # whether the reader of a table understands a title
 Heading = tuple[str, str]  # a title and its unit
 
 
 def _splits(line: str) -> list[list[Heading]]:
-    """The line cut at delimiters, and at spaces too. What is in brackets is the unit."""
+    """Return a line's headings twice: cut at delimiters, and cut at spaces too.
+
+    What is in brackets is the unit.
+    """
     line = LEAD.sub("", line.replace('"', "")).split(" # ")[0]
     if not BRACKETS.sub("", line).strip(" \t,;|-"):  # units alone
         line = re.sub(r"[][()]", "", line)
@@ -24,54 +28,63 @@ def _splits(line: str) -> list[list[Heading]]:
     line = BRACKETS.sub("\0", line)  # no text file holds this character
     splits = []
     for separator in (r"[,;|\t]", r"[\s,;|]+"):
-        left, headings = iter(units), []
+        units_left = iter(units)
+        headings = []
         for cell in re.split(separator, line):
-            unit = " ".join(next(left) for _ in range(cell.count("\0")))
+            unit = " ".join(next(units_left) for _ in range(cell.count("\0")))
             headings.append((cell.replace("\0", "").strip(" '"), unit))
         splits.append(headings)
     return splits
 
 
-def title_counts(header: list[str]) -> set[int]:
-    return {sum(bool(title) for title, _ in split) for line in header for split in _splits(line)}
+def title_counts(line: str) -> set[int]:
+    """Return the numbers of titles that a line has, by either way of cutting it."""
+    return {sum(title != "" for title, _ in split) for split in _splits(line)}
 
 
-def _fit(line: str, filled: list[int], needed: int, width: int) -> dict[int, Heading] | None:
-    """The line's headings by column, if it has one for each of the `needed` first filled ones."""
+def _fit(line: str, filled: list[int], needed: int, width: int) -> dict[int, Heading]:
+    """Return the line's headings by column, or none if they do not fit the columns."""
     delimited, spaced = _splits(line)
-    options = []
-    for split in (delimited, spaced):
-        headings = [heading for heading in split if heading[0]]
-        if needed <= len(headings) <= len(filled):
-            options.append(dict(zip(filled, headings)))
+    by_cell = {}
     if len(delimited) == width > 1 and any(title for title, _ in delimited):
-        # In a comment, an empty cell may be only the gap after the #.
-        is_loose = line.lstrip().startswith(("#", "%", "!"))
-        options.insert(len(options) if is_loose else 0, dict(enumerate(delimited)))
-    return options[0] if options else None
+        by_cell = dict(enumerate(delimited))
+    # In a comment, an empty cell may be only the gap after the #.
+    if not by_cell or line.lstrip().startswith(("#", "%", "!")):
+        for split in (delimited, spaced):
+            headings = [(title, unit) for title, unit in split if title]
+            if needed <= len(headings) <= len(filled):
+                return dict(zip(filled, headings))
+    return by_cell
 
 
 def find_titles(
     header: list[str], filled: list[int], needed: int, width: int, known: Known, where: str
 ) -> dict[int, Heading]:
-    """From the last line that fits and has a `known` title, or else the last that fits."""
-    fitting = [found for line in header if (found := _fit(line, filled, needed, width))]
-    scores = [sum(known(title) for title, _ in found.values()) for found in fitting]
-    if not any(scores):
+    """Return the heading of each column, by its index among the `width` cells of a row.
+
+    A line of the header fits if it titles at least the `needed` first of the `filled` columns.
+    The last that fits and has a `known` title is taken, or else the last that fits.
+    """
+    fitting = list(filter(None, (_fit(line, filled, needed, width) for line in header)))
+    understood = [
+        index for index, line in enumerate(fitting) if any(known(t) for t, _ in line.values())
+    ]
+    if not understood:
         _warn_of_misfit(header, len(filled), known, where)
         return {i: heading for i, heading in fitting[-1].items() if i in filled} if fitting else {}
-    index = max(i for i, score in enumerate(scores) if score)
-    headings = fitting[index]
-    for below in fitting[index + 1 :]:
+    headings, *lines_below = fitting[understood[-1] :]
+    for below in lines_below:  # one of them may hold the units
         if any(ANGLE.fullmatch(cell) or parse_unit(cell) for cell, _ in below.values()):
+            units = {column: cell.strip("-") for column, (cell, _) in below.items()}
             headings = {
-                column: (title, unit or below.get(column, ("", ""))[0].strip("-"))
+                column: (title, unit or units.get(column, ""))
                 for column, (title, unit) in headings.items()
             }
     return headings
 
 
 def _warn_of_misfit(header: list[str], count: int, known: Known, where: str) -> None:
+    """Warn of lines that are mostly known titles, but not one for each column."""
     for line in header:
         titles = [title for title, _ in _splits(line)[1] if title]
         if len(titles) > 1 and 3 * sum(map(known, titles)) >= 2 * len(titles):

@@ -13,13 +13,13 @@ FILE_ORDER = ("TT", "TE", "TB", "ET", "BT", "EE", "EB", "BE", "BB")
 
 
 def read_transfer(source: Source, key: str) -> Reals:
-    """(output, input, band), with spectra in the order of CROSS_SPECTRA."""
+    """Read a transfer function (output, input, band), in the order of CROSS_SPECTRA."""
     matrix = np.empty(0)
     if isinstance(source, InMemory):
         matrix = np.asarray(source.values)
     elif read_bytes(source, f"`{key}`", 6).startswith(NUMPY_MARKS):
         arrays = load_numpy(source, f"`{key}`")
-        matrix = arrays.get("full_tf", arrays.get("", matrix))
+        matrix = arrays.get("full_tf", arrays.get("", matrix))  # "" is that of an .npy
     if matrix.ndim != 3 or matrix.shape[:2] != (9, 9) or matrix.dtype.kind not in "iuf":
         raise InputError(
             f"{source} (`{key}`) has no array `full_tf` of shape (9, 9, bands). Give SOOPERCOOL's "
