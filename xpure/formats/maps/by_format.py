@@ -33,9 +33,15 @@ def open_map(
     *,
     card_first: bool = False,
 ) -> MapFile:
+    """Read the header of a map, HEALPix or CAR, in the format that its contents show.
+
+    `ordering` (ring or nested) overrides the card of a HEALPix file, or with `card_first` stands in
+    for a missing one.
+    """
     if isinstance(source, tuple):
-        parts = [open_map(own, key, ordering, content, card_first=card_first) for own in source]
-        return MapParts(parts)
+        return MapParts(
+            [open_map(path, key, ordering, content, card_first=card_first) for path in source]
+        )
     if isinstance(source, InMemory) and has_wcs(source.values):
         return CarArray(source, key, content)
     if isinstance(source, InMemory) or is_npy(source, key):
@@ -60,11 +66,16 @@ def write_map(
     unit: str | None = None,
     box: Box | None = None,
 ) -> None:
-    """CAR pixels fill `box`, by default the smallest. HEALPix ones may be listed as `partial`."""
-    if box := box or Box.around(grid):
-        own = box.cards(frame) | ({"BUNIT": unit} if unit else {})
-        write_image(path, box, grid, list(columns.values()), {**own, **cards})
+    """Write maps on a grid to FITS: a CAR image, or a HEALPix table.
+
+    CAR pixels fill `box`, by default the smallest. HEALPix ones may be listed as `partial`.
+    """
+    box = box or Box.around(grid)  # HEALPix has none
+    if box is not None:
+        unit_cards = {"BUNIT": unit} if unit else {}
+        header = {**box.cards(frame), **unit_cards, **cards}
+        write_image(path, box, grid, list(columns.values()), header)
     else:
-        own = {f"TUNIT{n + 1}": unit for n in range(len(columns)) if unit}
-        own |= {"COORDSYS": FRAME_LETTERS[frame]} if frame else {}
-        write_table(path, grid, columns, {**cards, **own}, partial=partial)
+        unit_cards = {f"TUNIT{n + 1}": unit for n in range(len(columns))} if unit else {}
+        frame_cards = {"COORDSYS": FRAME_LETTERS[frame]} if frame else {}
+        write_table(path, grid, columns, {**cards, **unit_cards, **frame_cards}, partial=partial)

@@ -20,18 +20,20 @@ from xpure.sphere.grids.healpix import Healpix
 
 log = logging.getLogger(__name__)
 
-MOST_COLUMNS = 16
+MOST_COLUMNS = 16  # an array with more is an image
 
 
 def is_npy(path: Path, key: str) -> bool:
+    """Return whether a file starts as .npy files do."""
     return read_bytes(path, f"`{key}`", 6) == b"\x93NUMPY"
 
 
 def _load(path: Path, label: str) -> InMemory:
+    """Map an .npy file into memory, or read all of it if it is gzipped."""
     try:
         with open_binary(path, label) as stream:
-            is_plain = not isinstance(stream, GzipFile)
-            return InMemory(np.load(path, "r") if is_plain else np.load(stream))
+            is_zipped = isinstance(stream, GzipFile)
+            return InMemory(np.load(stream) if is_zipped else np.load(path, mmap_mode="r"))
     except (*READ_ERRORS, ValueError) as error:
         raise InputError(
             f"{label} is cut short, or holds more than numbers ({error}). Save it again."
@@ -39,11 +41,14 @@ def _load(path: Path, label: str) -> InMemory:
 
 
 class HealpixArray(HealpixFile):
-    """An array has no header: it is RING and COSMO, and in memory uK, unless keys say more."""
+    """A full-sky HEALPix array, read as a FITS table with a pixel in each row.
+
+    It has no header: it is RING and COSMO, and in memory uK, unless the config says otherwise.
+    """
 
     def __init__(self, source: Source, key: str, ordering: str | None, content: str) -> None:
         MapFile.__init__(self, source, key)
-        where = f"`{key}`" + f", {source}" * isinstance(source, Path)
+        where = f"`{key}`, {source}" if isinstance(source, Path) else f"`{key}`"
         if isinstance(source, Path):
             source = _load(source, self.label)
             if ordering is None:
@@ -64,19 +69,19 @@ class HealpixArray(HealpixFile):
         titles, units, self._arrays = zip(*array_columns(source, where, along=None))
         size = len(self._arrays[0])
         self.sphere = Healpix(isqrt(size // 12))
-        if size != 12 * self.nside**2 or self.nside > limits.NSIDE:
+        if size != 12 * self.sphere.nside**2 or self.sphere.nside > limits.NSIDE:
             raise InputError(
                 f"{self.label} has {size} pixels. Give a full-sky HEALPix map: 12 nside^2 values, "
                 f"up to Nside {limits.NSIDE}."
             )
         self.nested = self._is_nested(ordering or "ring", card_first=False)
         usual = default_titles(content, len(titles))
-        layout = Layout(0, size, np.dtype(float), None, 0)
         self.columns = [
-            Column(title or default, unit, layout, str(n))
+            Column(title or default, unit, Layout(size, np.dtype(float)), str(n))
             for n, (title, unit, default) in enumerate(zip(titles, units, usual))
         ]
 
     def _rows(self, table: Layout, spans: Sequence[slice]) -> Iterator[Any]:
+        """Yield each span of pixels, as the values of each column by its field."""
         for span in spans:
             yield {str(n): as_floats(values[span]) for n, values in enumerate(self._arrays)}

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def frame_rotation(source: str, target: str) -> Reals:
-    """The matrix that takes a direction's coordinates in one frame to those in another."""
+    """Return the 3 x 3 matrix that takes a unit vector from one frame to another."""
     import healpy  # slow to import, and only conversions need it
 
     return np.array(healpy.Rotator(coord=[FRAME_LETTERS[source], FRAME_LETTERS[target]]).mat)
@@ -38,10 +38,13 @@ def check_conversion(file: MapFile, sphere: Pixelisation, content: Content, mism
 
 
 def _nearest(file: MapFile, grid: Grid, rotation: Reals) -> Pixels:
-    """(grid pixels, n): the file's pixels that cover each of the grid's."""
-    sphere = grid.sphere
+    """Return the file's pixels that cover each of the grid's, as (grid pixels, n).
+
+    n is the number of the file's pixels in one of the grid's, or 1 if they are larger.
+    """
+    sphere, pixels = grid.sphere, grid.pixels
     assert isinstance(sphere, Healpix) and isinstance(file.sphere, Healpix)
-    fine, pixels = Healpix(max(file.sphere.nside, sphere.nside)), grid.pixels
+    fine = Healpix(max(file.sphere.nside, sphere.nside))
     children = fine.size // sphere.size
     if children > 1:
         nested = sphere.to_nested(pixels)[:, None] * children + np.arange(children)
@@ -50,13 +53,18 @@ def _nearest(file: MapFile, grid: Grid, rotation: Reals) -> Pixels:
 
 
 def _rotation(file: MapFile, frame: str | None) -> Reals:
+    """Return the rotation from the file's frame to this one; none if the file states none."""
     return np.eye(3) if file.frame in (None, frame) else frame_rotation(str(file.frame), str(frame))
 
 
 def converted(
     file: MapFile, columns: Sequence[Column], content: Content, grid: Grid, frame: str | None
 ) -> RealMap:
-    """Masks and noise, pixel by pixel: (columns, grid pixels), with NaN where one is missing."""
+    """Read masks, hits or covariances on a grid of another Nside or frame, pixel by pixel.
+
+    Returns (columns, grid pixels), with NaN where a value is missing. Hits add up, and variances
+    shrink, with the area of a pixel.
+    """
     nearest = _nearest(file, grid, _rotation(file, frame))
     wanted, repeats = np.unique(nearest.ravel(), return_inverse=True)
     values = file.take(columns, wanted)[:, repeats].reshape(len(columns), *nearest.shape)
@@ -73,10 +81,15 @@ def converted(
 def converted_map(
     file: MapFile, columns: Sequence[Column], grid: Grid, trusted: Flags, frame: str | None
 ) -> RealMap:
-    """T, or Q and U, made from nothing but what lies in the grid's `trusted` pixels."""
+    """Read T, or Q and U, on a grid of another Nside or frame, through harmonic space.
+
+    Returns (columns, grid pixels), with NaN where a value is missing. It is made from nothing but
+    what lies in the grid's `trusted` pixels.
+    """
     rotation = _rotation(file, frame)
     nearest = _nearest(file, grid, rotation)
-    pixels, rotates = np.unique(nearest), file.frame not in (None, frame)
+    pixels = np.unique(nearest)
+    rotates = file.frame not in (None, frame)
     if rotates:
         log.warning(
             "%s is rotated in harmonic space, which correlates its noise on the scale of a pixel. "
@@ -86,16 +99,18 @@ def converted_map(
         pixels = np.union1d(pixels, file.sphere.neighbours(pixels).clip(0))  # those stepped over
     values = file.take(columns, pixels)
     known = np.isfinite(values.sum(axis=0))
-    covering, filled = np.searchsorted(pixels, nearest), np.abs(values).sum(axis=0) != 0
+    filled = np.abs(values).sum(axis=0) != 0
+    covering = np.searchsorted(pixels, nearest)
     places = grid.locate(file.sphere.vectors(pixels) @ rotation.T)
     used = known & (places >= 0) & trusted[places]
     if not used.any():
         return np.full((len(columns), grid.size), np.nan)
-    source, values = Grid(file.sphere, pixels[used]), np.ascontiguousarray(values[:, used])
+    source = Grid(file.sphere, pixels[used])
+    values = np.ascontiguousarray(values[:, used])
     smooth: RealMap | float = 0.0
     if len(columns) == 1:  # a large monopole or dipole would ring at the edge
         fit = remove_lowest(source, values[0], dipole=True)
         smooth = fit[0] + grid.vectors() @ rotation @ fit[1:]
     result = resample(source, values, grid, rotation if rotates else None) + smooth
-    result[:, ~filled[covering].any(axis=1)] = 0  # ringing would hide them from the checks
+    result[:, ~filled[covering].any(axis=1)] = 0  # ringing would hide empty pixels from the checks
     return np.where(known[covering].all(axis=1), result, np.nan)

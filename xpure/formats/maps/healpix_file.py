@@ -28,15 +28,20 @@ CHUNK_BYTES = 8 << 20
 
 @dataclass(frozen=True)
 class Layout:
-    offset: int
+    """How a table is stored. A row of a FITS table may hold many pixels."""
+
     rows: int
-    dtype: np.dtype
-    index_field: str | None  # the pixel numbers of a partial-sky table
-    index_zero: int  # FITS stores unsigned numbers with an offset
+    dtype: np.dtype  # of a row
+    offset: int = 0  # of the first row in the file, in bytes
+    index_field: str | None = None  # the pixel numbers of a partial-sky table
+    index_zero: int = 0  # FITS stores unsigned numbers with an offset
 
 
 class HealpixFile(MapFile):
-    """`ordering` overrides the file's card, or with `card_first` stands in for a missing one."""
+    """A HEALPix FITS table: full or partial sky, RING or NESTED.
+
+    `ordering` overrides the file's card, or with `card_first` stands in for a missing one.
+    """
 
     sphere: Healpix
 
@@ -54,40 +59,44 @@ class HealpixFile(MapFile):
                 )
             self.cards = dict(hdus[0].header) | dict(first.header)
             self.columns = self._columns(first)
-            if self.columns and "SIGNAL" in (plain(column.name) for column in self.columns):
+            if "SIGNAL" in (plain(column.name) for column in self.columns):
                 self._add_polarisation_tables(hdus, first)
             later = (hdu.header for hdu in hdus[hdus.index(first) + 1 :])
             self.further_names = [str(name) for h in later for name in h["TTYPE*"].values()]
         pixel_type = str(self.cards.get("PIXTYPE", "HEALPIX")).strip().upper()
         if not self.columns or pixel_type != "HEALPIX":
             raise InputError(f"{self.label} is not a HEALPix table of numbers. Check the path.")
+        self._read_pixelisation(ordering, card_first)
+
+    def _read_pixelisation(self, ordering: str | None, card_first: bool) -> None:
+        """Set the Nside, ordering and frame from the cards and the length of the columns."""
         self.sphere = Healpix(self._nside())
         self.nested = self._is_nested(ordering, card_first)
         self.frame = parse_frame(str(self.cards.get("COORDSYS", "")))
 
     @property
-    def nside(self) -> int:
-        return self.sphere.nside
-
-    @property
     def layout(self) -> str:
-        return ("NESTED" if self.nested else "RING") + ", partial sky" * self.partial
+        """Its ordering, and whether it is partial, in words for the log."""
+        ordering = "NESTED" if self.nested else "RING"
+        return f"{ordering}, partial sky" if self.partial else ordering
 
     @property
     def partial(self) -> bool:
+        """Whether it lists its pixels by number, rather than holding the full sky."""
         return self.columns[0].table.index_field is not None
 
     def _columns(self, hdu: Any) -> list[Column]:
+        """Return the numeric columns of a table but for its pixel numbers, by its header."""
         header = hdu.header
         numbers = range(1, header["TFIELDS"] + 1)
         names = [str(header.get(f"TTYPE{n}") or f"COLUMN{n}").strip() for n in numbers]
-        layout = [fits.Column(f"f{n}", header[f"TFORM{n}"]) for n in numbers]
-        dtype = fits.ColDefs(layout).dtype.newbyteorder(">")
+        stored = [fits.Column(f"f{n}", header[f"TFORM{n}"]) for n in numbers]
+        dtype = fits.ColDefs(stored).dtype.newbyteorder(">")
         if dtype.itemsize != header["NAXIS1"]:
             raise ValueError("the widths of its columns do not add up")
         explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
-        index = next((f"f{n}" for n, name in zip(numbers, names) if plain(name) == "PIXEL"), None)
-        index = index or ("f1" if explicit else None)
+        titled = (f"f{n}" for n, name in zip(numbers, names) if plain(name) == "PIXEL")
+        index = next(titled, "f1" if explicit else None)
         table = Layout(
             offset=hdu.fileinfo()["datLoc"],
             rows=header["NAXIS2"],
@@ -95,11 +104,11 @@ class HealpixFile(MapFile):
             index_field=index,
             index_zero=int(header.get(f"TZERO{index[1:]}", 0)) if index else 0,
         )
-        from_zero = "TUNIT0" in header  # as TOAST numbers these cards
+        unit_shift = 1 if "TUNIT0" in header else 0  # TOAST numbers these cards from 0
         return [
             Column(
                 name=name,
-                unit=str(header.get(f"TUNIT{n - from_zero}") or "").strip(),
+                unit=str(header.get(f"TUNIT{n - unit_shift}") or "").strip(),
                 table=table,
                 field=f"f{n}",
                 scale=header.get(f"TSCAL{n}", 1),
@@ -107,19 +116,19 @@ class HealpixFile(MapFile):
                 null=header.get(f"TNULL{n}"),
                 bad_value=float(header.get("BAD_DATA", self.cards.get("BAD_DATA", UNSEEN))),
             )
-            for n, name, column in zip(numbers, names, layout)
+            for n, name, column in zip(numbers, names, stored)
             if f"f{n}" != table.index_field and column.format.format in "LBIJKED"
         ]
 
     def _add_polarisation_tables(self, hdus: Any, first: Any) -> None:
-        """The cut-sky format keeps T, Q and U as the SIGNAL of three extensions."""
-        tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)]
-        signals = [
-            (hdu, column)
-            for hdu in tables
-            for column in self._columns(hdu)
-            if plain(column.name) == "SIGNAL"
-        ]
+        """Add the columns of the cut-sky format, if the file has it.
+
+        That format keeps T, Q and U as the SIGNAL of three extensions.
+        """
+        signals = []
+        for hdu in hdus:
+            if isinstance(hdu, fits.BinTableHDU):
+                signals += [(hdu, c) for c in self._columns(hdu) if plain(c.name) == "SIGNAL"]
         if len(signals) < 2:
             return
         letters = [hdu.name[:1].replace("T", "I") for hdu, _ in signals]
@@ -137,10 +146,12 @@ class HealpixFile(MapFile):
         self.columns = stokes + [c for c in self.columns if plain(c.name) != "SIGNAL"]
 
     def _nside(self) -> int:
+        """Return the Nside of the card, or else of the number of pixels, and check it."""
         column = self.columns[0]
         count = column.table.rows * int(np.prod(column.table.dtype[column.field].shape))
         stated = str(self.cards.get("NSIDE", "")).strip().removesuffix(".0")
-        nside = int(stated) if stated.isdigit() else 0 if self.partial else isqrt(count // 12)
+        implied = 0 if self.partial else isqrt(count // 12)
+        nside = int(stated) if stated.isdigit() else implied
         if nside == 0:
             raise InputError(f"{self.label} is not a HEALPix table: it has no NSIDE card. Add one.")
         if nside > limits.NSIDE:
@@ -153,6 +164,7 @@ class HealpixFile(MapFile):
         return nside
 
     def _is_nested(self, given: str | None, card_first: bool) -> bool:
+        """Return whether the file is NESTED, by its card and the `given` ordering."""
         stated = str(self.cards.get("ORDERING", "")).strip().upper()
         word = (given or stated).upper()
         if stated.startswith(("RING", "NEST")) and stated[:4] != word[:4]:
@@ -170,15 +182,15 @@ class HealpixFile(MapFile):
             raise InputError(
                 f"{self.label} has {found}. Set `{self.key}.ordering` to ring or nested."
             )
-        if word.startswith("NEST") and self.nside & (self.nside - 1):
+        if word.startswith("NEST") and self.sphere.nside.bit_count() > 1:  # no power of two
             raise InputError(
-                f"{self.label} is NESTED, which Nside {self.nside} does not allow. Correct its "
-                f"header, or set `{self.key}.ordering: ring`."
+                f"{self.label} is NESTED, which Nside {self.sphere.nside} does not allow. Correct "
+                f"its header, or set `{self.key}.ordering: ring`."
             )
         return word.startswith("NEST")
 
     def _spans(self, table: Layout) -> list[slice]:
-        """The rows of each chunk."""
+        """Return the rows of each chunk."""
         step = CHUNK_BYTES // table.dtype.itemsize
         if table.index_field is None:  # a mask of single bytes grows manyfold as it is read
             step = min(step, PIXEL_CHUNK * table.rows // self.sphere.size)
@@ -186,6 +198,7 @@ class HealpixFile(MapFile):
         return [slice(row, min(row + step, table.rows)) for row in range(0, table.rows, step)]
 
     def _rows(self, table: Layout, spans: Sequence[slice]) -> Iterator[Any]:
+        """Read each span of rows, as a structured array."""
         with open_binary(self._file, f"`{self.key}`") as stream:
             for span in spans:
                 count, width = span.stop - span.start, table.dtype.itemsize
@@ -201,14 +214,19 @@ class HealpixFile(MapFile):
     def _chunks(
         self, table: Layout, share: slice = slice(None), holding: Pixels | None = None
     ) -> Iterator[tuple[Any, Pixels | range]]:
-        """Rows of a table, and their pixel numbers in the file's own ordering.
+        """Read this `share` of a table's chunks: rows, and pixel numbers in its ordering.
 
         Of a full-sky table, only the chunks that are `holding` some of these pixels are read.
         """
-        spans, per_row = self._spans(table)[share], self.sphere.size // max(table.rows, 1)
+        spans = self._spans(table)[share]
+        per_row = self.sphere.size // max(table.rows, 1)
         if table.index_field is None and holding is not None:
-            ends = ((per_row * span.start, per_row * span.stop) for span in spans)
-            spans = [s for s, own in zip(spans, ends) if np.ptp(np.searchsorted(holding, own))]
+            spans = [
+                span
+                for span in spans
+                if holding.searchsorted(per_row * span.start)
+                < holding.searchsorted(per_row * span.stop)
+            ]
         for rows, span in zip(self._rows(table, spans), spans):
             if table.index_field is None:
                 yield rows, range(span.start * per_row, span.stop * per_row)
@@ -217,11 +235,12 @@ class HealpixFile(MapFile):
             pixels += np.array(table.index_zero, np.uint64).astype(np.int64)
             if pixels.min() < 0 or pixels.max() >= self.sphere.size:
                 raise InputError(
-                    f"{self.label} lists pixels beyond Nside {self.nside}. Check NSIDE."
+                    f"{self.label} lists pixels beyond Nside {self.sphere.nside}. Check NSIDE."
                 )
             yield rows, pixels
 
     def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
+        """Read (columns, pixels) at distinct, increasing RING pixels; NaN where it has none."""
         order = None
         if self.nested and len(pixels):
             pixels = self.sphere.to_nested(pixels)
@@ -231,8 +250,11 @@ class HealpixFile(MapFile):
         target: Indices
         for table in dict.fromkeys(column.table for column in columns):
             members = [i for i, column in enumerate(columns) if column.table == table]
-            seen, found = np.zeros(len(pixels) if self.partial else 0, bool), 0
+            # A partial table repeats a pixel if more are found in it than are seen.
+            seen = np.zeros(len(pixels) if self.partial else 0, bool)
+            found = 0
             for rows, held in self._chunks(table, holding=pixels):
+                # The chunk's entries at `source` are those of the pixels at `target`.
                 if isinstance(held, range):
                     target = np.arange(*np.searchsorted(pixels, (held.start, held.stop)))
                     source = pixels[target] - held.start
@@ -240,16 +262,18 @@ class HealpixFile(MapFile):
                     position = positions(pixels, held)
                     source = np.flatnonzero(position >= 0)
                     target = position[source]
-                    seen[target], found = True, found + len(target)
-                for i in members if len(target) else ():
-                    result[i, target if order is None else order[target]] = columns[i].values(
-                        rows, source
-                    )
+                    seen[target] = True
+                    found += len(target)
+                if len(target):
+                    target = target if order is None else order[target]
+                    for i in members:
+                        result[i, target] = columns[i].values(rows, source)
             if found > seen.sum():
                 raise self._repeats()
         return result
 
     def _nonzero(self, columns: Sequence[Column], share: slice) -> tuple[Pixels, RealMap]:
+        """Read the nonzero RING pixels and their values in this share of the chunks."""
         found: list[Pixels] = [np.empty(0, np.int64)]
         values: list[RealMap] = [np.empty((len(columns), 0))]
         for rows, held in self._chunks(columns[0].table, share):
@@ -267,7 +291,7 @@ class HealpixFile(MapFile):
 def write_table(
     path: Path, grid: Grid, columns: Mapping[str, RealMap], cards: dict[str, Any], *, partial: bool
 ) -> None:
-    """A RING map: its observed pixels alone, or the full sky with zeros elsewhere."""
+    """Write RING maps: their observed pixels if `partial`, or the full sky with 0 elsewhere."""
     table = [fits.Column("PIXEL", "K", array=grid.pixels)] if partial else []
     for name, values in columns.items():
         values = values if partial else grid.on_sphere(values)

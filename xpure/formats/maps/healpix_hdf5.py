@@ -10,11 +10,11 @@ from xpure.errors import InputError
 from xpure.formats.hdf5_file import open_hdf5, text_of
 from xpure.formats.maps.healpix_file import HealpixFile, Layout
 from xpure.formats.maps.map_file import Column, MapFile, default_titles
-from xpure.formats.units import parse_frame
-from xpure.sphere.grids.healpix import Healpix
 
 
 class HealpixHdf5(HealpixFile):
+    """A full-sky HEALPix map in HDF5, read as a FITS table with a pixel in each row."""
+
     def __init__(
         self, path: Path, key: str, ordering: str | None, content: str, *, card_first: bool
     ) -> None:
@@ -27,19 +27,18 @@ class HealpixHdf5(HealpixFile):
                     f"{self.label} has no dataset `map` of (component, pixel), as TOAST writes it, "
                     "nor pixell's `data` and `wcs`. Save the map as FITS."
                 )
-            count, size = (1, *dataset.shape)[-2:]
-            attributes = dict(dataset.attrs).items()
-        self.cards = {k.upper(): text_of(v) for k, v in attributes}
-        layout = Layout(0, size, np.dtype([(str(n), float) for n in range(count)]), None, 0)
-        titles = default_titles(content, count)
-        unit = str(self.cards.get("UNITS", ""))
-        self.columns = [Column(t, unit, layout, str(n)) for n, t in enumerate(titles)]
-        self.sphere = Healpix(self._nside())
-        self.nested = self._is_nested(ordering, card_first)
-        self.frame = parse_frame(str(self.cards.get("COORDSYS", "")))
+            count = len(dataset) if dataset.ndim == 2 else 1
+            layout = Layout(dataset.shape[-1], np.dtype([(str(n), float) for n in range(count)]))
+            self.cards = {name.upper(): text_of(value) for name, value in dataset.attrs.items()}
+        self.columns = [
+            Column(title, str(self.cards.get("UNITS", "")), layout, str(n))
+            for n, title in enumerate(default_titles(content, count))
+        ]
+        self._read_pixelisation(ordering, card_first)
 
     def _rows(self, table: Layout, spans: Sequence[slice]) -> Iterator[Any]:
+        """Read each span of pixels, as the values of each column by its field."""
         with open_hdf5(self._file, self.label) as file:
             for span in spans:
                 values = np.atleast_2d(file["map"][..., span]).astype(float)
-                yield {str(n): own for n, own in enumerate(values)}
+                yield {str(n): component for n, component in enumerate(values)}

@@ -1,4 +1,7 @@
-"""Which columns of a map file hold what, in which unit and polarisation convention."""
+"""Which columns of a map file hold what, in which unit and polarisation convention.
+
+`wanted` and `given` are what the config says. With None, the file's names and cards decide.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -14,8 +17,16 @@ log = logging.getLogger(__name__)
 
 
 def _spellings(letter: str, *others: str) -> set[str]:
+    """Return the plain names that files give to a Stokes parameter."""
     endings = ("", "STOKES", "POLARISATION", "POLARIZATION", "POL", "SIGNAL", "MAP")
     return {letter + ending for ending in endings} | {"STOKES" + letter, *others}
+
+
+def _covariance_spellings(name: str) -> set[str]:
+    """Return the plain names that files give to a covariance: for TQ, also QT, IQ or IQCOV."""
+    pairs = {name, name[::-1]}
+    pairs |= {pair.replace("T", "I") for pair in pairs}
+    return {spelling for pair in pairs for spelling in (pair, f"{pair}COV", f"COV{pair}")}
 
 
 STOKES = {
@@ -24,19 +35,13 @@ STOKES = {
     "U": _spellings("U"),
 }
 HITS = {"HITS", "HIT", "NHITS", "NHIT", "NOBS"}
-COVARIANCE_NAMES = {
-    name: {
-        form.format(spelling)
-        for pair in (name, name[::-1])
-        for spelling in (pair, pair.replace("T", "I"))
-        for form in ("{}", "{}COV", "COV{}")
-    }
-    for name in COMPONENTS
-}
+COVARIANCE_NAMES = {name: _covariance_spellings(name) for name in COMPONENTS}
 COVARIANCE_LAYOUTS = {6: COMPONENTS, 3: ("QQ", "QU", "UU"), 1: ("TT",)}
 
 
-def by_name(file: MapFile, wanted: Sequence[str], key: str) -> list[Column]:
+def _by_name(file: MapFile, wanted: Sequence[str], key: str) -> list[Column]:
+    """Return the columns that this `key` of the file's section names, or numbers from 1."""
+    key = f"{file.key}.{key}"
     indices = [find_column(file.names, name, Path(str(file.path)), key) for name in wanted]
     if len(set(indices)) < len(indices):
         raise InputError(f"`{key}` names one column twice. Name each once.")
@@ -44,11 +49,13 @@ def by_name(file: MapFile, wanted: Sequence[str], key: str) -> list[Column]:
 
 
 def _matching(file: MapFile, spellings: dict[str, set[str]]) -> dict[str, list[Column]]:
+    """Return the columns that have one of the spellings, under each name that has any."""
     found = {k: [c for c in file.columns if plain(c.name) in v] for k, v in spellings.items()}
     return {name: columns for name, columns in found.items() if columns}
 
 
 def unclear(file: MapFile, what: str, key: str) -> InputError:
+    """Return the error that asks the config to say, in `key`, which columns hold `what`."""
     return InputError(
         f"{file.label}: its columns are {', '.join(file.names)}, and it is not clear which hold "
         f"{what}. Say so in `{file.key}.{key}`."
@@ -56,10 +63,10 @@ def unclear(file: MapFile, what: str, key: str) -> InputError:
 
 
 def stokes_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str, Column]:
-    """T, Q and U; or T alone; or Q and U."""
+    """Return the columns of T, Q and U by letter; or of T alone; or of Q and U."""
     if wanted is not None:
         letters = {1: "T", 2: "QU", 3: "TQU"}[len(wanted)]
-        return dict(zip(letters, by_name(file, wanted, f"{file.key}.columns")))
+        return dict(zip(letters, _by_name(file, wanted, "columns")))
     found = _matching(file, STOKES)
     if not found and len(file.columns) == 1:
         found = {"T": file.columns}
@@ -86,13 +93,13 @@ def stokes_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str, Col
 
 
 def covariance_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str, Column]:
+    """Return the columns of a pixel covariance, by their names in COMPONENTS."""
     if wanted is not None:
         if len(wanted) not in COVARIANCE_LAYOUTS:
             raise InputError(
                 f"`{file.key}.columns` must list II IQ IU QQ QU UU, or QQ QU UU, or II."
             )
-        columns = by_name(file, wanted, f"{file.key}.columns")
-        return dict(zip(COVARIANCE_LAYOUTS[len(wanted)], columns))
+        return dict(zip(COVARIANCE_LAYOUTS[len(wanted)], _by_name(file, wanted, "columns")))
     found = _matching(file, COVARIANCE_NAMES)
     known = HITS.union(*STOKES.values(), *COVARIANCE_NAMES.values())
     strangers = [name for name in file.names if plain(name) not in known]
@@ -108,19 +115,26 @@ def covariance_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str,
 
 
 def weight_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str, Column]:
-    """Of an inverse covariance: by their names if they all have one, and else by their number."""
-    columns = file.columns if wanted is None else by_name(file, wanted, f"{file.key}.columns")
-    known = {name: own for own, names in COVARIANCE_NAMES.items() for name in names}
+    """Return the columns of an inverse pixel covariance, by their names in COMPONENTS.
+
+    They are told by their titles if all of those are known, and else by their number.
+    """
+    columns = file.columns if wanted is None else _by_name(file, wanted, "columns")
+    component = {title: name for name in COMPONENTS for title in COVARIANCE_NAMES[name]}
     titles = [plain(column.name) for column in columns]
-    if wanted is not None or not known.keys() >= set(titles):
+    if wanted is not None or not all(title in component for title in titles):
         titles = default_titles("weight", len(columns))
-    if not known.keys() >= set(titles):
+    if not all(title in component for title in titles):
         raise unclear(file, "the weights: II; or II QQ UU; or II IQ IU QQ QU UU", "columns")
-    return {known[title]: column for title, column in zip(titles[::-1], columns[::-1])}
+    # Backwards, so that of TQ and QT the first holds.
+    return {component[title]: column for title, column in zip(titles[::-1], columns[::-1])}
 
 
 def footprint_columns(file: MapFile, wanted: str | None) -> list[Column]:
-    """Hits, or else variances: whatever is above 0 only where the sky was seen."""
+    """Return the columns that are above 0 only where the sky was seen.
+
+    These are the hits, or else the variances.
+    """
     if wanted is None and not any(plain(name) in HITS for name in file.names):
         variances = _matching(file, {name: COVARIANCE_NAMES[name] for name in ("TT", "QQ", "UU")})
         if variances:
@@ -129,8 +143,9 @@ def footprint_columns(file: MapFile, wanted: str | None) -> list[Column]:
 
 
 def hits_column(file: MapFile, wanted: str | None) -> Column:
+    """Return the column of hits: the one that is wanted, or so named, or alone."""
     if wanted is not None:
-        return by_name(file, [wanted], f"{file.key}.column")[0]
+        return _by_name(file, [wanted], "column")[0]
     named = [column for column in file.columns if plain(column.name) in HITS] or file.columns
     if len(named) > 1:
         raise unclear(file, "the hits", "column")
@@ -138,9 +153,9 @@ def hits_column(file: MapFile, wanted: str | None) -> Column:
 
 
 def mask_columns(file: MapFile, wanted: str | None) -> list[Column]:
-    """The candidates for a mask or scalar window. If there are several, they have to be equal."""
+    """Return the candidates for a mask or scalar window. Several have to be equal."""
     if wanted is not None:
-        return by_name(file, [wanted], f"{file.key}.column")
+        return _by_name(file, [wanted], "column")
     named = [column for column in file.columns if "MASK" in plain(column.name)]
     return named or [c for c in file.columns if plain(c.name) != "SERROR"]
 
@@ -148,14 +163,18 @@ def mask_columns(file: MapFile, wanted: str | None) -> list[Column]:
 def unit_scales(
     file: MapFile, columns: Sequence[Column], given: str | None, power: int
 ) -> list[float]:
-    """The factors that bring the columns to uK to this power."""
+    """Return the factors that bring the columns to uK to this power.
+
+    A column that states no unit takes that of the first one that does.
+    """
     key = f"{file.key}.unit"
     stated = [column.unit for column in columns if is_stated(column.unit)]
     if given is None and not stated:
         given = file.default_unit
     if given is not None:
         scale = given_scale(given, key)
-        if given != AS_IS and any((parse_unit(unit) or (0,))[0] != scale for unit in stated):
+        agrees = all(parse_unit(unit) in ((scale, 1), (scale, 2)) for unit in stated)
+        if given != AS_IS and not agrees:
             log.warning(
                 "%s states the unit %s; `%s: %s` overrides it.", file.path, stated[0], key, given
             )
@@ -169,24 +188,26 @@ def unit_scales(
         if parsed is None or parsed[1] != power:
             raise InputError(
                 f"{file.label}: column {column.name} is in {unit!r}, which is not a thermodynamic "
-                f"temperature{' squared' * (power - 1)}. Set `{key}` to K, mK or uK, or to a "
-                "number: the uK_CMB that one unit of the map stands for."
+                f"temperature{' squared' if power == 2 else ''}. Set `{key}` to K, mK or uK, or "
+                "to a number: the uK_CMB that one unit of the map stands for."
             )
         scales.append(parsed[0] ** power)
     return scales
 
 
 def is_iau(file: MapFile, given: str | None) -> bool:
-    """Whether U has the sign of the IAU convention, opposite to that of HEALPix."""
-    stated, key = file.convention_card(), f"{file.key}.convention"
+    """Return whether U has the sign of the IAU convention, opposite to that of HEALPix (COSMO)."""
+    key = f"{file.key}.convention"
+    stated = file.convention_card()
     if stated == "healpix":
         stated = "cosmo"
-    if given is None and stated not in (None, "cosmo", "iau"):
+    if given is not None:
+        if stated not in (None, given):
+            log.warning(
+                "%s states POLCCONV = %s; `%s: %s` overrides it.", file.path, stated, key, given
+            )
+        return given == "iau"
+    if stated not in (None, "cosmo", "iau"):
         raise InputError(f"{file.label} has POLCCONV = {stated!r}. Set `{key}` to cosmo or iau.")
-    if given is not None and stated not in (None, given):
-        log.warning(
-            "%s states POLCCONV = %s; `%s: %s` overrides it.", file.path, stated, key, given
-        )
-    if given is None:
-        file.warn_of_convention()
-    return (given or stated or file.default_convention) == "iau"
+    file.warn_of_convention()
+    return (stated or file.default_convention) == "iau"

@@ -17,14 +17,16 @@ from xpure.sphere.grids.grid import Grid
 from xpure.sphere.grids.healpix import UNSEEN
 from xpure.sphere.grids.pixelisation import Pixelisation
 
-LARGEST_DATUM = 1e30
+LARGEST_DATUM = 1e30  # anything larger marks a missing pixel
 
+# What a file is read as. This settles the titles of untitled columns, and how it is converted.
 Content = Literal[
     "map", "mask", "footprint", "hits", "hits of a converted map", "covariance", "spin window",
     "weight",
 ]  # fmt: skip
 
-# The titles that untitled columns get, by their number. Three covariances could be TT QQ UU.
+# The titles that untitled columns get, by their number. Three covariances get none, as they could
+# be TT QQ UU as well as QQ QU UU.
 WEIGHTS = {3: "TT QQ UU", 6: "TT TQ TU QQ QU UU", 9: "TT TQ TU QT QQ QU UT UQ UU"}
 TITLES = {
     "map": {1: "T", 2: "Q U", 3: "T Q U"},
@@ -35,12 +37,18 @@ TITLES = {
 
 
 def default_titles(content: str, count: int) -> list[str]:
-    return TITLES.get(content, {}).get(count, "").split() or [str(n + 1) for n in range(count)]
+    """Return the titles of `count` untitled columns: the usual ones, or else numbers from 1."""
+    usual = TITLES.get(content, {})
+    return usual[count].split() if count in usual else [str(n + 1) for n in range(count)]
 
 
 @dataclass(frozen=True)
 class Column:
-    """`table` and `field` say where its file holds it."""
+    """One map among those of a file, and how to decode its numbers.
+
+    `table` and `field` say where its file holds it. A value is the stored number times `scale`,
+    plus `zero`. Stored numbers equal to `null` or `bad_value` are missing.
+    """
 
     name: str
     unit: str
@@ -52,10 +60,11 @@ class Column:
     bad_value: float = UNSEEN
 
     def times(self, factor: float) -> "Column":
+        """Return a column that reads as this one times a factor."""
         return replace(self, scale=self.scale * factor, zero=self.zero * factor)
 
     def values(self, rows: Any, which: Indices | slice) -> RealMap:
-        """As float64, with NaN for every kind of missing value."""
+        """Decode the entries `which` of a chunk of rows as float64, with NaN for all missing."""
         raw = rows[self.field].reshape(-1)[which]
         if raw.dtype.kind == "i" and raw.dtype.itemsize == 1:  # a FITS logical
             return (raw == ord("T")).astype(float)
@@ -75,9 +84,10 @@ class Column:
 
 
 class MapFile(ABC):
-    """The header of a map file. `key` is the config section that names it.
+    """A file of maps: its header, and the means to read some of its pixels.
 
-    Only an image has a `box`. `further_names` are those of data that are not read.
+    `key` is the config section that names it. Only an image has a `box`. `further_names` are those
+    of data that are not read. Pixels are numbered ring by ring, whatever the order of the file.
     """
 
     sphere: Pixelisation
@@ -90,40 +100,45 @@ class MapFile(ABC):
     default_convention = "cosmo"
 
     def __init__(self, path: Source | str, key: str) -> None:
-        self.path, self.key, self.label = path, key, f"{path} (`{key}`)"
+        self.path, self.key = path, key
+        self.label = f"{path} (`{key}`)"  # as messages name it
         self.cards: dict[str, Any] = {}
 
     @property
     def names(self) -> list[str]:
+        """The names of its columns."""
         return [column.name for column in self.columns]
 
     @property
     @abstractmethod
     def layout(self) -> str:
-        """How it holds its pixels, for the log."""
+        """How it holds its pixels, in words for the log."""
 
     def convention_card(self) -> str | None:
+        """Return the polarisation convention in its header, in lower case, or None."""
         cards = (str(self.cards.get(name, "")) for name in ("POLCCONV", "POLCONV", "POL_CONV"))
         return next((card.strip().lower() for card in cards if is_stated(card)), None)
 
     def warn_of_convention(self) -> None:  # noqa: B027
-        """Where the header leaves the sign of U in doubt."""
+        """Warn if the header leaves the sign of U in doubt."""
 
     @abstractmethod
     def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
-        """(columns, pixels) at distinct, increasing pixels; NaN where the file has none."""
+        """Read (columns, pixels) at distinct, increasing pixels, with NaN where it has none."""
 
     @abstractmethod
     def _nonzero(self, columns: Sequence[Column], share: slice) -> tuple[Pixels, RealMap]:
-        """In this share of the file's chunks, and in any order."""
+        """Read the nonzero pixels and values in this share of its chunks, in any order."""
 
     def nonzero(self, columns: Sequence[Column], zone: Zone = EVERYWHERE) -> tuple[Grid, RealMap]:
-        """The pixels where any column is neither 0 nor missing, and the values.
+        """Read the grid where any column is neither 0 nor missing, and the values there.
 
-        The members of a team read the file by turns, and pass on what they find.
+        The values are (columns, pixels). The members of a team read the file by turns, and pass on
+        what they find, so all of them must call this.
         """
         team = zone.team
-        pixels, values = _in_order(*self._nonzero(columns, slice(team.seat, None, team.size)))
+        share = slice(team.seat, None, team.size)
+        pixels, values = _in_order(*self._nonzero(columns, share))
         if team.size > 1:
             pixels, *rows = zone.deliver(pixels, *values)
             pixels, values = _in_order(pixels, np.array(rows))
@@ -132,10 +147,12 @@ class MapFile(ABC):
         return Grid(self.sphere, pixels, zone), values
 
     def _repeats(self) -> InputError:
+        """Return the error for a file that lists a pixel twice."""
         return InputError(f"{self.label} lists some pixels twice. Keep one row for each.")
 
 
 def _in_order(pixels: Pixels, values: RealMap) -> tuple[Pixels, RealMap]:
+    """Return the pixels and their values (columns, pixels), sorted by pixel."""
     if np.all(pixels[1:] >= pixels[:-1]):
         return pixels, values
     order = np.argsort(pixels, kind="stable")  # quick for runs

@@ -12,55 +12,66 @@ from xpure.formats.maps.map_columns import STOKES
 from xpure.formats.maps.map_file import Column, MapFile
 
 
+def _named(file: MapFile, letter: str) -> list[Column]:
+    """Return the columns whose names spell this one of T, Q and U."""
+    return [column for column in file.columns if plain(column.name) in STOKES[letter]]
+
+
 def _column_of(file: MapFile, letter: str) -> Column:
-    """The one of that name, or else the first. Writers call a lone column T, whatever it holds."""
-    named = {x: [c for c in file.columns if plain(c.name) in STOKES[x]] for x in STOKES}
-    others = [c.name for x in "QU" if x != letter for c in named[x]]
-    if not named[letter] and (others or (len(file.columns) > 1 and len(named["T"]) != 1)):
+    """Return the column for T, Q or U under that name: the one so named, or else the only map.
+
+    Writers call a lone column T, whatever it holds.
+    """
+    if named := _named(file, letter):
+        return replace(named[0], name=letter)
+    candidates = _named(file, "T") or file.columns
+    if _named(file, "Q") or _named(file, "U") or len(candidates) > 1:
         raise InputError(
             f"{file.label} stands for {letter}, but its columns are {', '.join(file.names)}. List "
             "the files in the order T, Q, U, each with one of the three."
         )
-    return replace((named[letter] or named["T"] or file.columns)[0], name=letter)
-
-
-def _has_q(file: MapFile) -> bool:
-    return any(plain(name) in STOKES["Q"] for name in file.names)
+    return replace(candidates[0], name=letter)
 
 
 class MapParts(MapFile):
+    """The files of T, Q and U, or of Q and U, which must agree in pixels, frame and convention."""
+
     def __init__(self, files: Sequence[MapFile]) -> None:
-        self._files, last = dict(zip("TQU"[-len(files) :], files)), files[-1]
-        super().__init__(" + ".join(str(file.path) for file in files), last.key)
+        q, u = files[-2:]
+        super().__init__(" + ".join(str(file.path) for file in files), u.key)
+        self._files = dict(zip("TQU"[-len(files) :], files))
         frames = {file.frame for file in files} - {None}
         conventions = {
             file.convention_card(): file.cards for file in files if file.convention_card()
         }
         if len({file.sphere for file in files}) > 1 or len(frames) > 1 or len(conventions) > 1:
             raise InputError(f"{self.label} differ in pixels, frame or POLCCONV. Check the list.")
-        self.sphere, self.box, self.nested = last.sphere, last.box, last.nested
-        self.frame, self.default_convention = next(iter(frames), None), last.default_convention
+        self.sphere, self.box, self.nested = u.sphere, u.box, u.nested
+        self.default_convention = u.default_convention
+        self.frame = next(iter(frames), None)
         self.cards = next(iter(conventions.values()), {})
         self.columns = [_column_of(file, letter) for letter, file in self._files.items()]
-        q, u = files[-2:]
-        if _has_q(u) and not _has_q(q):
+        if _named(u, "Q") and not _named(q, "Q"):
             raise InputError(
                 f"{q.label} stands for Q, but {u.path} has the column of that name. List a file "
                 "for each of T, Q and U: one that holds both Q and U comes twice."
             )
-        read = {(f.path, replace(c, name="")) for f, c in zip(files, self.columns)}
-        if len(read) < len(files):
+        distinct = {(file.path, replace(c, name="")) for file, c in zip(files, self.columns)}
+        if len(distinct) < len(files):
             raise InputError(f"{self.label} give the same column twice. Check the list.")
 
     @property
     def layout(self) -> str:
+        """How the file of U holds its pixels, in words for the log."""
         return self._files["U"].layout
 
     def warn_of_convention(self) -> None:
+        """Warn if the file of U leaves its sign in doubt."""
         self._files["U"].warn_of_convention()
 
     def _nonzero(self, columns: Sequence[Column], share: slice) -> tuple[Pixels, RealMap]:
         raise NotImplementedError("only maps come in parts, and they are read under a mask")
 
     def take(self, columns: Sequence[Column], pixels: Pixels) -> RealMap:
+        """Read (columns, pixels), each column from its own file."""
         return np.vstack([self._files[column.name].take([column], pixels) for column in columns])

@@ -30,24 +30,28 @@ CHUNK = 1 << 16  # entries
 MEMBERS = ("format", "shape", "indptr", "indices", "data")
 SAVE_AGAIN = "Save it with scipy.sparse.save_npz(path, matrix.tocsr())."
 
-# Gives the values of one of MEMBERS, in chunks.
+# Gives the values of one of MEMBERS, in chunks. Row i of a CSR matrix has the entries from
+# indptr[i] up to indptr[i + 1]; `indices` holds their columns, and `data` their values.
 Members = Callable[[str], Iterator[Any]]
 
 
 class Places(NamedTuple):
-    """Of rows or columns: 0, 1 or 2 for I, Q or U, and the pixel."""
+    """What some rows or columns stand for: 0, 1 or 2 for I, Q or U, and the pixel."""
 
     stokes: Indices
     pixels: Pixels
 
     def on(self, grid: Grid) -> Indices:
-        """Among the T, Q and U of a grid that holds them."""
+        """Return their indices in the flattened T, Q and U of a grid that holds them."""
         return self.stokes * grid.size + np.searchsorted(grid.pixels, self.pixels)
 
 
 @dataclass(frozen=True, eq=False)
 class MatrixRows:
-    """Some rows that are not empty, and the columns that they use, in the COSMO convention."""
+    """Some rows of an observation matrix, in the COSMO convention.
+
+    Empty rows, and the columns that no row uses, are left out.
+    """
 
     matrix: sparse.csr_array
     rows: Places
@@ -56,24 +60,28 @@ class MatrixRows:
 
     @cached_property
     def grid(self) -> Grid:
+        """The pixels of all its rows and columns."""
         return Grid(self.sphere, np.union1d(self.rows.pixels, self.columns.pixels))
 
 
 @dataclass(frozen=True)
 class HealpixOrder:
-    """Numbers the pixels of a HEALPix file, as a Box does those of an image."""
+    """The order of the pixels in a HEALPix file, as a Box is that of an image."""
 
     sphere: Healpix
     nested: bool
 
     @property
     def size(self) -> int:
+        """The number of pixels in the file."""
         return self.sphere.size
 
     def places(self, pixels: Pixels) -> Indices:
+        """Return the places of these RING pixels in the file."""
         return self.sphere.to_nested(pixels) if self.nested else pixels
 
     def pixels(self, places: Indices) -> Pixels:
+        """Return the RING pixels at these places of the file."""
         return self.sphere.from_nested(places) if self.nested and len(places) else places
 
 
@@ -81,7 +89,7 @@ Order = HealpixOrder | Box
 
 
 def order_of(sphere: Pixelisation, box: Box | None, ordering: str | None, key: str) -> Order:
-    """`key` is that of the filter."""
+    """Return the order in which a matrix numbers its pixels. `key` is that of the filter."""
     if not isinstance(sphere, Healpix):
         if box is None:
             raise InputError(f"`{key}.matrix` follows the pixels of the map's `file`. Give that.")
@@ -97,12 +105,13 @@ def order_of(sphere: Pixelisation, box: Box | None, ordering: str | None, key: s
 
 
 def _chunks(archive: zipfile.ZipFile, label: str, name: str) -> Iterator[Any]:
+    """Read one array of an .npz, flattened, in chunks."""
     stream: IO[bytes]
     with archive.open(f"{name}.npy") as stream:
-        is_first = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
-            stream
-        )
+        if npy.read_magic(stream) == (1, 0):
+            shape, _, dtype = npy.read_array_header_1_0(stream)
+        else:
+            shape, _, dtype = npy.read_array_header_2_0(stream)
         if dtype.hasobject:
             raise InputError(f"{label} holds Python objects, which are never loaded. {SAVE_AGAIN}")
         for start in range(0, prod(shape), CHUNK):
@@ -111,18 +120,16 @@ def _chunks(archive: zipfile.ZipFile, label: str, name: str) -> Iterator[Any]:
 
 
 def _in_memory(source: InMemory, label: str) -> Members:
+    """Return the members of a matrix in memory, in chunks as those of a file are."""
     if getattr(source.values, "ndim", 0) != 2 or source.values.dtype.kind not in "iuf":
         raise InputError(f"{label} is no matrix of real numbers. Give a SciPy sparse array.")
     matrix = sparse.csr_array(source.values)
-
-    def chunks(name: str) -> Iterator[Any]:
-        return iter(_parts(np.atleast_1d(getattr(matrix, name))))
-
-    return chunks
+    return lambda name: iter(_parts(np.atleast_1d(getattr(matrix, name))))
 
 
 @contextmanager
 def _opened(source: Source, key: str, label: str) -> Iterator[Members]:
+    """Yield the members of a matrix. A ValueError from reading them reports a damaged file."""
     if isinstance(source, InMemory):
         yield _in_memory(source, label)
         return
@@ -146,21 +153,22 @@ def _opened(source: Source, key: str, label: str) -> Iterator[Members]:
 
 
 def _size(members: Members, label: str, order: Order, stokes: range) -> int:
+    """Return the side of the matrix, which must span I, Q and U, or I if no more is wanted."""
     if next(members("format")).astype(str)[0] != "csr":
         raise InputError(f"{label} is no sparse matrix in the CSR format. {SAVE_AGAIN}")
     shape = tuple(map(int, next(members("shape"))))
     if shape not in [(n * order.size,) * 2 for n in (3, 1) if n >= stokes.stop]:
         nside = isqrt(shape[0] // 36)
-        is_whole = shape == (36 * nside**2,) * 2
+        hint = f", as for Nside {nside}" if shape == (36 * nside**2,) * 2 else ""
         raise InputError(
-            f"{label} is {' x '.join(map(str, shape))}{f', as for Nside {nside}' * is_whole}, but "
+            f"{label} is {' x '.join(map(str, shape))}{hint}, but "
             f"I, Q and U at {order.sphere} need {3 * order.size} on each side. Give the matrix "
             "of this map, over all pixels of its file."
         )
     return shape[0]
 
 
-def _kept(
+def _read_entries(
     members: Members,
     name: str,
     ends: Indices,
@@ -168,32 +176,42 @@ def _kept(
     check: Callable[[Any], None],
     dtype: type,
 ) -> Any:
-    """The entries of the `wanted` rows."""
-    result, start, filled = np.empty(np.diff(ends)[wanted].sum(), dtype), 0, 0
+    """Read the entries of the `wanted` rows from one member, and `check` every chunk of it.
+
+    `ends` is the matrix's indptr.
+    """
+    result = np.empty(np.diff(ends)[wanted].sum(), dtype)
+    start = filled = 0  # the entries read so far, and those kept
     for chunk in members(name):
         check(chunk)
         stop = start + len(chunk)
+        # The rows that reach into this chunk, and how many entries of it each has.
         first, last = np.searchsorted(ends, (start, stop - 1), side="right")
         lengths = np.diff(ends[first - 1 : last + 1].clip(start, stop))
         if stop > ends[-1]:
             raise ValueError("it has more entries than its rows")
-        own = chunk[np.repeat(wanted[first - 1 : last], lengths)]
-        result[filled : filled + len(own)] = own
-        start, filled = stop, filled + len(own)
+        entries = chunk[np.repeat(wanted[first - 1 : last], lengths)]
+        result[filled : filled + len(entries)] = entries
+        start, filled = stop, filled + len(entries)
     if start < ends[-1]:
         raise ValueError("it has fewer entries than its rows")
     return result
 
 
 def _parts(values: Any) -> list[Any]:
+    """Return views of an array in chunks."""
     return [values[start : start + CHUNK] for start in range(0, len(values), CHUNK)]
 
 
 def read_matrix(
     source: Source, key: str, pixels: Grid, stokes: range, order: Order, *, iau: bool
 ) -> MatrixRows:
-    """The rows of these `pixels` and `stokes` parameters."""
-    label, sphere = f"{source} (`{key}`)", pixels.sphere
+    """Read the rows of these `pixels` and `stokes` parameters (0, 1, 2 for I, Q, U).
+
+    The whole matrix is never held. One in the `iau` convention has its rows and columns of U
+    negated.
+    """
+    label = f"{source} (`{key}`)"
     if isinstance(source, Path) and "noiseweighted" in source.name:
         raise InputError(
             f"{label} is noise-weighted, by its name. Coadd and de-weight it with TOAST's "
@@ -201,8 +219,8 @@ def read_matrix(
         )
 
     def places(indices: Indices) -> Places:
-        component, own = np.divmod(indices, order.size)
-        return Places(component, order.pixels(own))
+        component, in_file = np.divmod(indices, order.size)
+        return Places(component, order.pixels(in_file))
 
     def check_values(chunk: Any) -> None:
         if chunk.dtype.kind not in "iuf" or not np.isfinite(chunk).all():
@@ -220,25 +238,27 @@ def read_matrix(
         ends = np.concatenate(list(members("indptr"))).astype(np.int64, copy=False)
         if len(ends) != size + 1 or ends[0] or np.any(ends[1:] < ends[:-1]):
             raise ValueError("its rows are out of order")
-        own, wanted = order.places(pixels.pixels), np.zeros(size, bool)
-        wanted[np.add.outer(np.array(stokes) * order.size, own[own >= 0])] = True
+        in_file = order.places(pixels.pixels)  # -1 outside an image
+        wanted = np.zeros(size, bool)
+        wanted[np.add.outer(np.array(stokes) * order.size, in_file[in_file >= 0])] = True
         wanted &= ends[1:] > ends[:-1]
         starts = np.cumsum(np.append(0, np.diff(ends)[wanted]))
-        index = np.int32 if max(starts[-1], size) < 2**31 else np.int64
-        indices = _kept(members, "indices", ends, wanted, check_indices, index)
-        values = _kept(members, "data", ends, wanted, check_values, float)
+        index_type = np.int32 if max(starts[-1], size) < 2**31 else np.int64
+        indices = _read_entries(members, "indices", ends, wanted, check_indices, index_type)
+        values = _read_entries(members, "data", ends, wanted, check_values, float)
     used = np.zeros(size, bool)
     for part in _parts(indices):
         used[part] = True
     rows, columns = places(np.flatnonzero(wanted)), places(np.flatnonzero(used))
-    number = np.cumsum(used, dtype=index) - 1
-    for part, own in zip(_parts(indices), _parts(values)):
+    # The used columns are numbered anew, in place and in chunks to spare memory.
+    new_column = np.cumsum(used, dtype=index_type) - 1
+    for part, entries in zip(_parts(indices), _parts(values)):
         if iau:
-            own[part >= 2 * order.size] *= -1
-        part[:] = number[part]
+            entries[part >= 2 * order.size] *= -1  # the columns of U
+        part[:] = new_column[part]
     if iau:
-        values[starts[np.searchsorted(rows.stokes, 2)] :] *= -1
-    shape = len(rows.pixels), len(columns.pixels)
-    return MatrixRows(
-        sparse.csr_array((values, indices, starts.astype(index)), shape), rows, columns, sphere
+        values[starts[np.searchsorted(rows.stokes, 2)] :] *= -1  # the rows of U
+    matrix = sparse.csr_array(
+        (values, indices, starts.astype(index_type)), shape=(len(rows.pixels), len(columns.pixels))
     )
+    return MatrixRows(matrix, rows, columns, pixels.sphere)
