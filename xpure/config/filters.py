@@ -35,16 +35,25 @@ GOES_WITH = {
 
 
 class FilterSimulations(Section):
+    """Simulated maps before and after a filter, from which its response is measured."""
+
     input: StokesFile
     output: StokesFile
 
 
 class FourierCut(Section):
+    """The wavenumbers along x and y below which the Fourier modes of a CAR map are cut."""
+
     lx: NonNegative = 0
     ly: NonNegative = 0
 
 
 class FilterSettings(Section):
+    """The filter that a map has been through, given in exactly one of five ways.
+
+    With `apply`, the map's files are not filtered yet, and xpure filters them.
+    """
+
     ring_polynomial: Annotated[Whole, Field(ge=0, le=limits.POLYNOMIAL_DEGREE)] | None = None
     matrix: File | None = None
     fourier: FourierCut | None = None
@@ -61,14 +70,17 @@ class FilterSettings(Section):
 
     @property
     def kind(self) -> str:
+        """The key that gives the filter."""
         return next(key for key in self.one_of if getattr(self, key) is not None)
 
     @property
     def has_operator(self) -> bool:
+        """Whether xpure can apply this kind of filter to a map."""
         return self.kind in GOES_WITH["apply"]
 
     @model_validator(mode="after")
     def _fitting(self) -> Self:
+        """Refuse keys that do not go with this kind of filter, and an empty cut."""
         for key, kinds in GOES_WITH.items():
             if getattr(self, key) and self.kind not in kinds:
                 raise ValueError(
@@ -80,6 +92,8 @@ class FilterSettings(Section):
 
 
 class Template(Section):
+    """A map whose amplitude is fitted to the data and removed."""
+
     file: StokesFile
     columns: Annotated[Columns, Field(min_length=1, max_length=3)] | None = None
     unit: Text | None = None
@@ -88,6 +102,7 @@ class Template(Section):
 
 
 def _several(value: Any) -> Any:
+    """Return a list of templates, from one or from an array that stacks several."""
     if is_array(value):
         return list(value) if map_dimensions(value, 1) > 2 else [value]
     return [value] if isinstance(value, str | Path | Mapping) else value

@@ -11,6 +11,7 @@ MARK = "{split}"
 
 
 def _filled(value: Any, label: str) -> Any:
+    """Return settings with the split's label in place of MARK in all their text and paths."""
     if isinstance(value, str | Path):
         return str(value).replace(MARK, label)
     if isinstance(value, Mapping):
@@ -21,6 +22,7 @@ def _filled(value: Any, label: str) -> Any:
 
 
 def _labels(name: str, splits: Any) -> list[str]:
+    """Return the labels of a map's splits: those that are listed, or 1 to their number."""
     if isinstance(splits, list | tuple):
         return list(map(str, splits))
     if not (str(splits).isdecimal() and len(str(splits)) < 9 and int(splits) <= limits.MAPS):
@@ -31,31 +33,40 @@ def _labels(name: str, splits: Any) -> list[str]:
     return [str(number) for number in range(1, int(splits) + 1)]
 
 
+def _check_files_differ(name: str, shared: Mapping[str, Any]) -> None:
+    """Refuse files that would be the same for all splits. With `add_noise`, the map's may be."""
+    keys = ["simulations"] if shared.get("add_noise") else ["file", "simulations"]
+    for key in keys:
+        if shared.get(key) is not None and MARK not in str([shared[key], shared.get("columns")]):
+            raise ValueError(
+                f"`maps.{name}.{key}` would be the same for all its splits. Put {MARK} "
+                "where their names differ, or list each split as a map of its own."
+            )
+
+
 def expand_groups(config: Any) -> Any:
-    """A map with `splits` becomes that many maps, and a group of its name."""
+    """Return the config with each map that has `splits` made that many maps, and a group of them.
+
+    The group takes the map's name. Anything malformed passes, for the schema to refuse.
+    """
     if not isinstance(config, Mapping) or not isinstance(config.get("maps"), Mapping):
         return config
-    maps, groups = dict[Any, Any](), {}
+    maps: dict[Any, Any] = {}
+    groups = {}
     for name, keys in config["maps"].items():
-        own = {name: keys}
+        expanded = {name: keys}
         if isinstance(keys, Mapping) and keys.get("splits") is not None:
             shared = {key: value for key, value in keys.items() if key != "splits"}
             labels = _labels(name, keys["splits"])
-            for key in ("simulations",) if shared.get("add_noise") else ("file", "simulations"):
-                source = shared.get(key), shared.get("columns")
-                if shared.get(key) is not None and MARK not in str(source):
-                    raise ValueError(
-                        f"`maps.{name}.{key}` would be the same for all its splits. Put {MARK} "
-                        "where their names differ, or list each split as a map of its own."
-                    )
+            _check_files_differ(name, shared)
             groups[name] = [f"{name}_{label}" for label in labels]
-            own = {f"{name}_{label}": _filled(shared, label) for label in labels}
-        if twice := own.keys() & maps.keys():
+            expanded = {f"{name}_{label}": _filled(shared, label) for label in labels}
+        if twice := expanded.keys() & maps.keys():
             raise ValueError(
                 f"`maps.{min(twice)}` is also the name of a split. Rename it; or, to give a split "
                 "keys of its own, list each as a map, as the config.yaml of a run does."
             )
-        maps |= own
+        maps |= expanded
     listed = config.get("splits") or {}
     if not groups or not isinstance(listed, Mapping):
         return {**config, "maps": maps}
@@ -65,6 +76,7 @@ def expand_groups(config: Any) -> Any:
 
 
 def check_groups(groups: Mapping[str, Sequence[str]], maps: Sequence[str]) -> None:
+    """Refuse a group that does not list two or more different maps."""
     for name, members in groups.items():
         if len(members) < 2:
             raise ValueError(
@@ -73,7 +85,8 @@ def check_groups(groups: Mapping[str, Sequence[str]], maps: Sequence[str]) -> No
             )
         for member in members:
             if member not in maps:
-                hint = suggest(member, maps)
-                raise ValueError(f"`splits.{name}` lists `{member}`, which is no map. {hint}")
+                raise ValueError(
+                    f"`splits.{name}` lists `{member}`, which is no map. {suggest(member, maps)}"
+                )
         if len(set(members)) < len(members):
             raise ValueError(f"`splits.{name}` lists a map twice. Remove the repeat.")

@@ -21,14 +21,23 @@ from xpure.config.values import (
 
 
 class Cap(Place):
+    """A circular patch around a place."""
+
     radius_deg: Annotated[Positive, Field(le=180)]
 
 
 class Square(Place):
+    """A square patch around a place."""
+
     side_deg: Annotated[Positive, Field(lt=180)]
 
 
 class Holes(Section):
+    """Discs cut out of a mask: `count` of them at random, or those of a catalogue.
+
+    `radius_arcmin` overrides a catalogue's radii.
+    """
+
     count: Annotated[Whole, Field(ge=0, le=limits.HOLES)] | None = None
     file: File | None = None
     radius_arcmin: Annotated[Positive, Field(le=5400)] | None = None
@@ -44,12 +53,19 @@ class Holes(Section):
 
 
 class Footprint(Section):
+    """A map of hits, weights or variances. The mask keeps only where it is above 0."""
+
     file: File
     column: Text | None = None
     ordering: Ordering | None = None
 
 
 class MaskSettings(ScalarMap):
+    """A mask: at most one file or shape, cut to a footprint, less its holes.
+
+    `threshold` is a share of the mask's peak. It keeps out the ringing of a smoothed mask.
+    """
+
     cap: Cap | None = None
     square: Square | None = None
     footprint: Annotated[Footprint, FileOrSection] | None = None
@@ -60,7 +76,9 @@ class MaskSettings(ScalarMap):
 
     @property
     def has_shape(self) -> bool:
+        """Whether a file, a cap, a square or the balloon scan is given."""
         return any(getattr(self, key) is not None for key in self.exclusive[0])
 
 
+# A `mask` key, which may be absent, or just a file.
 OwnMask = Annotated[MaskSettings, FileOrSection] | None

@@ -29,7 +29,7 @@ from xpure.sources import InMemory, Source, StokesSource, holds_arrays, is_array
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """Names the nearest right word, or all of them."""
+    """Return a sentence that names the choice nearest to a wrong word, or else all of them."""
     by_lower = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.5)
     if nearest:
@@ -38,13 +38,16 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 class Section(BaseModel):
+    """A frozen section of the config, which refuses unknown keys."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
     one_of: ClassVar[Sequence[str]] = ()  # exactly one of these keys is needed
-    exclusive: ClassVar[Sequence[Sequence[str]]] = ()  # at most one key of each group
+    exclusive: ClassVar[Sequence[Sequence[str]]] = ()  # at most one key of each of these lists
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
+        """Refuse unknown keys, and drop empty ones so that they take their defaults."""
         if isinstance(data, Mapping):
             for key in data:
                 if key not in cls.model_fields:
@@ -54,6 +57,7 @@ class Section(BaseModel):
 
     @model_validator(mode="after")
     def _forms(self) -> Self:
+        """Check the keys that are listed in `one_of` and `exclusive`."""
         for keys in (self.one_of, *self.exclusive):
             given = [key for key in keys if getattr(self, key) is not None]
             if len(given) > 1:
@@ -64,6 +68,7 @@ class Section(BaseModel):
 
 
 def _number(value: Any) -> Any:
+    """Prepare a number: refuse true and false, and accept Fortran's D and a typeset minus."""
     if isinstance(value, bool):
         raise ValueError(f"should be a number, not {value}.")
     if isinstance(value, str):
@@ -72,6 +77,7 @@ def _number(value: Any) -> Any:
 
 
 def _whole_number(value: Any) -> Any:
+    """Prepare a whole number, which may be written as 1e3."""
     value = _number(value)
     if isinstance(value, str) and re.fullmatch(r"[\d.]+[eE][+-]?\d{1,2}", value):
         return float(value)
@@ -79,9 +85,12 @@ def _whole_number(value: Any) -> Any:
 
 
 def _path(value: Any, info: ValidationInfo) -> Path:
+    """Return an absolute path, counted from the config's folder."""
     if not isinstance(value, str | os.PathLike):
-        is_plain = isinstance(value, int | float | list | dict) and "<" not in repr(value)
-        raise ValueError(f"should be a path{f', not {value!r:.60}' * is_plain}.")
+        # Python's own spellings, as in <object at 0x...>, mean nothing to the writer of a config.
+        if isinstance(value, int | float | list | dict) and "<" not in repr(value):
+            raise ValueError(f"should be a path, not {value!r:.60}.")
+        raise ValueError("should be a path.")
     if "\0" in str(value):
         raise ValueError("a path cannot hold a NUL character.")
     folder = (info.context or {}).get("folder", Path.cwd())
@@ -89,6 +98,7 @@ def _path(value: Any, info: ValidationInfo) -> Path:
 
 
 def _source(value: Any, info: ValidationInfo) -> Source:
+    """Return a path, or an array that stands for a file where the caller allows arrays."""
     if not holds_arrays(value):
         return _path(value, info)
     if not (info.context or {}).get("arrays"):
@@ -97,6 +107,7 @@ def _source(value: Any, info: ValidationInfo) -> Source:
 
 
 def _stokes_source(value: Any, info: ValidationInfo) -> StokesSource:
+    """Return one source, or the paths of T, Q and U, or of Q and U, in that order."""
     if isinstance(value, Mapping) and "".join(sorted(value)) in ("QTU", "QU"):
         value = [value[letter] for letter in "TQU" if letter in value]
     if holds_arrays(value) or not isinstance(value, list | tuple | Mapping):
@@ -109,12 +120,13 @@ def _stokes_source(value: Any, info: ValidationInfo) -> StokesSource:
 
 
 def _dump_source(source: StokesSource, info: SerializationInfo) -> Any:
-    """The context of a dump may be a function that gives the text for each file."""
+    """Return the text for a source. The dump's context may be a function that gives it."""
     text = info.context or str
     return tuple(map(text, source)) if isinstance(source, tuple) else text(source)
 
 
 def _name(value: str) -> str:
+    """Return a name, if it is fit for FITS headers and file names."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.+-]*", value) or len(value) > limits.NAME_LENGTH:
         raise ValueError(
             f"{value!r} cannot be a name, as names go into FITS headers and file names. Use up to "
@@ -124,10 +136,12 @@ def _name(value: str) -> str:
 
 
 def _text(value: Any) -> Any:
+    """Return a number as text, so that a map or a column may be called 150."""
     return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
 def _listed(value: Any) -> Any:
+    """Return a single value or an array as a list."""
     if hasattr(value, "tolist"):
         return value.tolist()
     return [value] if isinstance(value, str | int | Path) else value
@@ -154,6 +168,7 @@ Files = Annotated[
     BeforeValidator(lambda v: [v] if is_array(v) else _listed(v)),
     Field(min_length=1),
 ]
+# A bare path or array stands for a section that has only `file`.
 FileOrSection = BeforeValidator(
     lambda v: {"file": v} if isinstance(v, str | Path) or holds_arrays(v) else v
 )
@@ -164,6 +179,8 @@ Columns = Annotated[tuple[Text, ...], OneOrMore]
 
 
 class Place(Section):
+    """A position on the sky."""
+
     lon_deg: Annotated[Number, Field(ge=-360, le=360)] = 0
     lat_deg: Annotated[Number, Field(ge=-90, le=90)] = 0
 
@@ -178,5 +195,7 @@ class ScalarMap(Section):
 
 
 class MultipoleRange(Section):
+    """Optional limits on the multipoles that a test or a fit uses."""
+
     lmin: Annotated[Whole, Field(ge=0)] | None = None
     lmax: Multipole | None = None
