@@ -1,76 +1,95 @@
-"""The tables that end a run's log."""
+"""The summary that ends a run's log: band powers, null tests, angles and the fit."""
 
 import logging
+import math
 
 import numpy as np
 
 from xpure.inference.null_tests import LOW_PROBABILITY
-from xpure.outputs.panels import FIT_CAVEAT, Panel, describe_fit, panels, rows_of
+from xpure.outputs.panels import (
+    FIT_CAVEAT,
+    Panel,
+    angles_of,
+    describe_fit,
+    null_tests_of,
+    panels_of,
+)
 from xpure.records.results import Results
 
 log = logging.getLogger(__name__)
 
-MOST_PAIRS = 3
+MOST_PANELS = 3
 MOST_BANDS = 30
 
 
-def _log_table(subject: Panel, formalism: str, weighting: object) -> None:
-    bands, kind = subject.tables[formalism], subject.errors_from[formalism]
-    source = f", errors from {kind}" if kind else ""
-    log.info("\n%s, %s: %s, %s in uK^2%s", subject.name, formalism, subject.what, weighting, source)
-    width, first, last = 19 if source else 11, bands["ELL_MIN"], bands["ELL_MAX"]
-    log.info("%11s%s", "l", "".join(f"{spectrum:>{width}}" for spectrum in subject.spectra))
-    columns = [
-        (subject.values(formalism, s), subject.errors(formalism, s)) for s in subject.spectra
-    ]
-    for b in range(0, len(first), -(-len(first) // MOST_BANDS)):
-        cells = (f"{v[b]:.4g}" + ("" if e is None else f" ({e[b]:.2g})") for v, e in columns)
-        log.info(
-            "%11s%s", f"{first[b]}-{last[b]}", "".join(f" {cell:>{width - 1}}" for cell in cells)
-        )
+def _log_panel(panel: Panel, formalism: str, weighting: object) -> None:
+    """Log a table of band powers, with errors in brackets. Of many bands, it shows every n-th."""
+    source = panel.errors_from[formalism]
+    log.info(
+        "\n%s, %s: %s, %s in uK^2%s",
+        panel.name, formalism, panel.description, weighting,
+        f", errors from {source}" if source else "",
+    )  # fmt: skip
+    width = 19 if source else 11
+    log.info("%11s%s", "l", "".join(spectrum.rjust(width) for spectrum in panel.spectra))
+    first, last = panel.tables[formalism]["ELL_MIN"], panel.tables[formalism]["ELL_MAX"]
+    for band in range(0, len(first), math.ceil(len(first) / MOST_BANDS)):
+        line = f"{first[band]}-{last[band]}".rjust(11)
+        for spectrum in panel.spectra:
+            cell = f" {panel.values(formalism, spectrum)[band]:.4g}"
+            if (errors := panel.errors(formalism, spectrum)) is not None:
+                cell += f" ({errors[band]:.2g})"
+            line += cell.rjust(width)
+        log.info("%s", line)
 
 
 def _log_checks(results: Results, formalism: str) -> None:
+    """Log the precision of the stochastic trace, the worst null test and the rotation angles."""
     matrices = results.tables(formalism, "covariance")
     if "TRACE_ERROR" in matrices:
-        error, variance = (np.diag(matrices[name].values) for name in ("TRACE_ERROR", "TRACE"))
-        percent = 100 * error / np.maximum(variance, 1e-300)
+        variance = np.maximum(np.diag(matrices["TRACE"].values), 1e-300)
+        percent = 100 * np.diag(matrices["TRACE_ERROR"].values) / variance
         log.info(
             "%s: trace variances are known to %.1f%% (median), %.1f%% (worst)",
             formalism, np.median(percent), percent.max(),
         )  # fmt: skip
-    if tests := rows_of(results, formalism, "null_tests", "NULL_TESTS"):
-        name, spectra, against, *_, lowest = min(tests, key=lambda test: test[-1])
-        failed = sum(test[-1] < LOW_PROBABILITY for test in tests)
+    if tests := null_tests_of(results, formalism):
+        worst = min(tests, key=lambda test: test["PTE"])
+        failures = sum(test["PTE"] < LOW_PROBABILITY for test in tests)
         log.info(
             "%s: %d null tests, %d with a PTE under %g; lowest %.2g (%s, %s against %s)",
-            formalism, len(tests), failed, LOW_PROBABILITY, lowest, name, spectra, against,
+            formalism, len(tests), failures, LOW_PROBABILITY,
+            worst["PTE"], worst["PAIR"], worst["SPECTRA"], worst["AGAINST"],
         )  # fmt: skip
-    angles = rows_of(results, formalism, "rotation", "OBSERVED")
-    for angle in angles if len(results.maps) > 1 else angles[:1]:
-        log.info("%s: rotation angle of %s = %.3f +- %.3f deg", formalism, *angle)
+    for angle in angles_of(results, formalism, "OBSERVED"):
+        log.info(
+            "%s: rotation angle of %s = %.3f +- %.3f deg",
+            formalism, angle["MAP"], angle["ALPHA"], angle["ALPHA_ERR"],
+        )  # fmt: skip
 
 
 def _log_fit(results: Results, formalism: str) -> None:
+    """Log the table of fitted parameters, or of their forecast errors if there are no data."""
     fit = results.fit(formalism)
     kind = "fit" if "VALUE" in fit.columns else "forecast"
     log.info("\n%s: %s from %s", formalism, kind, describe_fit(fit.meta))
-    log.info("%s", "".join(f"{title.lower():>12}" for title in fit.colnames))
-    for name, *values in fit:
-        log.info("%12s%s", name, "".join(f"{value:12.4g}" for value in values))
-    for name, error in fit["PARAMETER", "ERROR"]:
-        if name == "r":
-            log.info("sigma(r) = %.2g", error)
+    numbers = [name for name in fit.colnames if name != "PARAMETER"]
+    log.info("%12s%s", "parameter", "".join(f"{name.lower():>12}" for name in numbers))
+    for row in fit:
+        log.info("%12s%s", row["PARAMETER"], "".join(f"{row[name]:12.4g}" for name in numbers))
+    for row in fit[fit["PARAMETER"] == "r"]:
+        log.info("sigma(r) = %.2g", row["ERROR"])
     log.info("%s", FIT_CAVEAT)
 
 
 def log_results(results: Results) -> None:
-    shown = panels(results)
+    """Log the summary of a run: for each formalism its first panels, its checks and its fit."""
+    panels = panels_of(results)
     for formalism in results.formalisms:
-        for subject in shown[:MOST_PAIRS]:
-            _log_table(subject, formalism, results.cards["WEIGHT"])
-        if len(shown) > MOST_PAIRS:
-            log.info("(%d more are in the results)", len(shown) - MOST_PAIRS)
+        for panel in panels[:MOST_PANELS]:
+            _log_panel(panel, formalism, results.cards["WEIGHT"])
+        if len(panels) > MOST_PANELS:
+            log.info("(%d more are in the results)", len(panels) - MOST_PANELS)
         _log_checks(results, formalism)
         if results.tables(formalism, "fit"):
             _log_fit(results, formalism)

@@ -7,13 +7,14 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from jinja2 import UndefinedError
 from running import (
     cli,
     small_config,
 )
 
 import xpure
-from xpure.outputs.report.markup import measured
+from xpure.outputs.report.rendering import measured, render
 
 
 def test_the_report_is_drawn_from_the_files_and_self_contained(split_run, tmp_path):
@@ -78,13 +79,30 @@ def test_the_verdict_lists_failures_and_keeps_all_text_as_text(split_run, tmp_pa
     assert "Observed data: A, B, C" in page.verdict and hostile in page.verdict
 
 
+def test_tables_are_read_by_column_name(mock, tmp_path):
+    files = dict(mock.files)
+    for path in files:
+        if path.endswith(("/null_tests", "/rotation")):
+            files[path] = {
+                name: replace(table, columns=dict(reversed(table.columns.items())))
+                for name, table in files[path].items()
+            }
+    reordered = Page(replace(mock, files=files), tmp_path / "report.html")
+    assert reordered.text == Page(mock, tmp_path / "report.html").text
+
+
+def test_a_template_refuses_a_missing_value():
+    with pytest.raises(UndefinedError, match="angles"):
+        render("sections/rotation.html")
+
+
 def test_the_figure_shows_the_numbers_of_the_results(mock):
     figure = xpure.figure(mock, "spectra", "A")
     assert figure._repr_png_().startswith(b"\x89PNG")
-    panels = {
+    stacks = {
         axes.get_title(): (axes, strip) for axes, strip in zip(figure.axes[::2], figure.axes[1::2])
     }
-    axes, strip = panels["TB"]
+    axes, strip = stacks["TB"]
 
     def place_of(axes, values):
         (line,) = (

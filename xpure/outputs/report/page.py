@@ -1,270 +1,191 @@
-"""The report: the verdict, figures and tables of a run in one self-contained page."""
+"""The report: the verdict, figures and tables of a run in one self-contained page.
 
-from collections.abc import Iterable, Mapping
+This module prepares plain records, and the templates lay them out. A new section is one template
+in templates/sections, and one line in `_sections`.
+"""
+
+import base64
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from xpure.formats.atomic import atomic_path, write_text
 from xpure.inference.null_tests import LOW_PROBABILITY
 from xpure.names import pair_name
 from xpure.outputs.panels import (
     FIT_CAVEAT,
+    MEAN,
     Panel,
+    angles_of,
     describe_data,
     describe_fit,
-    panels,
-    rows_of,
+    null_tests_of,
+    panels_of,
 )
-from xpure.outputs.report import markup
 from xpure.outputs.report.figures import MOST_CORRELATED_PAIRS, figure_makers
-from xpure.outputs.report.markup import Html, folded, join, measured, note, tag
+from xpure.outputs.report.rendering import measured, render
 from xpure.outputs.report.verdict import verdict
 from xpure.records.results import Results
 
-MOST_DRAWN = 10
-GRID_FROM_MAPS = 4
+MOST_DRAWN = 10  # figures in a section
+GRID_FROM_MAPS = 4  # with so many maps, one grid a spectrum stands for the figures of all pairs
 MOST_TABULATED = 50_000  # band powers
-FIT_TITLES = {
-    "FIDUCIAL": "Fiducial", "VALUE": "Fitted", "ERROR": "σ", "MEAN": "Mean of realisations",
-    "STD": "Their scatter",
-}  # fmt: skip
-QUANTITIES = {"Dl": "Dℓ = ℓ(ℓ+1)Cℓ/2π", "Cl": "Cℓ"}
-CAPTIONS = {
-    "errors": "Error bars over the Fisher estimate, which counts the modes in the mask. Above 1, "
-    "the window or leakage from E costs precision. Uneven noise can bring it below 1.",
-    "windows": "The weights on the sky, with axes in degrees, north up and east left. Grey is "
-    "unobserved. Where windows change with the band, these are the first two bands and the last.",
-    "correlation": "Correlation between band powers, from the covariance behind the error bars. "
-    f"Bands run from low to high ℓ within each spectrum. At most {MOST_CORRELATED_PAIRS} pairs "
-    "are shown.",
-    "grid": "Each panel has the band powers of one pair, with their 1σ errors. In a mixed "
-    "spectrum, the first letter is the first map's. An open arrowhead is beyond the axis.",
-    "nulls": "The probability to exceed each χ². Orange is a poor fit, and blue suggests errors "
-    "that are too large. The histograms should be flat, up to tests that fail together.",
-    "transfer": "What filters and templates leave of each band's power, and how much E they turn "
-    "into B. The band powers are corrected for both, but their errors are larger for it.",
-    "noise": "Points are measured, and lines are the smooth models behind the errors. Both are at "
-    "the weighted depth of the mask.",
-}
+
+# A table with a column for each formalism: by the two labels of a row, and then by formalism.
+ByFormalism = dict[tuple[str, str], dict[str, Any]]
 
 
-class _Pictures:
+class Picture(NamedTuple):
+    """A figure as the page holds it: a PNG file in base 64."""
+
+    description: str
+    base64: str
+
+
+class Pictures:
     """Draws figures for the page, and with a `folder` also keeps each as a file."""
 
     def __init__(self, results: Results, folder: Path | None) -> None:
-        self.makers, self.folder = figure_makers(results), folder
+        self.makers = figure_makers(results)
+        self.folder = folder
 
-    def one(self, kind: str, name: str, caption: str | None = None) -> Html:
+    def draw(self, kind: str, name: str) -> Picture | None:
+        """Draw one figure, or return None if the results lack what it needs."""
         figure = self.makers[kind][name]()
         if figure is None:
-            return Html()
+            return None
         png = figure.png()
         if self.folder is not None:
             with atomic_path(self.folder / f"{kind}_{name}.png") as temporary:
                 temporary.write_bytes(png)
-        return markup.picture(png, f"{kind} of {name}", caption or CAPTIONS[kind])
+        return Picture(f"{kind} of {name}", base64.b64encode(png).decode())
 
-    def section(self, kind: str, names: Iterable[str] | None = None) -> Html:
-        drawn = {
-            name: self.one(kind, name) for name in (self.makers[kind] if names is None else names)
-        }
-        return _first_open({name: html for name, html in drawn.items() if html})
-
-
-def _first_open(parts: Mapping[str, Html]) -> Html:
-    if len(parts) == 1:
-        return join(*parts.values())
-    return join(
-        *(
-            folded(tag("strong", name), html, is_open=not n)
-            for n, (name, html) in enumerate(parts.items())
-        )
-    )
+    def gallery(self, kind: str, names: Iterable[str] | None = None) -> dict[str, Picture]:
+        """Draw the figures of these names, by default all, and leave out those that cannot be."""
+        if names is None:
+            names = self.makers[kind]
+        drawn = {name: self.draw(kind, name) for name in names}
+        return {name: picture for name, picture in drawn.items() if picture is not None}
 
 
-def _spectra_caption(subject: Panel) -> str:
-    first = next(iter(subject.tables)), subject.spectra[0]
-    has_errors = any(subject.errors_from.values())
-    has_theory = subject.expected(*first) is not None
-    text = (
-        f"Band powers of {subject.name}: {subject.what}"
-        + ", with the 1σ errors of one sky" * has_errors
-        + ". "
-    )
-    if has_theory and subject.suffix != "_EXPECTED":
-        text += (
-            "Dashes are the theory seen through each estimator's band-power windows: compare with "
-            "those, not with the grey curve. "
-        )
-        unit = "errors of the mean" if subject.suffix else "error bars"
-        text += f"Strips show the difference in {unit}, shaded to ±2. " * has_errors
-    return (
-        text
-        + "Formalisms stand side by side in each band. " * (len(subject.tables) > 1)
-        + "An open arrowhead is a point beyond the axis."
-    )
+def _band_rows(panel: Panel, formalism: str) -> list[list[str]]:
+    """Return the text of a table: for each band its range in l, and then each spectrum's value."""
+    bands = panel.tables[formalism]
+    rows = [[f"{first}–{last}"] for first, last in zip(bands["ELL_MIN"], bands["ELL_MAX"])]
+    for spectrum in panel.spectra:
+        errors = panel.errors(formalism, spectrum)
+        for band, value in enumerate(panel.values(formalism, spectrum)):
+            rows[band].append(measured(value, None if errors is None else errors[band]))
+    return rows
 
 
-def _band_table(results: Results, subject: Panel, formalism: str) -> Html:
-    bands = subject.tables[formalism]
-    columns = [[f"{a}–{b}" for a, b in zip(bands["ELL_MIN"], bands["ELL_MAX"])]]
-    for spectrum in subject.spectra:
-        values, errors = subject.values(formalism, spectrum), subject.errors(formalism, spectrum)
-        columns.append(
-            [measured(v, None if errors is None else errors[b]) for b, v in enumerate(values)]
-        )
-    is_open = formalism == results.formalisms[-1]
-    quantity = QUANTITIES[str(results.cards["WEIGHT"])]
-    title = f"Table, {formalism}: {quantity} in µK², {subject.what}"
-    return folded(title, markup.table(["ℓ", *subject.spectra], zip(*columns)), is_open=is_open)
-
-
-def _band_powers(results: Results, ranked: list[Panel], pictures: _Pictures) -> Html:
-    drawn, others, room = dict[str, Html](), [], MOST_TABULATED
+def _band_powers(results: Results, panels: list[Panel], pictures: Pictures) -> dict[str, Any]:
+    """Share out the section's figures and tables among the panels, which come by importance."""
+    drawn: dict[str, dict[str, Any]] = {}
     in_grids = len(results.maps) >= GRID_FROM_MAPS
     if in_grids:
-        spectra = sorted(pictures.makers["grid"], key=lambda name: name != "BB")
-        drawn = {f"{name} of all pairs": pictures.one("grid", name) for name in spectra}
-    pairs = {pair_name(*pair) for pair in results.pairs}
-    for subject in ranked:
-        room -= len(subject.tables) * len(subject.spectra) * len(subject.bands["ELL"])
-        tables = [_band_table(results, subject, f) for f in subject.tables if room >= 0]
-        if len(drawn) < MOST_DRAWN and not (in_grids and subject.name in pairs):
-            drawn[subject.name] = join(
-                pictures.one("spectra", subject.name, _spectra_caption(subject)), *tables
-            )
+        for spectrum in sorted(pictures.makers["grid"], key=lambda name: name != "BB"):
+            drawn[f"{spectrum} of all pairs"] = {"grid": pictures.draw("grid", spectrum)}
+    only_tabulated = []
+    room = MOST_TABULATED
+    for panel in panels:
+        room -= len(panel.tables) * len(panel.spectra) * len(panel.bands["ELL"])
+        tables = {f: _band_rows(panel, f) for f in panel.tables} if room >= 0 else {}
+        entry = {"panel": panel, "is_mean": panel.suffix == MEAN, "tables": tables}
+        if len(drawn) < MOST_DRAWN and not (in_grids and panel.is_pair):
+            drawn[panel.name] = entry | {"picture": pictures.draw("spectra", panel.name)}
         elif tables:
-            others.append(folded(subject.name, *tables))
-    return join(
-        _first_open(drawn),
-        folded(f"The tables of {len(others)} pairs", *others) if others else "",
-        note("The tables that do not fit in this page are in the FITS files.") if room < 0 else "",
-    )
+            only_tabulated.append(entry)
+    return {"drawn": drawn, "only_tabulated": only_tabulated, "is_cut_short": room < 0}
 
 
-def _by_formalism(
-    results: Results, titles: list[str], rows: Mapping[tuple[str, ...], Mapping[str, object]]
-) -> Html:
-    cells = ([*key, *(row.get(f, "") for f in results.formalisms)] for key, row in rows.items())
-    return markup.table([*titles, *results.formalisms], cells)
-
-
-def _null_tests(results: Results, pictures: _Pictures) -> Html:
-    by_name: dict[str, dict[tuple[str, ...], dict[str, object]]] = {}
-    failures: dict[str, int] = {}
+def _null_tests(results: Results, pictures: Pictures) -> dict[str, Any]:
+    """Sort the null tests by pair or combination of splits, and chart them if those are many."""
+    splits = results.tables(results.formalisms[0], "splits")
+    tested: dict[str, dict[str, Any]] = {}
+    cards = None
     for formalism in results.formalisms:
-        for name, spectra, against, chi2, dof, pte in rows_of(
-            results, formalism, "null_tests", "NULL_TESTS"
-        ):
-            text, fails = f"{chi2:.1f} / {dof}, PTE {pte:.2g}", pte < LOW_PROBABILITY
-            row = by_name.setdefault(name, {}).setdefault((spectra, against), {})
-            row[formalism] = tag("mark", text) if fails else text
-            failures[name] = failures.get(name, 0) + fails
+        for test in null_tests_of(results, formalism):
+            name = test["PAIR"]
+            meaning = splits[name].cards["MEANING"] if name in splits else None
+            entry = tested.setdefault(
+                name, {"name": name, "meaning": meaning, "failures": 0, "rows": {}}
+            )
+            entry["rows"].setdefault((test["SPECTRA"], test["AGAINST"]), {})[formalism] = test
+            if test["PTE"] < LOW_PROBABILITY:
+                entry["failures"] += 1
             cards = results.tables(formalism, "null_tests")["NULL_TESTS"].cards
-    if not by_name:
-        return Html()
-    parts = [
-        note(
-            f"χ² over ℓ = {cards['ELL_MIN']} to {cards['ELL_MAX']}, its degrees of freedom, and "
-            f"the probability to exceed it (PTE), marked if under {LOW_PROBABILITY}. Tests that "
-            "share maps or spectra are correlated, so failures come in groups."
-        )
+    charts = pictures.gallery("nulls", results.formalisms[::-1]) if len(tested) > MOST_DRAWN else {}
+    return {"tested": list(tested.values()), "cards": cards, "charts": charts}
+
+
+def _fits(results: Results) -> list[dict[str, Any]]:
+    """Return each formalism's table of fitted parameters, with the last formalism first."""
+    tables = {f: results.fit(f) for f in results.formalisms[::-1] if results.tables(f, "fit")}
+    return [
+        {"formalism": formalism, "table": table, "description": describe_fit(table.meta)}
+        for formalism, table in tables.items()
     ]
-    splits, passing = results.tables(results.formalisms[0], "splits"), list[Html]()
-    for name, rows in by_name.items():
-        meaning = f", {splits[name].cards['MEANING']}" if name in splits else ""
-        outcome = tag("mark", f"{failures[name]} failed") if failures[name] else "all pass"
-        table = _by_formalism(results, ["Spectra", "Against"], rows)
-        fold = folded(
-            join(tag("strong", name), meaning, ": ", outcome), table, is_open=len(by_name) == 1
-        )
-        (parts if failures[name] or len(by_name) <= MOST_DRAWN else passing).append(fold)
-    if len(by_name) > MOST_DRAWN:
-        failing = [folded(f"{len(parts) - 1} with a failed test", *parts[1:])] * (len(parts) > 1)
-        parts = [pictures.section("nulls", results.formalisms[::-1]), parts[0], *failing]
-    return join(*parts, folded(f"{len(passing)} that pass all", *passing) if passing else "")
 
 
-def _fits(results: Results) -> Html:
-    parts = []
-    for formalism in results.formalisms[::-1]:
-        if results.tables(formalism, "fit"):
-            fit = results.fit(formalism)
-            titles = [name for name in FIT_TITLES if name in fit.columns]
-            rows = ([name, *(f"{x:.3g}" for x in row)] for name, *row in fit["PARAMETER", *titles])
-            table = markup.table([formalism, *map(FIT_TITLES.__getitem__, titles)], rows)
-            parts += [table, note(describe_fit(fit.meta))]
-    return join(*parts, note(FIT_CAVEAT)) if parts else Html()
+def _angles(results: Results) -> ByFormalism:
+    """Return the rotation angles in degrees, by map and by what they were measured from."""
+    observed: ByFormalism = {}
+    simulated: ByFormalism = {}
+    for formalism in results.formalisms:
+        for row in angles_of(results, formalism, "OBSERVED"):
+            maps = [row["MAP"]] if row["MAP"] in results.maps else results.maps
+            cells = observed.setdefault((row["MAP"], describe_data(results, maps)), {})
+            cells[formalism] = measured(row["ALPHA"], row["ALPHA_ERR"])
+        for row in angles_of(results, formalism, "SIMULATED"):
+            cells = simulated.setdefault((row["MAP"], "realisations: mean and scatter"), {})
+            cells[formalism] = measured(row["ALPHA_MEAN"], row["ALPHA_STD"])
+    return observed | simulated
 
 
-def _angles(results: Results) -> Html:
-    rows: dict[tuple[str, ...], dict[str, object]] = {}
-    for kind, what in (("OBSERVED", None), ("SIMULATED", "realisations: mean and scatter")):
-        for formalism in results.formalisms:
-            angles = rows_of(results, formalism, "rotation", kind)
-            for name, angle, error in angles if len(results.maps) > 1 else angles[:1]:
-                maps = [name] if name in results.maps else results.maps
-                origin = what or describe_data(results, maps)
-                rows.setdefault((name, origin), {})[formalism] = measured(angle, error)
-    explanation = note(
-        "In degrees, for Q + iU → (Q + iU) exp(2iα) in the HEALPix convention. This is the sum of "
-        "cosmic birefringence and the instrument's miscalibration."
-    )
-    return join(explanation, _by_formalism(results, ["Map", "From"], rows)) if rows else Html()
+def _sections(results: Results, pictures: Pictures) -> dict[str, str]:
+    """Return the HTML of each section by its heading, in the page's order. Some may be empty."""
+    panels = panels_of(results)
+    if len(panels) > MOST_DRAWN:  # of many pairs, the cross-spectra of single maps come last
+        panels.sort(key=lambda panel: panel.is_pair and len(set(panel.maps)) > 1)
+    first_panels = [panel.name for panel in panels[:MOST_DRAWN]]
+    autos = {pair_name(name, name) for name in results.maps}
+    filtered = sorted(pictures.makers["transfer"], key=lambda pair: pair not in autos)
+    amplitudes = {name: results.templates(name) for name in results.files.get("templates", {})}
 
+    def section(template: str, **values: object) -> str:
+        return render(f"sections/{template}.html", results=results, **values)
 
-def _templates(results: Results) -> Html:
-    tables = {}
-    for name in results.files.get("templates", {}):
-        rows = ((*row[:2], f"{row[2]:.5g}") for row in results.templates(name))
-        tables[name] = markup.table(["Template", "Field", f"Amplitude in {name}"], rows)
-    return _first_open(tables)
+    return {
+        "Fit": section("fit", fits=_fits(results), caveat=FIT_CAVEAT),
+        "Band powers": section("band_powers", **_band_powers(results, panels, pictures)),
+        "Null tests": section("null_tests", **_null_tests(results, pictures)),
+        "Rotation angle": section("rotation", angles=_angles(results)),
+        "Filters": section("filters", pictures=pictures.gallery("transfer", filtered[:MOST_DRAWN])),
+        "Templates": section("amplitudes", amplitudes=amplitudes),
+        "Noise": section("noise", pictures=pictures.gallery("noise")),
+        "Errors": section("errors", pictures=pictures.gallery("errors", first_panels)),
+        "Correlations": section(
+            "correlations",
+            pictures=pictures.gallery("correlation", results.formalisms[::-1]),
+            most_pairs=MOST_CORRELATED_PAIRS,
+        ),
+        "Windows": section("windows", pictures=pictures.gallery("windows")),
+        "Inputs": section("inputs"),
+    }
 
 
 def write_report(results: Results, path: Path, name: str, plots: Path | None = None) -> None:
-    """With `plots`, each figure is also written into that folder."""
-    pictures = _Pictures(results, plots)
-    # Of many pairs, the cross-spectra of single maps come last.
-    ranked = panels(results)
-    if len(ranked) > MOST_DRAWN:
-        ranked.sort(key=lambda s: s.maps[0] != s.maps[1] and s.name == pair_name(*s.maps[:2]))
-    autos = {pair_name(name, name) for name in results.maps}
-    filtered = sorted(pictures.makers["transfer"], key=lambda pair: pair not in autos)
-    sections = {
-        "Fit": _fits(results),
-        "Band powers": _band_powers(results, ranked, pictures),
-        "Null tests": _null_tests(results, pictures),
-        "Rotation angle": _angles(results),
-        "Filters": pictures.section("transfer", filtered[:MOST_DRAWN]),
-        "Templates": _templates(results),
-        "Noise": pictures.section("noise"),
-        "Errors": pictures.section("errors", (subject.name for subject in ranked[:MOST_DRAWN])),
-        "Correlations": pictures.section("correlation", results.formalisms[::-1]),
-        "Windows": pictures.section("windows"),
-        "Inputs": join(
-            markup.bullets(results.inputs),
-            folded("The resolved config", tag("pre", results.config)),
-        ),
-    }
-    sections = {title: html for title, html in sections.items() if html}
-    cards, title = results.cards, f"xpure: {name}"
-    date = str(cards["DATE"]).replace("T", " ")
-    write_text(
-        path,
-        markup.page(
-            title,
-            tag("h1", title),
-            note(f"{cards['CREATOR']}, {date} UTC, run {cards['RUN_ID']}"),
-            verdict(results),
-            tag(
-                "nav",
-                *(
-                    join(tag("a", heading, href=f"#s{n}"), " ")
-                    for n, heading in enumerate(sections)
-                ),
-            ),
-            *(
-                join(tag("h2", heading, id=f"s{n}"), html, Html("\n"))
-                for n, (heading, html) in enumerate(sections.items())
-            ),
-        ),
+    """Write the report of the run called `name` as one HTML page, with its figures inside.
+
+    With `plots`, each figure is also written into that folder.
+    """
+    sections = _sections(results, Pictures(results, plots))
+    page = render(
+        "page.html",
+        name=name,
+        cards=results.cards,
+        verdict=verdict(results),
+        sections={heading: html for heading, html in sections.items() if html},
     )
+    write_text(path, page + "\n")

@@ -1,5 +1,6 @@
 """Figures that sum up many maps: a grid of all pairs, all null tests, and measured noise."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,111 +9,128 @@ from matplotlib.ticker import MaxNLocator
 
 from xpure.inference.null_tests import LOW_PROBABILITY
 from xpure.names import CROSS_SPECTRA, pair_name
-from xpure.outputs.panels import Panel, rows_of
+from xpure.outputs.panels import Panel, Row, null_tests_of
 from xpure.outputs.report.spectra_figures import (
-    SYMBOLS,
+    POWER_LABELS,
     THEORY_MARKS,
     Figure,
+    add_legend,
     draw_band_powers,
-    legend,
 )
 from xpure.records.results import Results
 
-MOST_IN_GRID = 12
-MOST_NAMED_ROWS = 130
-TEXT: dict[str, Any] = {"fontsize": 9, "parse_math": False}
+MOST_IN_GRID = 12  # maps
+MOST_NAMED_COLUMNS = 130  # in a chart of null tests
 PTE_STEPS = (0, LOW_PROBABILITY / 10, LOW_PROBABILITY, 0.05, 0.95, 0.99, 1)
 PTE_COLOURS = ("#7f2704", "#D55E00", "#fdd0a2", "#dfe5ea", "#c6dbef", "#4292c6")
+ALL_ODD = "all odd"  # the joint test of the odd-parity spectra
+TESTED_SPECTRA = (ALL_ODD, *CROSS_SPECTRA)
 
 
-def grid_figure(results: Results, by_name: dict[str, Panel], spectrum: str) -> Figure | None:
-    """Rows are the first map of a pair. Below the diagonal stand ET, BT and BE."""
-    names, panels = list(results.maps)[:MOST_IN_GRID], {}
-    for i, j in np.ndindex(len(names), len(names)):
-        subject = by_name.get(pair_name(names[min(i, j)], names[max(i, j)]))
-        own = spectrum if i <= j else spectrum[::-1]
-        if subject and own in subject.spectra and (i <= j or own != spectrum):
-            panels[i, j] = subject, own
-    if not panels:
+def grid_figure(results: Results, panels: dict[str, Panel], spectrum: str) -> Figure | None:
+    """Draw one spectrum of all pairs of maps, or return None if no pair has it.
+
+    Rows are the first map of a pair. Below the diagonal stand ET, BT and BE.
+    """
+    names = list(results.maps)[:MOST_IN_GRID]
+    size = len(names)
+    cells = {}
+    for row, column in np.ndindex(size, size):
+        panel = panels.get(pair_name(names[min(row, column)], names[max(row, column)]))
+        shown = spectrum if row <= column else spectrum[::-1]
+        is_repeat = row > column and shown == spectrum
+        if panel is not None and shown in panel.spectra and not is_repeat:
+            cells[row, column] = panel, shown
+    if not cells:
         return None
-    first, size = next(iter(panels.values()))[0], len(names)
-    symbol = SYMBOLS[str(results.cards["WEIGHT"])]
-    is_mixed = any(subject.what != first.what for subject, _ in panels.values())
-    title = f"{spectrum} of all pairs" + f": {first.what}" * (not is_mixed)
+    first, _ = next(iter(cells.values()))
+    is_mixed = any(panel.description != first.description for panel, _ in cells.values())
+    title = f"{spectrum} of all pairs" + ("" if is_mixed else f": {first.description}")
     figure = Figure(max(2.1 * size, 7), 1.65 * size + 1, title)
-    cells = figure.add_gridspec(size, size)
-    for (i, j), (subject, own) in panels.items():
-        axes = figure.add_subplot(cells[i, j])
-        draw_band_powers(axes, subject, own, is_small=True)
-        axes.set_title(f"{names[i]} × {names[j]}" + f"\n{subject.what}" * is_mixed, pad=3, **TEXT)
-        axes.tick_params(which="both", labelsize=7, labelbottom=(i + 1, j) not in panels)
+    layout = figure.add_gridspec(size, size)
+    for (row, column), (panel, shown) in cells.items():
+        axes = figure.add_subplot(layout[row, column])
+        draw_band_powers(axes, panel, shown, is_small=True)
+        title = f"{names[row]} × {names[column]}" + (f"\n{panel.description}" if is_mixed else "")
+        axes.set_title(title, pad=3, fontsize=9, parse_math=False)
+        is_lowest = (row + 1, column) not in cells
+        axes.tick_params(which="both", labelsize=7, labelbottom=is_lowest)
         axes.yaxis.get_offset_text().set_fontsize(7)
         axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.grid(alpha=0.2)
-        if (i + 1, j) not in panels:
+        if is_lowest:
             axes.set_xlabel(r"$\ell$", labelpad=0)
-    figure.supylabel(rf"${symbol}$ [$\mu$K$^2$]")
-    marks = (
-        first.suffix != "_EXPECTED"
-        and first.expected(results.formalisms[0], first.spectra[0]) is not None
-    )
-    legend(figure, first, {"theory through the windows": THEORY_MARKS} if marks else {})
+    figure.supylabel(POWER_LABELS[str(results.cards["WEIGHT"])])
+    others = {"theory through the windows": THEORY_MARKS} if first.has_theory else {}
+    add_legend(figure, first, others)
     return figure
 
 
-def _pte_chart(axes: Any, tests: list[tuple[Any, ...]], title: str) -> Any:
-    """A column for each pair or combination, and a row for each kind of test."""
-    names = {name: n for n, name in enumerate(dict.fromkeys(test[0] for test in tests))}
+def _kind_of(test: Row) -> tuple[str, int]:
+    """Return what a test is against, and the place of its spectra in TESTED_SPECTRA."""
+    spectra = test["SPECTRA"] if test["SPECTRA"] in CROSS_SPECTRA else ALL_ODD
+    return test["AGAINST"], TESTED_SPECTRA.index(spectra)
 
-    def kind(spectra: str, against: str) -> tuple[str, int]:
-        return against, CROSS_SPECTRA.index(spectra) if spectra in CROSS_SPECTRA else -1
 
-    kinds = sorted({kind(*test[1:3]) for test in tests}, reverse=True)
-    values = np.full((len(kinds), len(names)), np.nan)
-    for name, spectra, against, *_, pte in tests:
-        values[kinds.index(kind(spectra, against)), names[name]] = pte
-    norm = BoundaryNorm(PTE_STEPS, len(PTE_COLOURS), clip=True)
-    colours = ListedColormap(PTE_COLOURS)
-    shown = axes.pcolormesh(
-        np.ma.masked_invalid(values),
-        cmap=colours,
-        norm=norm,
+def _draw_pte_chart(axes: Any, tests: list[Row], title: str) -> Any:
+    """Colour a cell by the PTE of each test, and return the mesh for a colour bar.
+
+    There is a column for each pair or combination of splits, and a row for each kind of test.
+    """
+    names = list(dict.fromkeys(test["PAIR"] for test in tests))
+    column_of = {name: column for column, name in enumerate(names)}
+    kinds = sorted(set(map(_kind_of, tests)), reverse=True)
+    pte = np.full((len(kinds), len(names)), np.nan)
+    for test in tests:
+        pte[kinds.index(_kind_of(test)), column_of[test["PAIR"]]] = test["PTE"]
+    mesh = axes.pcolormesh(
+        np.ma.masked_invalid(pte),
+        cmap=ListedColormap(PTE_COLOURS),
+        norm=BoundaryNorm(PTE_STEPS, len(PTE_COLOURS), clip=True),
         edgecolor="white",
-        linewidth=0.5 * (len(names) <= MOST_NAMED_ROWS),
+        linewidth=0.5 if len(names) <= MOST_NAMED_COLUMNS else 0,
     )
-    labels = [f"{CROSS_SPECTRA[n] if n >= 0 else 'all odd'} against {what}" for what, n in kinds]
+    labels = [f"{TESTED_SPECTRA[place]} against {against}" for against, place in kinds]
     axes.set_yticks(np.arange(len(kinds)) + 0.5, labels, fontsize=8)
-    step = -(-len(names) // MOST_NAMED_ROWS)
-    font = TEXT | {"fontsize": 6.5 if len(names) > 40 else 8}
-    axes.set_xticks(np.arange(len(names))[::step] + 0.5, list(names)[::step], rotation=90, **font)
+    step = math.ceil(len(names) / MOST_NAMED_COLUMNS)
+    axes.set_xticks(
+        np.arange(0, len(names), step) + 0.5,
+        names[::step],
+        rotation=90,
+        fontsize=6.5 if len(names) > 40 else 8,
+        parse_math=False,
+    )
     axes.set_title(title, loc="left", fontsize=10)
     axes.tick_params(length=0)
-    return shown
+    return mesh
 
 
 def nulls_figure(results: Results, formalism: str) -> Figure | None:
-    tests = rows_of(results, formalism, "null_tests", "NULL_TESTS")
-    if not tests:
+    """Draw the PTE of all null tests as charts and histograms, if there are any."""
+    all_tests = null_tests_of(results, formalism)
+    if not all_tests:
         return None
+    # Only differences have a slash in their name, as in "sky/DIFF_1_2".
     parts = {
-        "Pairs": [test for test in tests if "/" not in test[0]],
-        "Differences of splits": [test for test in tests if "/" in test[0]],
+        "Pairs": [test for test in all_tests if "/" not in test["PAIR"]],
+        "Differences of splits": [test for test in all_tests if "/" in test["PAIR"]],
     }
-    parts = {title: own for title, own in parts.items() if own}
-    figure = Figure(12, 3.1 * len(parts) + 0.5, f"{formalism}: all {len(tests)} null tests")
+    parts = {title: tests for title, tests in parts.items() if tests}
+    figure = Figure(12, 3.1 * len(parts) + 0.5, f"{formalism}: all {len(all_tests)} null tests")
     rows = figure.subplots(len(parts), 2, width_ratios=(5, 1), squeeze=False)
-    for (title, own), (chart, counts) in zip(parts.items(), rows):
-        shown = _pte_chart(chart, own, title)
-        counts.hist(
-            [test[-1] for test in own], 10, range=(0, 1), color="#8b96a5", edgecolor="white"
+    for (title, tests), (chart, histogram) in zip(parts.items(), rows):
+        mesh = _draw_pte_chart(chart, tests, title)
+        histogram.hist(
+            [test["PTE"] for test in tests], 10, range=(0, 1), color="#8b96a5", edgecolor="white"
         )
-        counts.axhline(len(own) / 10, color="black", linewidth=1)
-        counts.set(xlabel="PTE", ylabel="tests", xlim=(0, 1))
-    figure.colorbar(shown, ax=rows[:, 1], label="PTE", shrink=0.8, aspect=30, format="%g")
+        histogram.axhline(len(tests) / 10, color="black", linewidth=1)
+        histogram.set(xlabel="PTE", ylabel="tests", xlim=(0, 1))
+    figure.colorbar(mesh, ax=rows[:, 1], label="PTE", shrink=0.8, aspect=30, format="%g")
     return figure
 
 
 def noise_figure(results: Results) -> Figure | None:
+    """Draw each group's measured N_l and its smooth model, if the noise came from splits."""
     tables = results.files.get("noise", {})
     groups = [name.removesuffix("/MEASURED") for name in tables if name.endswith("/MEASURED")]
     if not groups:
@@ -124,10 +142,17 @@ def noise_figure(results: Results) -> Figure | None:
         for index, group in enumerate(groups):
             smooth, measured = results.noise(group), results.noise(f"{group}/MEASURED")
             if spectrum in smooth.columns:
-                colour, kept = f"C{index % 10}", slice(2, measured["ELL_MAX"][-1] + 1)
-                points = (measured[name] for name in ("ELL", spectrum, f"{spectrum}_ERR"))
-                axes.errorbar(*map(np.array, points), fmt=".", color=colour, elinewidth=0.7)
-                axes.loglog(smooth["ELL"][kept], smooth[spectrum][kept], color=colour, label=group)
+                colour = f"C{index % 10}"
+                axes.errorbar(
+                    np.array(measured["ELL"]),
+                    np.array(measured[spectrum]),
+                    np.array(measured[f"{spectrum}_ERR"]),
+                    fmt=".",
+                    color=colour,
+                    elinewidth=0.7,
+                )
+                curve = smooth[2 : measured["ELL_MAX"][-1] + 1]
+                axes.loglog(curve["ELL"], curve[spectrum], color=colour, label=group)
         axes.set(title=titles[spectrum], xlabel=r"$\ell$", ylabel=r"$N_\ell$ [$\mu$K$^2$ sr]")
         axes.grid(alpha=0.2)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=1 + len(groups) // 16)

@@ -4,34 +4,50 @@ from typing import Any
 
 import numpy as np
 
-from xpure.outputs.report.spectra_figures import STYLES, Figure
+from xpure.outputs.report.spectra_figures import STYLES, Figure, Style
 from xpure.records.results import Results
+from xpure.records.tables import Table
 
-LINES: dict[str, Any] = {"markersize": 3.5, "linewidth": 1}
-SPECTRA = {"TT": ("0.2", "D"), "EE": ("#CC79A7", "s"), "BB": ("#0072B2", "o")}
-LEAST_LEAKAGE = 1e-8
+LINES: Style = {"markersize": 3.5, "linewidth": 1}
+SPECTRUM_STYLES: dict[str, Style] = {
+    "TT": {"color": "0.2", "marker": "D"},
+    "EE": {"color": "#CC79A7", "marker": "s"},
+    "BB": {"color": "#0072B2", "marker": "o"},
+}
+LEAST_LEAKAGE = 1e-8  # the floor of the logarithmic axis
+
+
+def _draw_leakage(axes: Any, tables: dict[str, Table]) -> None:
+    """Draw the leakage from E to B in each formalism, with the filters and without them."""
+    for formalism, table in tables.items():
+        if formalism == "hybrid" and "pure" in tables:  # their B is the same
+            continue
+        filtered = STYLES[formalism] | {"linestyle": "-", "label": formalism}
+        unfiltered = STYLES[formalism] | {"linestyle": ":", "label": "unfiltered", "marker": ""}
+        for column, style in (("EE_TO_BB", filtered), ("EE_TO_BB_UNFILTERED", unfiltered)):
+            leakage = np.abs(table.columns[column]).clip(LEAST_LEAKAGE)
+            axes.semilogy(table.columns["ELL"], leakage, **LINES, **style)
+    axes.set(title="E → B", ylabel="pseudo-BB of EE, over that of as much BB")
 
 
 def transfer_figure(results: Results, pair: str) -> Figure:
-    tables = {f: own[pair] for f in results.formalisms if (own := results.tables(f, "transfer"))}
-    formalism, last = list(tables.items())[-1]
-    has_b, ell = "EE_TO_BB" in last.columns, last.columns["ELL"]
-    figure = Figure(5.2 * (1 + has_b) + 0.5, 4.2, f"{pair}: filtering ({last.cards['METHOD']})")
-    panels = figure.subplots(1, 1 + has_b, squeeze=False)[0]
-    for name in (name for name in last.columns if name in SPECTRA):
-        colour, marker = SPECTRA[name]
-        panels[0].plot(ell, last.columns[name], color=colour, marker=marker, label=name, **LINES)
-    panels[0].set(title=f"Transfer, {formalism}", ylabel="share of the band's own power")
-    panels[0].set_ylim(0, max(1.05, panels[0].get_ylim()[1]))
-    for name, table in tables.items() if has_b else ():
-        if name != "hybrid" or "pure" not in tables:  # their B is the same
-            for column, style, label in (("", "-", name), ("_UNFILTERED", ":", "unfiltered")):
-                leakage = np.abs(table.columns[f"EE_TO_BB{column}"]).clip(LEAST_LEAKAGE)
-                marks = STYLES[name] | ({"marker": ""} if column else {})
-                panels[1].semilogy(ell, leakage, linestyle=style, label=label, **LINES, **marks)
-    if has_b:
-        panels[1].set(title="E → B", ylabel="pseudo-BB of EE, over that of as much BB")
-    for axes in panels:
+    """Draw a pair's transfer function in the last formalism, and beside it any leakage to B."""
+    files = {formalism: results.tables(formalism, "transfer") for formalism in results.formalisms}
+    tables = {formalism: file[pair] for formalism, file in files.items() if file}
+    formalism, table = list(tables.items())[-1]
+    has_leakage = "EE_TO_BB" in table.columns
+    count = 2 if has_leakage else 1
+    figure = Figure(5.2 * count + 0.5, 4.2, f"{pair}: filtering ({table.cards['METHOD']})")
+    row = figure.subplots(1, count, squeeze=False)[0]
+    for spectrum, style in SPECTRUM_STYLES.items():
+        if spectrum in table.columns:
+            shares = table.columns[spectrum]
+            row[0].plot(table.columns["ELL"], shares, label=spectrum, **LINES, **style)
+    row[0].set(title=f"Transfer, {formalism}", ylabel="share of the band's own power")
+    row[0].set_ylim(0, max(1.05, row[0].get_ylim()[1]))
+    if has_leakage:
+        _draw_leakage(row[1], tables)
+    for axes in row:
         axes.set_xlabel(r"$\ell$")
         axes.grid(alpha=0.2)
         if axes.lines:
