@@ -19,8 +19,10 @@ from xpure.estimator.design import BandWindows, Design, WindowSet
 from xpure.estimator.pseudo import pseudo_spectra
 from xpure.instrument.beams import gaussian_beam
 from xpure.instrument.channel import Channel
+from xpure.instrument.data_model import DataModel
+from xpure.instrument.response import Response
 from xpure.names import AUTO_SPECTRA, FORMALISM_ROLES, PURE_ROLES, roles_of
-from xpure.simulation.realisations import Stream, simulate
+from xpure.simulation.realisations import Seed, Stream, simulate
 from xpure.sky.model import Sky
 from xpure.sky.theory import built_in
 from xpure.sphere.grids.healpix import Healpix
@@ -88,13 +90,8 @@ def kernel_figure() -> Figure:
     kernels = coupling_kernels(design, Context(threads=1))
     sky = np.zeros((3, 3, COLUMN + 1))
     sky[..., COLUMN] = 1
-    channel = Channel("sky", "TEB", np.ones((3, COLUMN + 1)), None)
-    skies = (
-        simulate(
-            grid, Sky.of(sky), [channel], seed=1, stream=Stream.MONTE_CARLO, index=i, threads=1
-        )
-        for i in range(COLUMN_SKIES)
-    )
+    model = DataModel.of(Sky.of(sky), [Channel("sky", "TEB", Response(np.ones((3, COLUMN + 1))))])
+    skies = (simulate(grid, model, Seed(1, Stream.MONTE_CARLO, i), 1) for i in range(COLUMN_SKIES))
     pseudo = sum(pseudo_spectra(design, maps, threads=1) for maps in skies) / COLUMN_SKIES
 
     figure = Figure(figsize=(12.3, 6.2), layout="constrained")

@@ -224,7 +224,7 @@ trial_mpirun_has_all_the_cores() {
 trial_many_shared_arrays() {
     timeout 60 srun --mpi=pmi2 -n2 python -c '
 import numpy as np
-from xpure.pipeline.runs import job
+from xpure.pipeline.running import job
 with job() as (world, _):
     shared = [world.share(np.full(9000, i), i % 2) for i in range(2500)]
     assert all((array == i).all() for i, array in enumerate(shared))'

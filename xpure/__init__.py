@@ -11,17 +11,17 @@ from xpure.version import __version__
 
 if TYPE_CHECKING:
     from xpure.api.estimator import Estimator, taper
-    from xpure.api.runs import analyse, figure, load, report, run
+    from xpure.api.runs import analyse, figure, infer, load, report, run
     from xpure.records.results import Results
 
 __all__ = [
-    "Estimator", "InputError", "Results", "__version__", "analyse", "figure", "load", "report",
-    "run", "taper",
+    "Estimator", "InputError", "Results", "__version__", "analyse", "figure", "infer", "load",
+    "report", "run", "taper",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
-    """Imported on first use, so that `xpure --help` does not wait for NumPy."""
+    """Import a name on first use, so that `xpure --help` does not wait for NumPy."""
     if name not in __all__:
         raise AttributeError(f"module 'xpure' has no attribute {name!r}")
     home = "estimator" if name in ("Estimator", "taper") else "runs"

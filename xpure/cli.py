@@ -47,16 +47,20 @@ def _amount(text: str) -> float:
     return float(text)
 
 
-def _add_config(command: argparse.ArgumentParser) -> None:
-    command.add_argument("config", help="a YAML file")
+def _add_overrides(command: argparse.ArgumentParser, example: str) -> None:
     command.add_argument(
         "--set",
         dest="overrides",
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="change a key, as in simulations.count=100",
+        help=f"change a key, as in {example}",
     )
+
+
+def _add_config(command: argparse.ArgumentParser) -> None:
+    command.add_argument("config", help="a YAML file")
+    _add_overrides(command, "simulations.count=100")
     command.add_argument(
         "--threads",
         type=_threads,
@@ -95,6 +99,20 @@ def _parser() -> argparse.ArgumentParser:
         type=_part,
         metavar="I/N",
         help="compute share I (from 0) of N of the realisations into the cache",
+    )
+
+    infer = commands.add_parser(
+        "infer", help="redo the tests, angles, fit, exports and report of a finished run"
+    )
+    infer.set_defaults(action=_infer)
+    infer.add_argument("source", metavar="SOURCE", type=Path, help="the run's output folder")
+    infer.add_argument("--config", metavar="FILE", type=Path, help="a YAML file of keys to change")
+    _add_overrides(infer, "fit.lmin=50")
+    infer.add_argument(
+        "--output", metavar="DIR", type=Path, help="write there, and leave SOURCE as it is"
+    )
+    infer.add_argument(
+        "--overwrite", action="store_true", help="replace the results of another run in DIR"
     )
 
     inputs = commands.add_parser(
@@ -151,17 +169,30 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from xpure.pipeline.runs import Options, into_folder
+    from xpure.pipeline.running import Options, run_into_folder
 
     names = (field.name for field in dataclasses.fields(Options))
-    into_folder(arguments.config, Options(**{name: getattr(arguments, name) for name in names}))
+    run_into_folder(arguments.config, Options(**{name: getattr(arguments, name) for name in names}))
+
+
+def _infer(arguments: argparse.Namespace) -> None:
+    if launcher_rank() == 0:
+        from xpure.pipeline.inferring import infer_into_folder
+
+        infer_into_folder(
+            arguments.source,
+            arguments.config,
+            arguments.overrides,
+            arguments.output,
+            overwrite=arguments.overwrite,
+        )
 
 
 def _filter_inputs(arguments: argparse.Namespace) -> None:
-    from xpure.pipeline.runs import Options, filter_inputs
+    from xpure.pipeline.running import Options, write_filter_inputs
 
     options = Options(arguments.output, arguments.overrides, arguments.threads, arguments.overwrite)
-    filter_inputs(arguments.config, options, arguments.count, arguments.map)
+    write_filter_inputs(arguments.config, options, arguments.count, arguments.map)
 
 
 def _example(arguments: argparse.Namespace) -> None:
@@ -181,9 +212,11 @@ def _example(arguments: argparse.Namespace) -> None:
 
 def _plot(arguments: argparse.Namespace) -> None:
     if launcher_rank() == 0:
-        from xpure.pipeline.runs import draw
+        from xpure.outputs.tables.files import read_results
+        from xpure.pipeline.interpreting import draw
 
-        print(f"Wrote {draw(arguments.folder)} and the figures beside it, in plots/.")
+        report = draw(read_results(arguments.folder), arguments.folder)
+        print(f"Wrote {report} and the figures beside it, in plots/.")
 
 
 def _cache(arguments: argparse.Namespace) -> None:

@@ -1,14 +1,20 @@
 """The errors that xpure explains to its users."""
 
 import traceback
+from collections.abc import Sequence
 
 
 class InputError(ValueError):
     """The config or an input file cannot be used. The message names the cause and the remedy."""
 
 
+def abridged(names: Sequence[str], most: int) -> str:
+    """List some names for a message, with dots in place of those beyond the `most`."""
+    return ", ".join([*names[:most], "..."] if len(names) > most else names)
+
+
 def describe_failure(error: BaseException) -> tuple[str, int]:
-    """What to tell the user, and the exit status."""
+    """Return what to tell the user of an error, and the exit status."""
     resume = "Finished work is kept: the same command resumes."
     if isinstance(error, InputError):
         return str(error), 2

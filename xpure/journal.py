@@ -69,8 +69,10 @@ class Journal(logging.Handler):
                 stream.writelines(f"{line}\n" for line in lines)
 
     def keep_in(self, path: Path) -> None:
-        self._file = path
-        self._append([f"--- {time.strftime('%Y-%m-%d %H:%M:%S %Z')} ---", *self.lines])
+        """Append the lines so far to a file, and all later ones as they come."""
+        if self._file is None:
+            self._file = path
+            self._append([f"--- {time.strftime('%Y-%m-%d %H:%M:%S %Z')} ---", *self.lines])
 
 
 @contextmanager

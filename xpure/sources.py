@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 
 @dataclass(frozen=True, eq=False)
@@ -10,6 +10,7 @@ class InMemory:
     """An array, a list of arrays or a table. As with a path, naming it twice names one input."""
 
     values: Any
+    NAME: ClassVar[str] = "the array"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, InMemory) and self.values is other.values
@@ -18,7 +19,7 @@ class InMemory:
         return hash(getattr(self.values, "shape", None) or len(self.values))
 
     def __str__(self) -> str:
-        return "the array"
+        return self.NAME
 
 
 Source = Path | InMemory

@@ -5,7 +5,7 @@ from common import timed
 # isort: split
 import numpy as np
 
-from xpure.pipeline.runs import job
+from xpure.pipeline.running import job
 
 MESSAGE_BYTES, MEETINGS = 16 << 20, 2000
 

@@ -21,8 +21,10 @@ from xpure.estimator.bands import Bands
 from xpure.estimator.coupling import Integral, integrate, terms_of
 from xpure.instrument.beams import gaussian_beam
 from xpure.instrument.channel import Channel
+from xpure.instrument.data_model import DataModel
+from xpure.instrument.response import Response
 from xpure.parallel.resources import peak_memory
-from xpure.simulation.realisations import Stream, simulate
+from xpure.simulation.realisations import Seed, Stream, simulate
 from xpure.sky.model import Sky
 from xpure.sky.theory import built_in
 from xpure.sphere.grids.grid import Grid
@@ -39,9 +41,9 @@ def write_inputs(folder: Path, nside: int, shape: str) -> float:
     x = grid.vectors()[:, 0]
     mask = x > 0.98 if shape == "cap" else np.abs(x) > 0.4
     np.save(folder / "window.npy", xpure.taper(mask, TAPER_ARCMIN[shape], profile="C2"))
-    channel = Channel("sky", "TEB", gaussian_beam(8 * 512 / nside, lmax), None)
+    channel = Channel("sky", "TEB", Response(gaussian_beam(8 * 512 / nside, lmax)))
     sky = Sky.of(built_in("planck2018", 0.01)[..., : lmax + 1])
-    (maps,) = simulate(grid, sky, [channel], seed=1, stream=Stream.MOCK_DATA, index=0, threads=1)
+    (maps,) = simulate(grid, DataModel.of(sky, [channel]), Seed(1, Stream.MOCK_DATA, 0), threads=1)
     noise = np.random.default_rng(1).normal(size=(3, grid.size))
     np.save(folder / "maps.npy", mask * (noise + np.array([maps.t, maps.p.real, maps.p.imag])))
     return float(mask.mean())

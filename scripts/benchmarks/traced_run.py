@@ -15,7 +15,7 @@ from typing import Any
 import xpure
 from xpure import journal
 from xpure.parallel import ranks, world
-from xpure.pipeline import runs as pipeline
+from xpure.pipeline import running as pipeline
 from xpure.stages import sequence
 
 OTHER = "Other"

@@ -54,7 +54,14 @@ def measurement_of(out, realisations=None):
     labels = tuple(Label(pair, spectrum) for pair, spectrum, band in index if band == 0)
     source = "TRACE" if realisations is None else "MONTE_CARLO"
     return Measurement(
-        labels, expected, np.ones(6, bool), expected, realisations, covariances, source
+        labels,
+        expected,
+        np.ones(6, bool),
+        expected,
+        realisations,
+        covariances,
+        source,
+        None if realisations is None else len(realisations),
     )
 
 
@@ -85,8 +92,9 @@ def test_probabilities_are_uniform(reference, count):
                 simulations=group[1:],
                 covariances=covariance,
                 errors_from="MONTE_CARLO",
+                realisations=count,
             )
-        for test in null_tests(replace(measurement, observed=group[0]), np.arange(3)):
+        for test in null_tests([replace(measurement, observed=group[0])], range(3)).tests:
             ptes.setdefault((test.spectra, test.against), []).append(test.pte)
     assert len(ptes) == 9
     assert min(stats.kstest(values, "uniform").pvalue for values in ptes.values()) > 1e-3

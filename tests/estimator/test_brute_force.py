@@ -24,10 +24,8 @@ from comparing import (
 )
 from scipy.linalg import block_diag
 
-from xpure.covariance.data_trace import probe_covariance
-from xpure.covariance.trace import image_products, pseudo_sources, random_signs
+from xpure.covariance.trace import BlockImages, pseudo_probe
 from xpure.covariance.wick import Wick
-from xpure.estimator.band_modes import BandModes
 from xpure.estimator.bands import Bands
 from xpure.estimator.decoupling import Decoupler, coupling_blocks
 from xpure.estimator.noise_bias import pixel_noise_bias
@@ -35,9 +33,9 @@ from xpure.estimator.pairing import Pairing
 from xpure.estimator.pseudo import pseudo_spectra
 from xpure.instrument.channel import Channel
 from xpure.instrument.coloured_noise import ColouredNoise
-from xpure.instrument.noise import WhiteNoise
+from xpure.instrument.data_model import DataModel
+from xpure.instrument.response import Response
 from xpure.sky.model import Sky
-from xpure.sphere.stokes import Stokes
 
 LMAX_SIGNAL = 11
 TOLERANCE = 1e-10
@@ -179,54 +177,6 @@ def test_band_power_windows_return_flat_bands(sphere):
         assert_close(flat_bands, np.eye(len(flat_bands)), TOLERANCE)
 
 
-@pytest.mark.parametrize("formalism", FORMALISMS)
-def test_trace_probe(formalism, sphere):
-    rng = np.random.default_rng(5)
-    design = random_design(rng, sphere, Bands((2, 5, 9)), LMAX_SIGNAL, per_band=True)
-    root = rng.normal(size=(LMAX_SIGNAL + 1, 3, 3))
-    sky = np.moveaxis(root @ root.swapaxes(1, 2), 0, 2)
-    channels = [
-        Channel(
-            name,
-            "TEB",
-            rng.uniform(0.5, 1, sky.shape[1:]),
-            WhiteNoise(random_noise(rng, design.grid.size)),
-        )
-        for name in "ab"
-    ]
-    size = 3 * design.grid.sphere.size
-    place = [slice(0, size), slice(size, 2 * size)]
-    covariance = np.zeros((2 * size, 2 * size))
-    for where, channel in zip(place, channels):
-        covariance[where, where] = dense_noise(design, channel.noise.covariance)
-    for ell in range(LMAX_SIGNAL + 1):
-        seen = [
-            np.vstack(
-                [
-                    c.transfer[x, ell] * brute_force.synthesis(design.grid.sphere, f, ell)
-                    for c in channels
-                ]
-            )
-            for x, f in enumerate("TEB")
-        ]
-        for x, y in np.ndindex(3, 3):
-            covariance += sky[x, y, ell] * (seen[x] @ seen[y].conj().T).real
-
-    probe: list[Stokes] = random_maps(rng, design)
-    d = [flat(design, maps) for maps in probe]
-    q_times_d = []
-    for pair in design.pairs:
-        for spectrum in pair.spectra:
-            by_ell = np.zeros((design.bands.top + 1, 2 * size))
-            for row, (a, b) in zip(by_ell, operators(design, formalism, pair, spectrum)):
-                row[place[pair.first]] += (a.conj().T @ (b @ d[pair.second])).real / (2 * len(a))
-                row[place[pair.second]] += (b.conj().T @ (a @ d[pair.first])).real / (2 * len(a))
-            q_times_d.extend(binning(design.bands) @ by_ell)
-    expected = 2 * np.array(q_times_d) @ covariance @ np.array(q_times_d).T
-    actual = probe_covariance(design, formalism, Sky.of(sky), channels, probe, threads=1)
-    assert_same_covariance(actual, expected, TOLERANCE)
-
-
 def random_coloured(rng, design, has_white=True):
     colour = rng.uniform(0.5, 9, (3, LMAX_SIGNAL + 1)) * (np.arange(LMAX_SIGNAL + 1) > 1)
     return ColouredNoise(design.grid, random_noise(rng, design.grid.size), colour, has_white)
@@ -268,8 +218,11 @@ class UnitVector:
         return np.eye(np.prod(shape))[self.index].reshape(shape)
 
 
-@pytest.mark.parametrize("formalism", [pytest.param("standard", marks=pytest.mark.long), "hybrid"])
-def test_band_by_band_trace_of_coadds(formalism, sphere):
+@pytest.mark.parametrize(
+    ("formalism", "coadds"),
+    [("hybrid", True), ("pure", False), pytest.param("standard", True, marks=pytest.mark.long)],
+)
+def test_the_trace_over_all_probes(formalism, coadds, sphere):
     """Two alike splits and one that is not, a lone map, two components, and coloured noise."""
     rng, bands = np.random.default_rng(7), Bands((2, 3, 5))
     design = random_design(rng, sphere, bands, LMAX_SIGNAL, maps=3, per_band=True)
@@ -278,16 +231,21 @@ def test_band_by_band_trace_of_coadds(formalism, sphere):
     spectra = np.moveaxis(root @ root.swapaxes(1, 2), 0, 2).reshape(2, 3, 2, 3, -1).swapaxes(1, 2)
     beams = rng.uniform(0.5, 1, (3, 3, LMAX_SIGNAL + 1))[[0, 0, 1, 2]]
     channels = [
-        Channel(name, "TEB", beam, random_coloured(rng, design), (1.0, scale))
+        Channel(name, "TEB", Response(beam, (1.0, scale)), random_coloured(rng, design))
         for name, beam, scale in zip("abcd", beams, (0.5, 0.5, 0.5, 3))
     ]
-    pairing = Pairing(dict.fromkeys("abcd", "TEB"), {"g": "abc", "d": "d"}, [[0, 1], [2], [3]])
+    model = DataModel.of(Sky(spectra), channels)
+    alike = [[0, 1], [2], [3]] if coadds else [[0], [1], [2], [3]]
+    pairing = Pairing(dict.fromkeys("abcd", "TEB"), {"g": "abc"}, coadds, model.noise.links, alike)
 
+    all_scales = [channel.response.scales for channel in channels]
     covariance = block_diag(*(dense_coloured(design, channel.noise) for channel in channels))
     for ell in range(LMAX_SIGNAL + 1):
         modes = [brute_force.synthesis(sphere, field, ell) for field in "TEB"]
         seen = [
-            np.vstack([c.scales[k] * c.transfer[x, ell] * modes[x] for c in channels])
+            np.vstack(
+                [scales[k] * beam[x, ell] * modes[x] for beam, scales in zip(beams, all_scales)]
+            )
             for k, x in np.ndindex(2, 3)
         ]
         mixed = np.tensordot(spectra[..., ell].swapaxes(1, 2).reshape(6, 6), seen, 1)
@@ -303,16 +261,15 @@ def test_band_by_band_trace_of_coadds(formalism, sphere):
     between = estimator @ covariance @ estimator.conj().T
 
     wick = Wick(pairing)
+    images = BlockImages(design, formalism, model, wick.images)
     products = np.zeros((2, 2, len(wick.images) ** 2))
     for band, (lo, hi) in enumerate(zip(bands.edges, bands.edges[1:])):
         for index in range(2 * hi * (hi - lo)):
-            signs = random_signs(BandModes(bands, band), UnitVector(index))
-            sources = pseudo_sources(design, formalism, band, signs, 1)
-            setting = design, formalism, Sky(spectra), channels, wick.images, sources
-            products[band] += [inner.ravel() for inner in image_products(*setting, threads=1)]
-    for family in pairing.data_vectors:
+            probe = pseudo_probe(design, formalism, band, UnitVector(index), 1)
+            products[band] += [inner.ravel() for inner in images.inner_products(probe, 1)]
+    for vector in pairing.data_vectors:
         forms = []
-        for part, spectrum in family.rows:
+        for part, spectrum in vector.rows:
             weights = np.zeros((4, 3, 4, 3))
             x, y = map("TEB".index, spectrum)
             weights[:, x, :, y][np.ix_(*part.maps)] = part.weights
@@ -320,8 +277,8 @@ def test_band_by_band_trace_of_coadds(formalism, sphere):
             for row in binning(bands):
                 forms.append(np.kron(weights, np.diag(row[degrees] / (2 * degrees + 1))) @ between)
         expected = 2 * np.tensordot(forms, forms, ((1, 2), (2, 1))).real
-        rows = len(family.rows)
-        actual = (wick.matrix(family) @ products.reshape(4, -1).T).reshape(rows, rows, 2, 2)
+        rows = len(vector.rows)
+        actual = (wick.matrix(vector) @ products.reshape(4, -1).T).reshape(rows, rows, 2, 2)
         assert_same_covariance(
             actual.transpose(0, 2, 1, 3).reshape(expected.shape), expected, TOLERANCE
         )

@@ -15,7 +15,9 @@ ROOT, SLOPES = RNG.normal(size=(POINTS, POINTS)), RNG.normal(size=(2, 1, POINTS)
 def fitted(skies, data):
     covariances = {"MONTE_CARLO": np.cov(skies.T), "FISHER": np.eye(POINTS)}
     known = data[None], np.ones(1, bool), np.zeros((1, POINTS)), skies[:, None]
-    measurement = Measurement((Label("A_x_A", "BB"),), *known, covariances, "MONTE_CARLO")
+    measurement = Measurement(
+        (Label("A_x_A", "BB"),), *known, covariances, "MONTE_CARLO", len(skies)
+    )
     return fit_amplitudes(measurement, np.zeros(1, int), np.arange(POINTS), SLOPES)
 
 

@@ -102,7 +102,7 @@ def test_a_failure_on_one_rank_ends_the_job(tmp_path):
 
 def test_an_unexpected_error_on_one_rank_ends_the_job():
     code = """
-from xpure.pipeline.runs import job
+from xpure.pipeline.running import job
 with job() as (world, _):
     1 / (world.rank - 2)
     world.wait()
@@ -115,7 +115,7 @@ with job() as (world, _):
 def test_ranks_share_one_read_only_copy():
     code = """
 import ctypes, numpy as np
-from xpure.pipeline.runs import job
+from xpure.pipeline.running import job
 with job() as (world, _):
     shared = world.share({"map": np.arange(1e5)} if world.rank == 1 else None, owner=1)["map"]
     assert shared[-1] == 99999 and not shared.flags.writeable
@@ -138,7 +138,7 @@ with job() as (world, _):
 def test_more_arrays_are_shared_than_mpich_has_windows():
     code = """
 import numpy as np
-from xpure.pipeline.runs import job
+from xpure.pipeline.running import job
 with job() as (world, _):
     lengths = [8200 + i for i in range(2100)] + [10**7, 9000]
     shared = [world.share(np.full(n, n), owner=i % 2) for i, n in enumerate(lengths)]
@@ -155,7 +155,7 @@ def test_ranks_hold_copies_where_there_are_no_shared_windows():
         pytest.skip("only Open MPI can be made to refuse shared windows")
     code = """
 import numpy as np
-from xpure.pipeline.runs import job
+from xpure.pipeline.running import job
 with job() as (world, _):
     for owner in (1, 0):
         copy = world.share(np.arange(1e5) + world.rank, owner)

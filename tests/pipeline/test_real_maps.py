@@ -34,7 +34,7 @@ def test_wmap_on_two_ranks_equals_namaster(data, tmp_path):
     assert np.abs(stack(table) / reference[2:] - 1).max() < 1e-8
     with fits.open(tmp_path / "out/standard/spectra.fits") as hdus:
         assert [hdu.header["EXTNAME"] for hdu in hdus[1:]] == ["V_x_V", "V_x_W", "W_x_W"]
-        assert all(hdu.header["FORMAT"] == 1 for hdu in hdus)
+        assert all(hdu.header["FORMAT"] == 2 for hdu in hdus)
         assert hdus[2].columns["TT"].unit == "uK^2"
 
 

@@ -170,10 +170,14 @@ class Folder:
         # realisations can be small by chance. Both are sums of terms of the size of the sigma.
         floor = FLOOR * np.concatenate([self.band_scale(file, *label) for label in labels])
         sigma = sigma_of(images[group + slash + kind].data) + floor
-        if group or kind == "MONTE_CARLO":
+        terms = np.concatenate([self.terms(file, *label) for label in labels])
+        if kind == "MONTE_CARLO":  # each realisation of a difference keeps its terms' rounding
+            return np.outer(sigma, sigma) + FLOOR * (
+                np.outer(sigma, terms) + np.outer(terms, sigma)
+            )
+        if group:
             return np.outer(sigma, sigma)
         # With `pairs: all`, the sky's variance cancels between the covariances of the pairs.
-        terms = np.concatenate([self.terms(file, *label) for label in labels])
         return np.outer(sigma, sigma) + FLOOR * np.outer(terms, terms)
 
     def image_scale(self, file, name):
@@ -378,7 +382,8 @@ def assert_same_results(ours, theirs, tolerance=1e-10):
 def assert_results_hold_the_files(results, out, tolerance=0):
     """Check every extension of every result file against the public methods of `results`."""
     folder = Folder(out)
-    files = [f for f in sorted(folder.files) if not is_sacc(f) and f.stem != "window_previews"]
+    internal = "window_previews", "model"  # which no public method gives
+    files = [f for f in sorted(folder.files) if not is_sacc(f) and f.stem not in internal]
     assert files
     for file in files:
         if file.parts[0] == "windows":

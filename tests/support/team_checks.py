@@ -1,5 +1,7 @@
 """What a team must compute as one process does. Every rank of a launch calls `run`."""
 
+import math
+
 import ducc0
 import numpy as np
 
@@ -7,18 +9,19 @@ from xpure.digest import digest
 from xpure.instrument.monopole import remove_lowest
 from xpure.instrument.noise import WhiteNoise
 from xpure.parallel import messages
-from xpure.pipeline.runs import job
+from xpure.pipeline.running import job
 from xpure.sphere.distributed import sums as team_sums
 from xpure.sphere.distributed.gathering import gathered, scattered
-from xpure.sphere.distributed.team import Zone
+from xpure.sphere.distributed.team import ALONE, Zone
 from xpure.sphere.grids.car import Car
 from xpure.sphere.grids.grid import Grid
 from xpure.sphere.grids.healpix import Healpix
 from xpure.sphere.stokes import PixelCovariance, Stokes
 from xpure.sphere.transforms import fourier
 from xpure.sphere.transforms.harmonics import analyse, blocks_of, synthesise, whole
-from xpure.stages.window_cache import load_windows, store_windows
-from xpure.tasks.cache import DiskCache
+from xpure.stages.window_cache import WindowTasks
+from xpure.tasks.cache import Cache
+from xpure.tasks.context import Context
 from xpure.windows.masks import Mask, cap
 from xpure.windows.tapers import derivatives, taper
 
@@ -61,8 +64,9 @@ def sums(team):
     for count in (1, 7, 130, 1000, 100_003):
         values = rng.normal(size=count) * 10.0 ** rng.integers(-6, 6, count)
         own = np.split(values, np.sort(rng.integers(count + 1, size=team.size - 1)))[team.seat]
-        assert team_sums.total(team, own) == values.sum()
-        assert team_sums.mean(team, own) == values.mean()
+        assert team_sums.total(team, own) == team_sums.total(ALONE, rng.permutation(values))
+        assert abs(team_sums.total(team, own) - math.fsum(values)) <= math.ulp(math.fsum(values))
+        assert team_sums.mean(team, own) == team_sums.total(ALONE, values) / count
         assert team_sums.median(team, own) == np.median(values)
         assert digest(team.parted({"a": np.array([own, -own])}), 1) == digest(
             {"a": np.array([values, -values])}, 1
@@ -85,12 +89,13 @@ def large_maps(team, folder):
     assert np.array_equal(own, expected[part])
     assert grid.sum(own) == whole_grid.sum(expected)
     assert np.array_equal(scattered(grid, gathered(team, own)), own)
-    cache = DiskCache(folder)
-    store_windows(cache, grid, "key", {"w0": own, "history": np.ones(2)})
+    context = Context(threads=1, cache=Cache(folder))
+    together, alone = (WindowTasks(context, "windows", {}, g) for g in (grid, whole_grid))
+    together.store("key", {"w0": own, "history": np.ones(2)})
     team.collect(None)
-    assert np.array_equal(load_windows(cache, whole_grid, "key")["w0"], expected)
-    assert np.array_equal(load_windows(cache, grid, "key")["w0"], own)
-    assert load_windows(cache, grid, "other") is None
+    assert np.array_equal(alone.load("key")["w0"], expected)
+    assert np.array_equal(together.load("key")["w0"], own)
+    assert together.load("other") is None
 
 
 def windows(team):

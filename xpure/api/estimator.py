@@ -11,8 +11,10 @@ from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.estimator.decoupling import Decoupler, check_transfer
 from xpure.estimator.design import WindowSet
+from xpure.estimator.pseudo import pseudo_spectra
 from xpure.instrument.channel import Channel
 from xpure.instrument.noise import WhiteNoise
+from xpure.instrument.response import Response
 from xpure.names import FORMALISM_ROLES, roles_of
 from xpure.parallel.resources import thread_limit
 from xpure.records.survey import Survey, SurveyMap
@@ -20,8 +22,9 @@ from xpure.sphere.grids.distance import ARCMIN
 from xpure.sphere.grids.grid import Grid
 from xpure.sphere.grids.healpix import UNSEEN, Healpix
 from xpure.sphere.stokes import PixelCovariance, Stokes, complex_map
-from xpure.stages import observed, windows
+from xpure.stages import windows
 from xpure.stages.pseudo import coupling
+from xpure.stages.workspaces import Workspace
 from xpure.tasks.context import Context
 from xpure.windows import tapers
 from xpure.windows.masks import Mask
@@ -103,8 +106,8 @@ class Estimator:
                 f"`beam` needs one finite value for each l from 0 to `lmax_signal` = {lmax_signal}."
             )
         pixels = grid.sphere.window(lmax_signal) if pixel_window else np.ones((3, 1))
-        channel = Channel("map", "TEB", amplitudes[: lmax_signal + 1] * pixels, None)
-        check_transfer(channel.transfer, bands.edges[0], bands.top, "the maps")
+        channel = Channel("map", "TEB", Response(amplitudes[: lmax_signal + 1] * pixels))
+        check_transfer(channel.response.smoothing, bands.edges[0], bands.top, "the maps")
         if formalism != "standard" and np.ptp(w0) == 0 and not grid.is_full:
             raise InputError(
                 "`window` is not tapered, so it cannot separate E from B. Use xpure.taper."
@@ -116,10 +119,12 @@ class Estimator:
         self._context = Context(threads, quiet=True)
         with thread_limit(threads):
             both = windows.build_design(survey, self._context)
-            self._cross = coupling.decouplers(survey, both, self._context)[formalism][both.pairs[1]]
+            self._cross = coupling.decouplers(Workspace(survey, both, self._context))[formalism][
+                both.pairs[1]
+            ]
             one = both.only(0)
             self._auto = Decoupler(
-                one, self._cross.kernels, [channel.transfer], formalism, one.pairs[0]
+                one, self._cross.kernels, [channel.response.smoothing], formalism, one.pairs[0]
             )
 
     @property
@@ -158,7 +163,9 @@ class Estimator:
         design = decoupler.design
         stokes = [self._stokes(m) for m in (maps, other) if m is not None]
         with thread_limit(self._context.threads):
-            binned = design.bands.average(observed.measure(design, stokes, 0, self._context))
+            binned = design.bands.average(
+                pseudo_spectra(design, stokes, threads=self._context.threads)
+            )
         if noise_variance is not None and other is None:
             variance = np.asarray(noise_variance, float)
             if variance.shape == (3, design.grid.sphere.size):

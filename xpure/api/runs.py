@@ -9,7 +9,8 @@ from xpure.errors import InputError
 from xpure.inputs.settings import ConfigSource, load_config
 from xpure.journal import Journal, listening
 from xpure.outputs.tables.files import read_results
-from xpure.pipeline.runs import Options, in_memory, into_folder
+from xpure.pipeline.inferring import infer_in_memory
+from xpure.pipeline.running import Options, run_in_memory, run_into_folder
 from xpure.records.results import Results
 
 if TYPE_CHECKING:
@@ -19,6 +20,16 @@ if TYPE_CHECKING:
 def _check_threads(threads: int | None) -> None:
     if threads is not None and threads < 1:
         raise InputError(f"`threads` is {threads}. Use 1 or more, or None for all cores allowed.")
+
+
+def _journal(progress: bool) -> Journal:
+    """Return a log whose warnings go through `warnings`, from the user's own line."""
+    caller = inspect.stack(context=0)[2]
+
+    def warn(text: str) -> None:
+        warnings.warn_explicit(text, UserWarning, caller.filename, caller.lineno)
+
+    return Journal(is_root=True, prints=progress, warn=warn)
 
 
 def run(
@@ -34,33 +45,43 @@ def run(
     Raises InputError for a bad config or input.
     """
     _check_threads(threads)
-    return into_folder(config, Options(output=output, threads=threads, overwrite=overwrite))
+    return run_into_folder(config, Options(output=output, threads=threads, overwrite=overwrite))
 
 
 def analyse(config: ConfigSource, *, threads: int | None = None, progress: bool = False) -> Results:
-    """The whole job in memory, for a config in which an array may stand wherever a file does.
+    """Do the whole job in memory, for a config in which an array may stand wherever a file does.
 
     HEALPix arrays are RING, COSMO and uK unless keys say otherwise. This writes no file, and prints
     the log only with `progress`; warnings go through `warnings`. Under mpirun, each rank that
     calls it runs a job of its own. Raises InputError for a bad config or input.
     """
     _check_threads(threads)
-    caller = inspect.stack(context=0)[1]
+    with listening(_journal(progress)) as journal:
+        return run_in_memory(load_config(config, arrays=True), journal, threads, quiet=not progress)
 
-    def warn(text: str) -> None:
-        warnings.warn_explicit(text, UserWarning, caller.filename, caller.lineno)
 
-    with listening(Journal(True, prints=progress, warn=warn)) as journal:
-        return in_memory(load_config(config, arrays=True), journal, threads, quiet=not progress)
+def infer(
+    results: Results, config: ConfigSource | None = None, *, progress: bool = False
+) -> Results:
+    """Return the results with their error bars, null tests, angles and fit made again.
+
+    `config` is a mapping or a YAML file of the keys to change, such as {"fit": {"lmin": 50}}. This
+    reads no map, writes no file, and leaves `results` as they are. Raises InputError for a key that
+    would change the band powers.
+    """
+    if not isinstance(results, Results):
+        raise InputError("`results` should come from xpure.analyse, or from xpure.load(folder).")
+    with listening(_journal(progress)) as journal:
+        return infer_in_memory(results, config, journal)
 
 
 def load(folder: str | Path) -> Results:
-    """The results in the output folder of a run, by this or any earlier release."""
+    """Read the results in the output folder of a run, by this or any earlier release."""
     return read_results(Path(folder).expanduser().absolute())
 
 
 def figure(results: Results, kind: str = "spectra", *subject: str) -> "Figure":
-    """A figure of the report. A notebook shows it as it is, and `savefig` writes it.
+    """Draw a figure of the report. A notebook shows it as it is, and `savefig` writes it.
 
     The kinds "spectra" and "errors" take one map, two maps or a group of splits; "transfer" takes
     one or two maps, "windows" a map, "grid" a spectrum, "correlation" and "nulls" a formalism, and

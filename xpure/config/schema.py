@@ -14,9 +14,10 @@ from pydantic import (
 from xpure import limits
 from xpure.config.filters import GOES_WITH, FilterSettings, TemplateList
 from xpure.config.groups import check_groups, expand_groups
+from xpure.config.inference import Formalism, InferenceConfig
 from xpure.config.masks import MaskSettings, OwnMask
 from xpure.config.noise import Noise
-from xpure.config.sky import Fit, Foregrounds, Formalism, NameOrSection, Theory
+from xpure.config.sky import Foregrounds, NameOrSection, Theory
 from xpure.config.values import (
     AnyCase,
     Columns,
@@ -26,7 +27,6 @@ from xpure.config.values import (
     Files,
     Folder,
     Multipole,
-    MultipoleRange,
     Name,
     NonNegative,
     OneOrMore,
@@ -37,7 +37,6 @@ from xpure.config.values import (
     StokesFile,
     Text,
     Whole,
-    suggest,
 )
 from xpure.names import roles_of, tracers_of
 
@@ -169,11 +168,6 @@ class Simulations(Section):
     mock_data: bool = False
 
 
-class Covariance(Section):
-    probes: Annotated[Whole, Field(ge=0, le=limits.PROBES)] = 0
-    use: Literal["trace", "monte_carlo"] | None = None
-
-
 class Coupling(Section):
     write_unbinned: bool = False
     precision: Annotated[NonNegative, Field(le=10)] = 0.1
@@ -206,19 +200,9 @@ def _empty_sections(maps: Any) -> Any:
     return {k: {} if v is None else v for k, v in maps.items()} if isinstance(maps, dict) else maps
 
 
-SACC_FILES = ("plain", "bbpower", "mflike")
+class MeasurementConfig(Section):
+    """The keys that take maps to band powers and their covariances."""
 
-
-def _sacc_files(value: Any) -> bool | tuple[str, ...]:
-    with suppress(ValidationError):
-        return TypeAdapter(bool).validate_python(value)
-    words = [str(word).lower() for word in (value if isinstance(value, list | tuple) else [value])]
-    if unknown := [word for word in words if word not in SACC_FILES]:
-        raise ValueError(f"should be true, false or a list. {suggest(unknown[0], SACC_FILES)}")
-    return tuple(dict.fromkeys(words))
-
-
-class Config(Section):
     output: Folder | None = None
     cache: Folder | None = None
     nside: Annotated[Whole, Field(ge=1, le=limits.NSIDE)] | None = None
@@ -240,28 +224,28 @@ class Config(Section):
     pairs: Literal["all", "coadds"] = "all"
     theory: Annotated[Theory, FileOrSection, NameOrSection] | None = None
     foregrounds: Foregrounds = Foregrounds()
-    fit: Fit | None = None
     simulations: Simulations = Simulations()
-    covariance: Covariance = Covariance()
     coupling: Coupling = Coupling()
-    null_tests: MultipoleRange = MultipoleRange()
-    rotation: MultipoleRange = MultipoleRange()
     convert: Convert = Convert()
-    sacc: Annotated[bool | tuple[str, ...], BeforeValidator(_sacc_files)] = False
-    plots: bool = True
     parallel: Parallel = Parallel()
+
+
+class Config(InferenceConfig, MeasurementConfig):
+    """A whole config."""
 
     exclusive = (("nside", "grid"),)
     _expand_groups = model_validator(mode="before")(expand_groups)
 
     @property
-    def sacc_files(self) -> tuple[str, ...]:
-        return self.sacc if isinstance(self.sacc, tuple) else SACC_FILES[: self.sacc]
-
-    @property
     def coadded(self) -> dict[str, tuple[str, ...]]:
         """The groups that take the place of their maps."""
         return self.splits if self.pairs == "coadds" else {}
+
+    @property
+    def measuring_noise(self) -> dict[str, tuple[str, ...]]:
+        """Return the groups whose noise is `from_splits`."""
+        measured = {name for name, m in self.maps.items() if m.noise and m.noise.from_splits}
+        return {group: maps for group, maps in self.splits.items() if measured.issuperset(maps)}
 
     def groups_of(self, name: str) -> list[str]:
         return [group for group, members in self.splits.items() if name in members]

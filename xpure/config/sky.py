@@ -1,4 +1,4 @@
-"""The keys of the sky: the theory, foregrounds, and the fit of their amplitudes."""
+"""The keys of the sky: the theory and the foregrounds."""
 
 from typing import Annotated, Literal, Self, get_args
 
@@ -8,16 +8,13 @@ from xpure.config.values import (
     Columns,
     File,
     Multipole,
-    MultipoleRange,
     Name,
     NonNegative,
     Number,
-    OneOrMore,
     Section,
     Text,
 )
 
-Formalism = Literal["standard", "pure", "hybrid", "quadratic"]
 TheoryName = Literal["wmap7", "planck2018"]
 NameOrSection = BeforeValidator(
     lambda v: {"name": v} if isinstance(v, str) and v in get_args(TheoryName) else v
@@ -103,8 +100,3 @@ class Foregrounds(Section):
         if taken := self.components.keys() & {"r", "A_lens", "dust", "synchrotron"}:
             raise ValueError(f"`{taken.pop()}` names a parameter of `fit`. Rename that component.")
         return self
-
-
-class Fit(MultipoleRange):
-    parameters: Annotated[tuple[Text, ...], OneOrMore, Field(min_length=1)]
-    formalism: Literal[Formalism, "combined"] | None = None

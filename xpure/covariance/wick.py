@@ -1,11 +1,12 @@
 """Covariances of sums over pairs of maps, from those of the maps' own multipoles.
 
-With X the covariance between the multipoles of two modes, Wick's theorem gives
+With X the covariance between the multipoles of two masked fields, Wick's theorem gives
 
     Cov(a.b, c.d) = <X_ca, X_db> + <X_da, X_cb>
 
-The X here are images: vectors, whose inner products stand for these traces. Alike maps share their
-image of the sky, and a map's noise adds one only to the map itself. So no sum runs over four maps.
+Each block X is known by an image: a vector, whose inner products stand for these traces. Alike maps
+share their image of the sky, and noise adds one only between maps that it links. So no sum runs
+over four maps.
 """
 
 from collections.abc import Iterator
@@ -15,37 +16,39 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xpure.arrays import Indices, Reals
+from xpure.arrays import Flags, Indices, Reals
 from xpure.estimator.data_vector import DataVector
 from xpure.estimator.pairing import Pairing
-from xpure.names import FIELDS
+from xpure.names import FIELDS, Link
 
 
 class BlockImage(NamedTuple):
-    """From a field of the `source` map to one of the `target` map, through the sky or the noise."""
+    """Names the block X between a field of each of two maps, from the noise or else the sky."""
 
     is_noise: bool
-    target: int
+    link: Link
     target_field: int
-    source: int
     source_field: int
 
 
 class _Rows(NamedTuple):
-    """A family's rows, by side: maps (2, row, slot), fields (2, row), weights (row, slot, slot)."""
+    """A data vector's rows: maps (side, row, slot), fields (side, row), weights (row, slot, slot).
+
+    Rows with fewer maps than slots repeat them, with weights of 0.
+    """
 
     maps: Indices
     fields: Indices
     weights: Reals
 
     @classmethod
-    def of(cls, family: DataVector) -> "_Rows":
-        slots = max(max(part.weights.shape) for part in family.parts)
-        maps = np.array([[np.resize(own, slots) for own in p.maps] for p, _ in family.rows])
-        fields = np.array([[FIELDS.index(x) for x in spectrum] for _, spectrum in family.rows])
+    def of(cls, vector: DataVector) -> "_Rows":
+        slots = max(max(part.weights.shape) for part in vector.parts)
+        maps = np.array([[np.resize(side, slots) for side in part.maps] for part, _ in vector.rows])
+        fields = np.array([[FIELDS.index(x) for x in spectrum] for _, spectrum in vector.rows])
         weights = np.zeros((len(maps), slots, slots))
-        for own, (part, _) in zip(weights, family.rows):
-            own[: len(part.maps[0]), : len(part.maps[1])] = part.weights
+        for padded, (part, _) in zip(weights, vector.rows):
+            padded[: len(part.maps[0]), : len(part.maps[1])] = part.weights
         return cls(maps.swapaxes(0, 1), fields.T, weights)
 
     def swapped(self) -> "_Rows":
@@ -53,41 +56,70 @@ class _Rows(NamedTuple):
 
 
 class Wick:
+    """Lists the `images` that a survey's covariance needs, and adds up their inner products."""
+
     def __init__(self, pairing: Pairing) -> None:
-        fields = [[FIELDS.index(x) for x in own] for own in pairing.fields.values()]
+        fields = [[FIELDS.index(x) for x in held] for held in pairing.fields.values()]
         firsts = [maps[0] for maps in pairing.alike]
-        links = [(False, *both) for both in product(firsts, firsts)]
-        links += [(True, index, index) for index in range(len(fields))]
+        blocks = [(False, Link(*ends)) for ends in product(firsts, firsts)]
+        blocks += [(True, link) for link in pairing.links]
         self.images = [
-            BlockImage(is_noise, target, z, source, x)
-            for is_noise, target, source in links
-            for z, x in product(fields[target], fields[source])
+            BlockImage(is_noise, link, target_field, source_field)
+            for is_noise, link in blocks
+            for target_field, source_field in product(fields[link.target], fields[link.source])
         ]
-        self._position = np.zeros((2, len(fields), 3, len(fields), 3), int)
-        self._position[*np.array(self.images, int).T] = np.arange(len(self.images))
+        self._number = np.zeros((2, len(fields), len(fields), 3, 3), int)
+        for number, (is_noise, link, *ends) in enumerate(self.images):
+            self._number[int(is_noise), *link, *ends] = number
+        # For each map, the first that is alike and its own slot. The last entry is for "no map".
+        self._first, self._slot = np.full((2, len(fields) + 1), -1)
+        for maps in pairing.alike:
+            self._first[list(maps)], self._slot[list(maps)] = maps[0], range(len(maps))
+        # Route k takes each map to the k-th that its noise is linked to, or to -1.
+        linked = [[t for t, source in pairing.links if source == s] for s in range(len(fields))]
+        self._routes = np.full((max(map(len, linked)), len(fields)), -1)
+        for source, targets in enumerate(linked):
+            self._routes[: len(targets), source] = targets
+
+    def _arrives(self, route: Indices, sources: Indices, targets: Indices) -> Flags:
+        """Say which maps (..., slot) a route takes into the sets of `targets` (..., slot)."""
+        return self._first[route[sources]] == targets[..., :1]
 
     def _terms(self, a: _Rows, b: _Rows) -> Iterator[tuple[Reals, Indices, Indices, Indices]]:
-        """(weight, element, left image, right image) of <X_ca, X_db>, where b holds c and d."""
-        i, j = np.indices((len(a.weights),) * 2).reshape(2, -1)
-        same = a.maps[:, i, 0] == b.maps[:, j, 0]
-        for noisy in product((0, 1), repeat=2):
-            (element,) = np.nonzero(same[np.flatnonzero(noisy)].all(axis=0))
-            row, column, images = i[element], j[element], []
-            for side, is_noise in enumerate(noisy):
-                slots = slice(None if is_noise else 1)
-                target = b.maps[side, column, slots], b.fields[side, column, None]
-                source = a.maps[side, row, slots], a.fields[side, row, None]
-                images.append(self._position[is_noise, *target, *source])
-            through_sky = tuple(side + 1 for side in (0, 1) if not noisy[side])
-            first, second = (rows.weights.sum(through_sky, keepdims=True) for rows in (a, b))
-            weights = first[row] * second[column]
-            n, left, right = np.nonzero(np.abs(weights) > 1e-14)
-            yield weights[n, left, right], element[n], images[0][n, left], images[1][n, right]
+        """Yield (weight, element, left image, right image) of <X_ca, X_db>, with c and d in `b`.
 
-    def matrix(self, family: DataVector) -> sparse.csr_array:
-        """(row x row, image x image): from the images' inner products to the rows' covariance."""
-        rows, count = _Rows.of(family), len(self.images)
-        total = sparse.csr_array((len(family.rows) ** 2, count**2))
+        Each of the two blocks goes by a route of the noise, or through the sky (None).
+        """
+        for routes in product([None, *self._routes], repeat=2):
+            is_joined = np.ones((len(a.weights),) * 2, bool)
+            for side, route in enumerate(routes):
+                if route is not None:
+                    is_joined &= self._arrives(route, a.maps[side, :, None], b.maps[side]).any(-1)
+            row, column = np.nonzero(is_joined)
+            images, slots, arrives = [], [], []
+            for side, route in enumerate(routes):
+                fields = b.fields[side, column, None], a.fields[side, row, None]
+                if route is None:  # all slots see one sky, for which the first stands
+                    targets, sources = b.maps[side, column, :1], a.maps[side, row, :1]
+                    arrives.append(np.ones_like(targets, bool))
+                else:
+                    sources = a.maps[side, row]
+                    targets = route[sources]
+                    arrives.append(self._arrives(route, sources, b.maps[side, column]))
+                images.append(self._number[int(route is not None), targets, sources, *fields])
+                slots.append(np.where(arrives[side], self._slot[targets], 0))
+            through_sky = tuple(side + 1 for side in (0, 1) if routes[side] is None)
+            first, second = (rows.weights.sum(through_sky, keepdims=True) for rows in (a, b))
+            second = second[column[:, None, None], slots[0][:, :, None], slots[1][:, None]]
+            weights = first[row] * second * (arrives[0][:, :, None] & arrives[1][:, None])
+            n, left, right = np.nonzero(np.abs(weights) > 1e-14)
+            element = row[n] * len(a.weights) + column[n]
+            yield weights[n, left, right], element, images[0][n, left], images[1][n, right]
+
+    def matrix(self, vector: DataVector) -> sparse.csr_array:
+        """Return the matrix (row x row, image x image) from inner products to a covariance."""
+        rows, count = _Rows.of(vector), len(self.images)
+        total = sparse.csr_array((len(vector.rows) ** 2, count**2))
         for other in (rows, rows.swapped()):
             for weights, element, left, right in self._terms(rows, other):
                 total += sparse.csr_array((weights, (element, left * count + right)), total.shape)
@@ -95,6 +127,7 @@ class Wick:
 
 
 def wick_bytes(pairing: Pairing) -> float:
-    """Of building the matrix, and of the inner products."""
-    modes = sum(len(list(pairing.fields.values())[maps[0]]) for maps in pairing.alike)
-    return 130 * len(pairing.pairs.rows) ** 2 + 8 * (modes**2 + 9 * len(pairing.fields)) ** 2
+    """Estimate the memory for building the largest matrix, and for the inner products."""
+    fields = list(pairing.fields.values())
+    images = sum(len(fields[maps[0]]) for maps in pairing.alike) ** 2 + 9 * len(pairing.links)
+    return 130 * len(pairing.pairs.rows) ** 2 + 8 * images**2

@@ -1,11 +1,12 @@
 """Reported spectra as weighted sums over pairs of maps.
 
-Maps that share windows and beam are alike: their pseudo-spectra are summed first and decoupled
-once. Only sums over unlike maps fall into several parts, each with a coupling of its own.
+Maps that share windows and response are alike: their pseudo-spectra are summed first, and decoupled
+once. Such a sum is a part. Each reported spectrum is then a sum of decoupled parts:
+
+    products of masked fields --select--> rows (part, spectrum) --solve--> labels (name, spectrum)
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -15,138 +16,164 @@ from scipy import sparse
 from xpure.arrays import BandPowers, Reals, Spectra
 from xpure.estimator.decoupling import Decoupling, Inverse
 from xpure.estimator.design import Pair
-from xpure.names import Label, spectra_of
+from xpure.estimator.splits import Combination
+from xpure.names import Label, as_listed, spectra_of
 
 
 class Layout(Protocol):
-    """How an estimator numbers its modes, between all of which it gives products."""
+    """How an estimator numbers the masked fields, between all of which it gives products."""
 
     @property
     def owners(self) -> Sequence[int]:
-        """The map behind each mode."""
+        """Return the number of the map behind each masked field."""
 
-    def number(self, formalism: str, map_index: int, field: str) -> int: ...
+    def number(self, formalism: str, map_index: int, field: str) -> int:
+        """Return the number of the masked field that a formalism takes for T, E or B of a map."""
 
 
-@dataclass(frozen=True)
-class Combination:
-    """A sum of spectra between ordered pairs of maps: {(first, second): weight}."""
+class Seat(NamedTuple):
+    """Where a map stands: the number of its `tracer`, and its `slot` among the `alike` maps."""
 
-    name: str
-    meaning: str
-    terms: Mapping[tuple[str, str], float]
-    spectra: tuple[str, ...]
-    is_null: bool = False
-
-    @property
-    def maps(self) -> set[str]:
-        return {name for both in self.terms for name in both}
+    tracer: int
+    alike: tuple[int, ...]
+    slot: int
+    fields: str
 
 
 class Part(NamedTuple):
-    """A combination's `weights` between two sets of alike maps, for whom `pair` stands."""
+    """A sum with these `weights` between two sets of alike `maps`, for which `pair` stands."""
 
-    combination: Combination
     pair: Pair
     maps: tuple[Sequence[int], Sequence[int]]
     weights: Reals
 
+
+class Term(NamedTuple):
+    """`factor` times one part, by its `number`. It `is_swapped` if the part's maps are reversed."""
+
+    number: int
+    part: Part
+    factor: float
+    is_swapped: bool
+
     @property
-    def total(self) -> float:
-        """The weight on the sky, which is 0 for differences."""
-        total = float(self.weights.sum())
-        return total if abs(total) > 1e-12 else 0.0
+    def sky_weight(self) -> float:
+        """Return the weight on the sky, which is exactly 0 for a difference of alike maps."""
+        total = float(self.part.weights.sum())
+        return self.factor * total if abs(total) > 1e-12 else 0.0
 
-
-def _parts(
-    combination: Combination, fields: Mapping[str, str], alike: Sequence[Sequence[int]]
-) -> list[Part]:
-    names = list(fields)
-    place = {names[i]: (maps, slot) for maps in alike for slot, i in enumerate(maps)}
-    parts: dict[tuple[int, int], Part] = {}
-    for (a, b), weight in combination.terms.items():
-        (first, i), (second, j) = place[a], place[b]
-        if (key := (first[0], second[0])) not in parts:
-            spectra = spectra_of(fields[a], fields[b], auto=a == b and len(first) == 1)
-            weights = np.zeros((len(first), len(second)))
-            parts[key] = Part(combination, Pair(*key, spectra), (first, second), weights)
-        parts[key].weights[i, j] = weight
-    return list(parts.values())
+    def places(self, spectra: Sequence[str]) -> list[int]:
+        """Return where these spectra of the combination stand among those of the part."""
+        held = self.part.pair.spectra
+        return [held.index(as_listed(s[::-1] if self.is_swapped else s, held)) for s in spectra]
 
 
 class DataVector:
-    """Combinations that have a joint covariance. `fields` goes by the name of each map.
+    """Combinations of spectra that have a joint covariance. `seats` go by the name of each map."""
 
-    Its labels are the spectra of the combinations, and its rows those of their parts.
-    """
-
-    def __init__(
-        self,
-        combinations: Iterable[Combination],
-        fields: Mapping[str, str],
-        alike: Sequence[Sequence[int]],
-    ) -> None:
+    def __init__(self, combinations: Iterable[Combination], seats: Mapping[str, Seat]) -> None:
         self.combinations = {combination.name: combination for combination in combinations}
-        self.parts_of = {name: _parts(c, fields, alike) for name, c in self.combinations.items()}
-        self.parts = [part for own in self.parts_of.values() for part in own]
-        self.labels = [Label(name, s) for name, c in self.combinations.items() for s in c.spectra]
+        self.parts: list[Part] = []
+        self._numbers: dict[object, int] = {}
+        self.terms = {name: self._terms(c, seats) for name, c in self.combinations.items()}
         self.rows = [(part, spectrum) for part in self.parts for spectrum in part.pair.spectra]
+        self.labels: list[Label] = []
+        self.spans: dict[str, slice] = {}  # of each combination among the labels
+        for name, combination in self.combinations.items():
+            self.spans[name] = slice(len(self.labels), len(self.labels) + len(combination.spectra))
+            self.labels += [Label(name, spectrum) for spectrum in combination.spectra]
+
+    def _terms(self, combination: Combination, seats: Mapping[str, Seat]) -> list[Term]:
+        """Split a combination into terms, and add those of their parts that are new."""
+        sums: dict[tuple[Pair, bool], Part] = {}
+        for (a, b), weight in combination.terms.items():
+            is_swapped = seats[a].tracer > seats[b].tracer
+            first, second = (seats[b], seats[a]) if is_swapped else (seats[a], seats[b])
+            is_auto = a == b and len(first.alike) == 1
+            spectra = spectra_of(first.fields, second.fields, auto=is_auto)
+            pair = Pair(first.alike[0], second.alike[0], spectra)
+            if (pair, is_swapped) not in sums:
+                weights = np.zeros((len(first.alike), len(second.alike)))
+                sums[pair, is_swapped] = Part(pair, (first.alike, second.alike), weights)
+            sums[pair, is_swapped].weights[first.slot, second.slot] = weight
+        terms = []
+        for (pair, is_swapped), whole in sums.items():
+            factor = float(whole.weights.flat[np.abs(whole.weights).argmax()])
+            part = whole._replace(weights=whole.weights / factor)
+            number = self._numbers.setdefault((pair, part.weights.tobytes()), len(self.parts))
+            if number == len(self.parts):
+                self.parts.append(part)
+            terms.append(Term(number, part, factor, is_swapped))
+        return terms
 
     def selection(self, layout: Layout, formalism: str) -> sparse.csr_array:
-        """(row, mode x mode): takes pseudo-spectra between all modes to the rows."""
-        entries, count = [], len(layout.owners)
+        """Return the matrix (row, masked field x masked field) from all products to the rows."""
+        count, entries = len(layout.owners), []
         for row, (part, spectrum) in enumerate(self.rows):
             first, second = (
-                np.array([layout.number(formalism, i, field) for i in maps])
+                np.array([layout.number(formalism, index, field) for index in maps])
                 for maps, field in zip(part.maps, spectrum)
             )
             i, j = np.nonzero(part.weights)
-            entries.append((part.weights[i, j], 0 * i + row, first[i] * count + second[j]))
+            entries.append((part.weights[i, j], np.full_like(i, row), first[i] * count + second[j]))
         weights, rows, columns = map(np.concatenate, zip(*entries))
-        shape = len(self.rows), count**2
-        return sparse.csr_array((weights, (rows, columns)), shape=shape)
+        return sparse.csr_array((weights, (rows, columns)), shape=(len(self.rows), count**2))
 
-    def select(self, layout: Layout, formalism: str, by_mode: Reals) -> Reals:
-        """From (mode, mode, n) to (row, n)."""
-        return self.selection(layout, formalism) @ by_mode.reshape(-1, by_mode.shape[-1])
+    def select(self, layout: Layout, formalism: str, products: Reals) -> Reals:
+        """Take products (masked field, masked field, n) to the rows: (row, n)."""
+        return self.selection(layout, formalism) @ products.reshape(-1, products.shape[-1])
 
     @cached_property
     def summing(self) -> sparse.csr_array:
-        """(label, row). A part's ET, BT and BE drop out of a sum that is symmetric."""
-        position = {label: i for i, label in enumerate(self.labels)}
-        labels = np.array([position.get(Label(p.combination.name, s), -1) for p, s in self.rows])
-        rows, shape = np.flatnonzero(labels >= 0), (len(self.labels), len(self.rows))
-        return sparse.csr_array((np.ones(len(rows)), (labels[rows], rows)), shape=shape)
+        """Return the matrix (label, row) that adds decoupled rows up to the reported spectra."""
+        starts = np.cumsum([0, *(len(part.pair.spectra) for part in self.parts)])
+        entries = [
+            (term.factor, label, starts[term.number] + place)
+            for name, terms in self.terms.items()
+            for term in terms
+            for label, place in enumerate(
+                term.places(self.combinations[name].spectra), self.spans[name].start
+            )
+        ]
+        factors, labels, rows = zip(*entries)
+        return sparse.csr_array((factors, (labels, rows)), (len(self.labels), len(self.rows)))
 
-    def _summed(self, by_part: Iterable[BandPowers]) -> BandPowers:
-        totals: dict[str, BandPowers] = {}
-        for part, values in zip(self.parts, by_part):
-            name, own = part.combination.name, values[..., : len(part.combination.spectra), :]
-            totals[name] = totals[name] + own if name in totals else own
-        return np.concatenate(list(totals.values()), axis=-2)
+    def _summed(self, by_part: Sequence[BandPowers]) -> BandPowers:
+        """Add the band powers (..., spectrum, band) of each part up to (..., label, band)."""
+        rows = np.concatenate([np.moveaxis(values, -2, 0) for values in by_part])
+        labels = self.summing @ rows.reshape(len(rows), -1)
+        return np.moveaxis(labels.reshape(-1, *rows.shape[1:]), 0, -2)
 
     def solve(self, inverses: Mapping[Pair, Inverse], binned: BandPowers) -> BandPowers:
-        """From (..., row, solved band) to (..., label, reported band)."""
+        """Decouple rows (..., row, solved band) into band powers (..., label, reported band)."""
         ends = np.cumsum([len(part.pair.spectra) for part in self.parts])
         pieces = zip(self.parts, np.split(binned, ends[:-1], axis=-2))
-        solved = (inverses[part.pair].solve(piece) for part, piece in pieces)
-        return self._summed(solved)
+        return self._summed([inverses[part.pair].solve(piece) for part, piece in pieces])
 
     def solve_side(self, inverses: Mapping[Pair, Inverse], covariance: Reals) -> Reals:
-        """Solves the columns of a covariance, and returns the transpose: twice solves both."""
+        """Decouple the columns of a covariance, and return the transpose: twice does both sides."""
         columns = covariance.reshape(len(covariance), len(self.rows), -1)
         return self.solve(inverses, columns).reshape(len(covariance), -1).T
 
+    @property
+    def sees_sky(self) -> bool:
+        """Say whether any of the sky is left, which it is not in a difference of alike maps."""
+        return any(term.sky_weight for terms in self.terms.values() for term in terms)
+
     def of_sky(self, by_pair: Mapping[Pair, BandPowers]) -> BandPowers:
-        """(..., label, band) of what all pairs of alike maps share, as they do the sky."""
-        return self._summed(part.total * by_pair[part.pair] for part in self.parts)
+        """Sum what all pairs of alike maps share, as they do the sky, into (..., label, band)."""
+        return self._summed([part.weights.sum() * by_pair[part.pair] for part in self.parts])
 
     def windows(self, decouplers: Mapping[Pair, Decoupling], name: str) -> Spectra:
-        """(spectrum, band, spectrum, l') of one combination."""
-        spectra, terms = self.combinations[name].spectra, []
-        for part in self.parts_of[name]:
-            windows = part.total * decouplers[part.pair].windows()[: len(spectra)]
-            for index, true in enumerate(part.pair.spectra[len(spectra) :], len(spectra)):
-                windows[:, :, spectra.index(true[::-1])] += windows[:, :, index]  # ET is TE
-            terms.append(windows[:, :, : len(spectra)])
-        return sum(terms[1:], terms[0])
+        """Compute one combination's band-power windows: (spectrum, band, true spectrum, l)."""
+        spectra, total = self.combinations[name].spectra, None
+        for term in self.terms[name]:
+            pair, rows = term.part.pair, term.places(spectra)
+            windows = decouplers[pair].windows()
+            if total is None:
+                total = np.zeros((len(spectra), windows.shape[1], len(spectra), windows.shape[3]))
+            for column, true in enumerate(pair.spectra):
+                place = spectra.index(as_listed(true[::-1] if term.is_swapped else true, spectra))
+                total[:, :, place] += term.sky_weight * windows[rows, :, column]
+        assert total is not None
+        return total

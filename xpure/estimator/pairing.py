@@ -1,77 +1,110 @@
-"""Which spectra a run estimates: those of all pairs of maps, or of all pairs of groups."""
+"""Which spectra a run estimates, and which of them share a covariance."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 from xpure.digest import digest
-from xpure.estimator.data_vector import Combination, DataVector
+from xpure.estimator.data_vector import DataVector, Seat
 from xpure.estimator.design import Pair
-from xpure.estimator.splits import combinations_of, mean_cross
-from xpure.names import pair_name, spectra_of
+from xpure.estimator.splits import (
+    Combination,
+    MapPair,
+    differences_of_splits,
+    mean_cross,
+    mean_of_splits,
+)
+from xpure.names import Link, pair_name, spectra_of, tracers_of
 
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
-    """`fields` goes by map. Each tracer is a lone map, or a group of splits that stands as one.
+    """The maps, with the `fields` of each, their `groups` of splits, and their noise `links`.
 
-    `alike` sorts the maps' indices into sets that share a tracer, windows and beam.
+    Spectra are named after tracers. A tracer is a lone map, or with `coadds` a group of splits.
+    `alike` sorts the maps' numbers into sets that share a tracer, windows and response.
     """
 
     fields: Mapping[str, str]
-    tracers: Mapping[str, Sequence[str]]
+    groups: Mapping[str, Sequence[str]]
+    coadds: bool
+    links: Sequence[Link]
     alike: Sequence[Sequence[int]]
 
-    def _spectra(self, a: str, b: str, *, auto: bool) -> tuple[str, ...]:
-        return spectra_of(*(self.fields[self.tracers[name][0]] for name in (a, b)), auto=auto)
+    @cached_property
+    def tracers(self) -> dict[str, Sequence[str]]:
+        """Return the maps of each tracer."""
+        return tracers_of(self.fields, self.groups if self.coadds else {})
+
+    @cached_property
+    def linked(self) -> set[MapPair]:
+        """Return the names of the maps in each of the `links`."""
+        names = list(self.fields)
+        return {(names[link.target], names[link.source]) for link in self.links}
+
+    @cached_property
+    def _seats(self) -> dict[str, Seat]:
+        names = list(self.fields)
+        tracer = {name: n for n, maps in enumerate(self.tracers.values()) for name in maps}
+        return {
+            names[index]: Seat(tracer[names[index]], tuple(maps), slot, self.fields[names[index]])
+            for maps in self.alike
+            for slot, index in enumerate(maps)
+        }
+
+    def _data_vector(self, combinations: Iterable[Combination]) -> DataVector:
+        return DataVector(combinations, self._seats)
 
     @cached_property
     def pairs(self) -> DataVector:
-        """The mean cross-spectra of every two tracers."""
-        means = (
-            Combination(
-                pair_name(a, b), "", mean_cross(first, second), self._spectra(a, b, auto=a == b)
-            )
-            for (a, first), (b, second) in combinations_with_replacement(self.tracers.items(), 2)
-        )
-        return DataVector(means, self.fields, self.alike)
+        """Return the mean cross-spectra of every two tracers."""
+        means = []
+        for (a, first), (b, second) in combinations_with_replacement(self.tracers.items(), 2):
+            terms = mean_cross(first, second, self.linked)
+            spectra = spectra_of(self.fields[first[0]], self.fields[second[0]], auto=a == b)
+            means.append(Combination(pair_name(a, b), terms, spectra))
+        return self._data_vector(means)
 
     @cached_property
-    def differences(self) -> dict[str, DataVector]:
-        """The null combinations of each group's splits, each with a covariance of its own."""
-        result = {}
-        for group, members in self.tracers.items():
-            held = self._spectra(group, group, auto=False)
-            for null in combinations_of(group, members)[1:]:
-                own = replace(null, spectra=tuple(s for s in null.spectra if s in held))
-                result[own.name] = DataVector([own], self.fields, self.alike)
-        return result
+    def splits(self) -> list[DataVector]:
+        """Return the means and differences of each group's splits.
+
+        They share one covariance. But the mean of coadded splits is among the `pairs`, and their
+        differences are so many that each gets a covariance of its own.
+        """
+        combinations = []
+        for group, splits in self.groups.items():
+            fields = self.fields[splits[0]]
+            if not self.coadds:
+                combinations.append(mean_of_splits(group, splits, fields, self.linked))
+            combinations += differences_of_splits(group, splits, fields)
+        if self.coadds or not combinations:
+            return [self._data_vector([combination]) for combination in combinations]
+        return [self._data_vector(combinations)]
 
     @cached_property
     def noise(self) -> DataVector:
-        """The terms in which the noise of each tracer's mean map lies."""
-        means = (
-            Combination(
-                name,
-                "",
-                {(a, a): len(maps) ** -2.0 for a in maps},
-                self._spectra(name, name, auto=True),
-            )
-            for name, maps in self.tracers.items()
-        )
-        return DataVector(means, self.fields, self.alike)
+        """Return the terms in which the noise of each tracer's mean map lies."""
+        means = []
+        for name, maps in self.tracers.items():
+            terms = {pair: len(maps) ** -2.0 for pair in product(maps, maps) if pair in self.linked}
+            fields = self.fields[maps[0]]
+            means.append(Combination(name, terms, spectra_of(fields, fields, auto=True)))
+        return self._data_vector(means)
 
     @property
     def data_vectors(self) -> list[DataVector]:
-        return [self.pairs, *self.differences.values()]
+        """Return all that get a covariance, with the `pairs` first."""
+        return [self.pairs, *self.splits]
 
     @cached_property
     def coupled(self) -> tuple[Pair, ...]:
-        return tuple(
-            dict.fromkeys(p.pair for f in (*self.data_vectors, self.noise) for p in f.parts)
-        )
+        """Return the pairs of maps whose coupling is needed."""
+        vectors = *self.data_vectors, self.noise
+        return tuple(dict.fromkeys(part.pair for vector in vectors for part in vector.parts))
 
     @cached_property
     def key(self) -> str:
-        return digest(list(self.fields.items()), list(self.tracers.items()), self.alike)
+        groups = list(self.groups.items())
+        return digest(list(self.fields.items()), groups, self.coadds, self.links, self.alike)

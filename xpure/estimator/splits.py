@@ -1,62 +1,63 @@
-"""Splits of one sky: their mean cross-spectra, and the null spectra of their differences."""
+"""Sums of spectra over pairs of maps: mean cross-spectra, and differences of splits."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import combinations, product
 
-import numpy as np
+from xpure.names import spectra_of
 
-from xpure.arrays import Reals
-from xpure.estimator.data_vector import Combination
-from xpure.names import AUTO_SPECTRA, CROSS_SPECTRA, Label, pair_name
+MapPair = tuple[str, str]
 
 
-def mean_cross(first: Sequence[str], second: Sequence[str]) -> dict[tuple[str, str], float]:
-    """The terms of the mean over all pairs of different maps. A lone map has only itself."""
-    ordered = [(a, b) for a, b in product(first, second) if a != b or len(first) == 1]
-    return dict.fromkeys(ordered, 1 / len(ordered))
+@dataclass(frozen=True)
+class Combination:
+    """A sum of the `spectra` between ordered pairs of maps: `terms` is {(first, second): weight}.
+
+    `meaning` describes it to the reader of a file.
+    """
+
+    name: str
+    terms: Mapping[MapPair, float]
+    spectra: tuple[str, ...]
+    meaning: str = ""
+
+    @property
+    def maps(self) -> set[str]:
+        return {name for pair in self.terms for name in pair}
 
 
-def combinations_of(group: str, members: Sequence[str]) -> list[Combination]:
-    """The mean, then for each two splits their difference: squared, and crossed with the rest."""
-    meaning = f"mean cross-spectrum of {', '.join(members)}"
-    result = [Combination(group, meaning, mean_cross(members, members), AUTO_SPECTRA)]
-    for (i, a), (j, b) in combinations(enumerate(members, 1), 2):
-        squared = {(a, a): 0.25, (b, b): 0.25, (a, b): -0.25, (b, a): -0.25}
-        result.append(
-            Combination(
-                f"{group}/DIFF_{i}_{j}", f"({a} - {b})/2 with itself", squared, AUTO_SPECTRA, True
-            )
-        )
-        rest = [member for member in members if member not in (a, b)]
-        if rest:
-            crossed = {
-                (m, r): sign / (2 * len(rest)) for m, sign in ((a, 1), (b, -1)) for r in rest
-            }
+def mean_cross(
+    first: Sequence[str], second: Sequence[str], linked: Container[MapPair]
+) -> dict[MapPair, float]:
+    """Return the terms of the mean over all pairs of maps whose noise is not `linked`.
+
+    Where there is no such pair, as for a lone map with itself, it is the mean over all.
+    """
+    pairs = list(product(first, second))
+    independent = [pair for pair in pairs if pair not in linked] or pairs
+    return dict.fromkeys(independent, 1 / len(independent))
+
+
+def mean_of_splits(
+    group: str, splits: Sequence[str], fields: str, linked: Container[MapPair]
+) -> Combination:
+    """Return the mean cross-spectrum of a group's splits, which has no noise bias."""
+    terms = mean_cross(splits, splits, linked)
+    meaning = f"mean cross-spectrum of {', '.join(splits)}"
+    return Combination(group, terms, spectra_of(fields, fields, auto=True), meaning)
+
+
+def differences_of_splits(group: str, splits: Sequence[str], fields: str) -> list[Combination]:
+    """Return the half difference of every two splits: squared, and crossed with the others."""
+    auto, cross = spectra_of(fields, fields, auto=True), spectra_of(fields, fields, auto=False)
+    differences = []
+    for (i, a), (j, b) in combinations(enumerate(splits, 1), 2):
+        terms = {(a, a): 0.25, (b, b): 0.25, (a, b): -0.25, (b, a): -0.25}
+        meaning = f"({a} - {b})/2 with itself"
+        differences.append(Combination(f"{group}/DIFF_{i}_{j}", terms, auto, meaning))
+        if others := [split for split in splits if split not in (a, b)]:
+            weight = 1 / (2 * len(others))
+            terms = {(a, c): weight for c in others} | {(b, c): -weight for c in others}
             meaning = f"({a} - {b})/2 crossed with the mean of the other splits"
-            result.append(
-                Combination(f"{group}/NULL_{i}_{j}", meaning, crossed, CROSS_SPECTRA, True)
-            )
-    return result
-
-
-def combination_weights(
-    wanted: Sequence[Combination], labels: Sequence[Label]
-) -> tuple[list[Label], Reals]:
-    """The labels of the combinations' spectra, and their weights on the pairs' `labels`."""
-    position = {label: i for i, label in enumerate(labels)}
-    new_labels, rows = [], []
-    for combination in wanted:
-        for spectrum in combination.spectra:
-            columns = [
-                position.get(
-                    Label(pair_name(a, b), spectrum),
-                    position.get(Label(pair_name(b, a), spectrum[::-1])),
-                )
-                for a, b in combination.terms
-            ]
-            if None not in columns:
-                new_labels.append(Label(combination.name, spectrum))
-                rows.append(
-                    np.bincount(np.array(columns), list(combination.terms.values()), len(labels))
-                )
-    return new_labels, np.array(rows)
+            differences.append(Combination(f"{group}/NULL_{i}_{j}", terms, cross, meaning))
+    return differences

@@ -11,7 +11,8 @@ from xpure.arrays import Reals
 from xpure.estimator.design import segments
 from xpure.estimator.pseudo import FieldStream
 from xpure.filter_response.probes import Leg, Prober
-from xpure.simulation.realisations import Stream, simulate
+from xpure.instrument.data_model import DataModel
+from xpure.simulation.realisations import Seed, Stream, simulate_sky
 
 SAMPLES = 16  # of each leg
 
@@ -25,14 +26,13 @@ def sample_count(prober: Prober) -> int:
     return SAMPLES * len(_legs(prober))
 
 
-def leak_samples(
+def deflation_samples(
     prober: Prober, index: int, bands: Sequence[int], threads: int
 ) -> dict[int, Reals]:
     """By band: the packed multipoles of one filtered sky, less those of the sky itself."""
     design, leg = prober.design, _legs(prober)[index // SAMPLES]
-    bare = replace(leg.channel, noise=None, filter=None, deprojection=None)
-    setting = design.grid, prober.sky, [bare]
-    (sky,) = simulate(*setting, seed=0, stream=Stream.FILTER_LEAKS, index=index, threads=threads)
+    bare = DataModel.of(prober.model.sky, [replace(leg.channel, filter=None, deprojection=None)])
+    (sky,) = simulate_sky(design.grid, bare, Seed(0, Stream.DEFLATION, index), threads)
     filtered, result = leg.channel.operator.apply(sky), dict[int, Reals]()
     maps = [sky.each(lambda part, values: filtered.parts[part] - values)] * len(prober.channels)
     for run in segments([leg.mode.windows], len(design.bands)):

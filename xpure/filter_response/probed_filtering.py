@@ -30,8 +30,8 @@ class ProbedFiltering:
     def bias(self, before: BandPowers) -> BandPowers:
         """The noise bias (mode, mode, band), from that without filters."""
         numbers, bias = self.prober.design.masked_fields, before.copy()
-        for modes in (modes for members in self.prober.noisy.values() for modes in members):
-            for first, second in product(modes, modes):
+        for targets, sources in (ends for term in self.prober.noisy for ends in term.ends):
+            for first, second in product(sources, targets):
                 bias[numbers[first], numbers[second]] *= self.taken(first, second)
         return bias + self.noise
 

@@ -11,7 +11,7 @@ out most of its scatter.
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +22,11 @@ from xpure.estimator.band_modes import BandModes
 from xpure.estimator.design import Design, MaskedField, Pair
 from xpure.estimator.pseudo import FieldStream, adjoint
 from xpure.instrument.channel import Channel, back_to_sky
+from xpure.instrument.data_model import DataModel
 from xpure.instrument.filters import Chain
+from xpure.instrument.survey_noise import LinkedNoise
 from xpure.names import FIELDS, part_of
 from xpure.simulation.realisations import Stream, generator_for
-from xpure.sky.model import Sky
 from xpure.sphere.stokes import Stokes
 from xpure.sphere.transforms.harmonics import clip_blocks, cross_power, m_passes, pass_count
 
@@ -92,18 +93,24 @@ class _Stages(NamedTuple):
     filtered: Stokes
 
 
+class NoiseTerm(NamedTuple):
+    """One noise, and for each link that has it, the masked fields of its target and its source."""
+
+    noise: LinkedNoise
+    ends: list[tuple[list[MaskedField], list[MaskedField]]]
+
+
 class Prober:
-    """For some `pairs` of a design, and all maps that are `alike` to theirs."""
+    """Sends probes through the filters of some `pairs`, and of all maps that are `alike`."""
 
     def __init__(
         self,
         design: Design,
-        channels: Sequence[Channel],
+        model: DataModel,
         alike: Sequence[Sequence[int]],
         pairs: Sequence[Pair],
-        sky: Sky,
     ) -> None:
-        self.design, self.channels, self.pairs, self.sky = design, channels, pairs, sky
+        self.design, self.model, self.channels, self.pairs = design, model, model.channels, pairs
         used = {index for pair in pairs for index in (pair.first, pair.second)}
         self.alike = {maps[0]: maps for maps in alike if maps[0] in used}
         bands, team = design.bands, design.grid.team
@@ -113,7 +120,7 @@ class Prober:
         numbers: dict[object, int] = {}
         for mode in design.masked_fields:
             if any(mode.map_index in maps for maps in self.alike.values()):
-                channel = channels[mode.map_index]
+                channel = self.channels[mode.map_index]
                 kind = mode.field, mode.windows.key, channel.operator.key
                 if kind not in numbers:
                     numbers[kind] = len(self.legs)
@@ -132,9 +139,9 @@ class Prober:
 
     @cached_property
     def key(self) -> str:
-        design, channels = self.design, [channel.key for channel in self.channels]
-        pairs = [(pair.first, pair.second, pair.spectra) for pair in self.pairs]
-        return digest(design.key, design.formalisms, channels, pairs, self.alike, self.sky.spectra)
+        return digest(
+            self.design.key, self.design.formalisms, self.model.key, self.pairs, self.alike
+        )
 
     @property
     def template_count(self) -> int:
@@ -221,32 +228,40 @@ class Prober:
         power[..., : control.lmax + 1][np.ix_(places, places)] -= taken
         return power
 
-    def _noisy(self) -> dict[object, list[list[MaskedField]]]:
-        """The modes of each map with noise, gathered where noise and legs are the same."""
-        result: dict[object, list[list[MaskedField]]] = {}
-        for first in (pair.first for pair in self.pairs if pair.auto):
-            for index in (i for i in self.alike[first] if self.channels[i].noise is not None):
-                modes = [mode for mode in self.leg_of if mode.map_index == index]
-                kind = self.channels[index].noise_key, *(self.leg_of[mode] for mode in modes)
-                result.setdefault(kind, []).append(modes)
-        return result
+    def _noisy(self) -> list[NoiseTerm]:
+        """List the noise between the pairs' maps, gathered where noise and legs are the same."""
+        probed = {
+            frozenset(ends)
+            for pair in self.pairs
+            for ends in product(self.alike[pair.first], self.alike[pair.second])
+        }
+        terms: dict[object, NoiseTerm] = {}
+        for link, noise in self.model.noise.models.items():
+            if frozenset(link) in probed:
+                targets, sources = ([f for f in self.leg_of if f.map_index == end] for end in link)
+                kind = noise.key, tuple(self.legs_of(targets)), tuple(self.legs_of(sources))
+                terms.setdefault(kind, NoiseTerm(noise, [])).ends.append((targets, sources))
+        return list(terms.values())
 
     def _noise(self, stages: Sequence[_Stages], shares: Reals, threads: int) -> Reals:
+        """Compute one probe's noise bias (masked field, masked field), less its control."""
         numbers = self.design.masked_fields
-        result = np.zeros((len(numbers), len(numbers)))
-        for members in self.noisy.values():
-            channel, legs = self.channels[members[0][0].map_index], self.legs_of(members[0])
-            assert channel.noise is not None and channel.filtered_noise is not None
-            products = np.zeros((len(legs), len(legs)))
-            for row, leg in zip(products, legs):
-                image = channel.filtered_noise.apply(stages[leg].deprojected, threads)
-                row += [image.dot(stages[other].deprojected) for other in legs]
+        bias = np.zeros((len(numbers), len(numbers)))
+        for noise, ends in self.noisy:
+            target_legs, source_legs = map(self.legs_of, ends[0])
+            products = np.zeros((len(source_legs), len(target_legs)))
+            for row, leg in zip(products, source_legs):
+                image = noise.before_templates.apply(stages[leg].deprojected, threads)
+                row += [image.dot(stages[other].deprojected) for other in target_legs]
                 if shares[leg]:
-                    image, taken = channel.noise.apply(stages[leg].plain, threads), shares[legs]
-                    row -= taken.clip(max=shares[leg]) * [image.dot(stages[n].plain) for n in legs]
-            for modes in members:
-                result[np.ix_(*[[numbers[mode] for mode in modes]] * 2)] = products
-        return result
+                    image = noise.model.apply(stages[leg].plain, threads)
+                    control = [image.dot(stages[other].plain) for other in target_legs]
+                    row -= shares[target_legs].clip(max=shares[leg]) * control
+            for targets, sources in ends:
+                bias[np.ix_([numbers[f] for f in sources], [numbers[f] for f in targets])] = (
+                    products
+                )
+        return bias
 
     def legs_of(self, modes: Iterable[MaskedField]) -> Indices:
         return np.array([self.leg_of[mode] for mode in modes])
@@ -262,8 +277,7 @@ class Prober:
             return [design.masked_fields[m] for m in like if m.map_index in maps]
 
         for pair in self.pairs:
-            a, b = self.channels[pair.first], self.channels[pair.second]
-            seen = self.sky.between(a.scales, b.scales) * a.transfer[:, None] * b.transfer
+            seen = self.model.signal(pair.first, pair.second)
             for both in {
                 design.masked_fields_of(f, pair, s) for f in design.formalisms for s in pair.spectra
             }:

@@ -1,30 +1,20 @@
 """Amplitudes on which the sky depends linearly, fitted to BB by generalised least squares."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from xpure.arrays import BandPowers, Indices, Reals
-from xpure.inference.measurement import Measurement, Weighting, weighting
-from xpure.sky.model import Sky
+from xpure.inference.measurement import Measurement
+from xpure.inference.weighting import Weighting, weighting
 
 LARGEST_CONDITION = 1e12  # of the parameters' correlation matrix
 
 
 @dataclass(frozen=True, eq=False)
-class FitPlan:
-    """`slopes` is what a unit of each parameter adds to the sky, which holds their `fiducial`."""
-
-    fiducial: Mapping[str, float]
-    slopes: Mapping[str, Sky]
-    bands: range
-    formalism: str | None  # or all
-
-
-@dataclass(frozen=True, eq=False)
 class Fit:
-    """Offsets from the fiducial values, of the data and (realisation, parameter) of each sky."""
+    """Offsets from the fiducial values: `observed`, and `simulated` (realisation, parameter)."""
 
     covariance: Reals
     observed: Reals | None
@@ -35,7 +25,7 @@ class Fit:
 
 
 def degenerate(normal: Reals) -> Indices:
-    """The parameters that a normal matrix leaves free, if any."""
+    """Return the parameters that a normal matrix leaves free, if any."""
     scale = np.sqrt(np.diag(normal))
     if not np.all(scale > 0):
         return np.flatnonzero(~(scale > 0))
@@ -45,20 +35,23 @@ def degenerate(normal: Reals) -> Indices:
 
 
 def _each_left_out(chosen: Weighting, slopes: Reals, residuals: Reals) -> Reals:
-    """Each realisation under the covariance of the others: its own would flatter the scatter."""
+    """Fit each realisation under the covariance of the others: its own would flatter it."""
     count, deviations = len(residuals), residuals - residuals.mean(axis=0)
-    weights, own = chosen.solve(slopes), chosen.solve(deviations)
-    gain = 1 / ((count - 1) ** 2 / count - np.sum(own * deviations, axis=1))  # Sherman-Morrison
-    seen = own @ slopes.T
+    weights, solved = chosen.solve(slopes), chosen.solve(deviations)
+    gain = 1 / ((count - 1) ** 2 / count - np.sum(solved * deviations, axis=1))  # Sherman-Morrison
+    seen = solved @ slopes.T
     normal = weights @ slopes.T + np.einsum("n,na,nb->nab", gain, seen, seen)
-    right = residuals @ weights.T + (gain * np.sum(own * residuals, axis=1))[:, None] * seen
+    right = residuals @ weights.T + (gain * np.sum(solved * residuals, axis=1))[:, None] * seen
     return np.linalg.solve(normal, right[..., None])[..., 0]
 
 
 def fit_amplitudes(
-    measurement: Measurement, rows: Indices, bands: Indices, slopes: BandPowers
+    measurement: Measurement, rows: Indices, bands: Sequence[int], slopes: BandPowers
 ) -> Fit | None:
-    """To these labels and bands; `slopes` is (parameter, label, band). None if it is degenerate."""
+    """Fit these labels and bands. Return None if they do not settle the parameters.
+
+    `slopes` (parameter, label, band) are the derivatives of the expected band powers.
+    """
     assert measurement.expected is not None
     index = measurement.flat_index(rows, bands)
     block, expected = np.ix_(index, index), measurement.expected.ravel()[index]

@@ -1,23 +1,22 @@
-"""Band powers of many spectra with all that is known of their errors, and sums of them."""
+"""Band powers of many spectra with all that is known of their errors, read from Results."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Flags, Indices, Reals
-from xpure.names import Label
-
-REALISATIONS_PER_POINT = 4  # with fewer, inverting a sampled covariance loses more than it gains
+from xpure.arrays import BandPowers, Flags, Indices, Reals, Spectra
+from xpure.names import CROSS_SPECTRA, Label, field_indices, pair_name
+from xpure.records.results import Results
+from xpure.records.tables import SIGMA_SUFFIXES, Columns
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Arrays are (label, band), and covariances are over that, flattened.
+    """Band powers (label, band) in uK^2, with `covariances` over those, flattened, by their kind.
 
     `observed` is 0 where `is_observed` is False. `errors_from` names the covariance that gives
-    error bars. It is never the Fisher one, which is only a yardstick.
+    error bars, and `realisations` counts those behind it, if it was sampled.
     """
 
     labels: tuple[Label, ...]
@@ -27,6 +26,7 @@ class Measurement:
     simulations: BandPowers | None
     covariances: Mapping[str, Reals]
     errors_from: str | None
+    realisations: int | None
 
     @property
     def names(self) -> list[str]:
@@ -34,97 +34,85 @@ class Measurement:
 
     @property
     def covariance(self) -> Reals | None:
+        """Return the covariance behind the error bars."""
         return None if self.errors_from is None else self.covariances[self.errors_from]
 
-    @property
-    def realisations(self) -> int | None:
-        """How many realisations the covariance was estimated from, if it was."""
-        sampled = self.errors_from == "MONTE_CARLO" and self.simulations is not None
-        return len(self.simulations) if sampled and self.simulations is not None else None
-
     def rows(self, name: str) -> dict[str, int]:
+        """Return where each spectrum of a pair or combination stands among the labels."""
         return {label.spectrum: i for i, label in enumerate(self.labels) if label.name == name}
 
     def has_data(self, name: str) -> bool:
         return bool(self.is_observed[list(self.rows(name).values())].all())
 
-    def sigma(self, source: str) -> BandPowers:
-        variance = np.maximum(np.diag(self.covariances[source]), 0)
-        return np.sqrt(variance).reshape(self.observed.shape)
-
-    def flat_index(self, rows: Sequence[int] | Indices, bands: Indices) -> Indices:
+    def flat_index(self, rows: Sequence[int] | Indices, bands: Sequence[int] | Indices) -> Indices:
+        """Return where these bands of these labels stand in the covariances."""
         return np.add.outer(np.asarray(rows) * self.observed.shape[1], bands).ravel()
 
-    def combined(self, labels: Sequence[Label], weights: Reals) -> "Measurement":
-        """Sums of these spectra, band by band; `weights` is (new label, old label)."""
 
-        def mixed(values: BandPowers | None) -> BandPowers | None:
-            return None if values is None else weights @ values
-
-        simulations = mixed(self.simulations)
-        covariances = {
-            k: mix_covariance(weights, c) for k, c in self.covariances.items() if k != "MONTE_CARLO"
-        }
-        if simulations is not None and "MONTE_CARLO" in self.covariances:
-            # In a difference of deep splits, the sky's variance would cancel down to rounding.
-            response = covariances.get("RESPONSE", 0)
-            covariances["MONTE_CARLO"] = sample_covariance(simulations) + response
-        return Measurement(
-            labels=tuple(labels),
-            observed=weights @ self.observed,
-            is_observed=~(weights[:, ~self.is_observed] != 0).any(axis=1),
-            expected=mixed(self.expected),
-            simulations=simulations,
-            covariances={kind: covariances[kind] for kind in self.covariances},  # in their order
-            errors_from=self.errors_from,
-        )
-
-
-def sample_covariance(simulations: BandPowers) -> Reals:
-    return np.atleast_2d(np.cov(simulations.reshape(len(simulations), -1).T))
-
-
-def mix_covariance(weights: Reals, covariance: Reals) -> Reals:
-    """The covariance of `weights @ band powers`."""
-    bands = len(covariance) // weights.shape[1]
-    for _ in range(2):
-        mixed = weights @ covariance.reshape(weights.shape[1], -1)
-        covariance = mixed.reshape(len(weights) * bands, -1).T
-    return covariance
+def _measurement(
+    results: Results,
+    formalism: str,
+    tables: Mapping[str, Columns],
+    covariances: Mapping[str, Reals],
+    simulations: BandPowers | None = None,
+) -> Measurement:
+    """Stack the columns of some pairs or combinations, which go by their names."""
+    labels = tuple(
+        Label(name, spectrum)
+        for name, columns in tables.items()
+        for spectrum in CROSS_SPECTRA
+        if any(title.partition("_")[0] == spectrum for title in columns)
+    )
+    zeros = np.zeros(len(next(iter(tables.values()))["ELL"]))
+    expected = [tables[name].get(f"{spectrum}_EXPECTED") for name, spectrum in labels]
+    kind = results.errors_of(formalism)
+    return Measurement(
+        labels=labels,
+        observed=np.array([tables[name].get(spectrum, zeros) for name, spectrum in labels], float),
+        is_observed=np.array([spectrum in tables[name] for name, spectrum in labels]),
+        expected=None if any(row is None for row in expected) else np.array(expected, float),
+        simulations=simulations,
+        covariances=covariances,
+        errors_from=kind,
+        realisations=int(results.cards["NSIMS"]) if kind == "MONTE_CARLO" else None,
+    )
 
 
-def solver(covariance: Reals) -> Callable[[Reals], Reals] | None:
-    """v -> v covariance^-1, or None if some combination of the entries has no variance."""
-    variance = np.diag(covariance)
-    if not np.all(variance > 0):
-        return None
-    sigma = np.sqrt(variance)
-    values, vectors = np.linalg.eigh(covariance / np.outer(sigma, sigma))
-    if values[0] < 1e-12 * values[-1]:
-        return None
-    return lambda v: ((v / sigma) @ vectors / values) @ vectors.T / sigma
+def of_pairs(results: Results, formalism: str) -> Measurement:
+    """Read the band powers of all pairs."""
+    data = results.tables(formalism, "spectra")
+    tables = {
+        name: {**summary.columns, **(data[name].columns if name in data else {})}
+        for name, summary in results.tables(formalism, "summary").items()
+    }
+    images = results.tables(formalism, "covariance")
+    covariances = {kind: images[kind].values for kind in SIGMA_SUFFIXES if kind in images}
+    drawn = [image.values for image in results.tables(formalism, "simulations").values()]
+    simulations = np.concatenate(drawn, axis=1, dtype=float) if drawn else None
+    return _measurement(results, formalism, tables, covariances, simulations)
 
 
-class Weighting(NamedTuple):
-    """`solve` weighs band powers for a fit. Variances from the covariance need the `inflation`."""
+def of_splits(results: Results, formalism: str) -> Iterator[Measurement]:
+    """Read each mean or difference of splits alone, with the covariance behind its errors."""
+    images, kind = results.tables(formalism, "split_covariance"), results.errors_of(formalism)
+    for name, table in results.tables(formalism, "splits").items():
+        prefix, covariances = "" if "INDEX" in images else f"{name}/", {}
+        if kind is not None:
+            rows = np.flatnonzero(images[f"{prefix}INDEX"].columns["PAIR"] == name)
+            covariances[kind] = images[prefix + kind].values[np.ix_(rows, rows)]
+        yield _measurement(results, formalism, {name: table.columns}, covariances)
 
-    solve: Callable[[Reals], Reals]
-    inflation: float
-    is_optimal: bool
 
+def through_windows(
+    results: Results, formalism: str, skies_of: Callable[[str, str], Spectra]
+) -> BandPowers:
+    """Compute the expected band powers (sky, label, band) of some skies.
 
-def weighting(
-    covariance: Reals, fisher: Callable[[], Reals], realisations: int | None, parameters: int
-) -> Weighting | None:
-    """By the inverse covariance, unless that is singular or from too few realisations."""
-    n, size = realisations, len(covariance)
-    solve = solver(covariance) if n is None or n >= REALISATIONS_PER_POINT * size else None
-    if solve is not None:
-        # Weights and errors come from the same realisations (Dodelson & Schneider 2013).
-        spare = 0 if n is None else n - 1 - size + parameters
-        inflation = 1.0 if n is None else (n - 1) * (n - 2) / (spare * (spare - 1))
-        return Weighting(solve, inflation, True)
-    # Any weights are unbiased. These lose some precision, and the error is still the true one.
-    yardstick = fisher()
-    solve = solver(yardstick + 1e-9 * np.diag(np.diag(yardstick)))
-    return None if solve is None else Weighting(solve, 1.0, False)
+    `skies_of` takes two tracers to their C_l (sky, 3, 3, l), before any beam.
+    """
+    expected = []
+    for a, b in results.pairs:
+        windows = results.tables(formalism, "bandpower_windows")[pair_name(a, b)].values
+        first, second = np.transpose([field_indices(s) for s in results.spectrum_names(a, b)])
+        expected.append(np.tensordot(skies_of(a, b)[:, first, second], windows, ((1, 2), (2, 3))))
+    return np.concatenate(expected, axis=1)

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Indices, Reals
-from xpure.inference.measurement import Measurement, mix_covariance, weighting
+from xpure.arrays import BandPowers, Reals
+from xpure.inference.measurement import Measurement
+from xpure.inference.weighting import weighting
 from xpure.names import ODD_PARITY, Label, field_indices
 from xpure.sky.theory import rotation_matrix
 
@@ -22,13 +23,27 @@ NEWTON_STEPS = 30
 
 
 def _interpolation(angle: Reals | float) -> tuple[Reals, Reals]:
-    """Weights (..., 5) of the node angles for a value at `angle`, and for its derivative."""
+    """Return the weights (..., 5) of the node angles for a value at `angle`, and its derivative."""
     x = 2 * (np.asarray(angle)[..., None] - NODE_ANGLES)
     return (1 + 2 * np.cos(x) + 2 * np.cos(2 * x)) / 5, -(4 * np.sin(x) + 8 * np.sin(2 * x)) / 5
 
 
+def at_angle(models: BandPowers, angle: float) -> BandPowers:
+    """Interpolate band powers (5, label, band) from the NODE_ANGLES to any angle, exactly."""
+    return np.tensordot(_interpolation(angle)[0], models, 1)
+
+
+def _mix_covariance(weights: Reals, covariance: Reals) -> Reals:
+    """Return the covariance of `weights @ band powers`."""
+    bands = len(covariance) // weights.shape[1]
+    for _ in range(2):
+        mixed = weights @ covariance.reshape(weights.shape[1], -1)
+        covariance = mixed.reshape(len(weights) * bands, -1).T
+    return covariance
+
+
 def _turned_back(labels: Sequence[Label], wanted: Sequence[int], angle: float) -> Reals:
-    """The matrix from all spectra to the wanted ones of the maps turned by -angle."""
+    """Return the matrix from all spectra to the wanted ones of the maps turned by -angle."""
     turn, position = rotation_matrix(-angle), {label: i for i, label in enumerate(labels)}
     matrix = np.zeros((len(wanted), len(labels)))
     for row, index in zip(matrix, wanted):
@@ -52,7 +67,7 @@ class AngleEstimator:
     start: float
 
     def fit(self, band_powers: BandPowers) -> tuple[Reals, Reals]:
-        """Angles and errors, in radians, for (..., label, band). NaN where there is no root."""
+        """Return angles and errors in radians for (..., label, band), or NaN without a root."""
         data = np.tensordot(band_powers, self.projections, axes=((-2, -1), (1, 2)))
         angle = np.full(data.shape[:-1], self.start)
         for _ in range(NEWTON_STEPS):
@@ -68,11 +83,11 @@ class AngleEstimator:
 def angle_estimator(
     measurement: Measurement,
     names: Sequence[str],
-    bands: Indices,
+    bands: Sequence[int],
     models: BandPowers,
     fiducial: float,
 ) -> AngleEstimator | None:
-    """For these pairs and bands; None if they hold nothing on the angle.
+    """Build the estimator for these pairs and bands, or None if they hold nothing on the angle.
 
     `models` (5, label, band) are the expected band powers at NODE_ANGLES, and `fiducial` is the
     angle at which the measurement's covariances were made.
@@ -86,7 +101,7 @@ def angle_estimator(
     template = (back @ np.tensordot(_interpolation(fiducial)[1], models, 1)).ravel()[index]
 
     def turned(covariance: Reals) -> Reals:
-        return mix_covariance(back, covariance)[np.ix_(index, index)]
+        return _mix_covariance(back, covariance)[np.ix_(index, index)]
 
     covariance = turned(measurement.covariance)
     chosen = weighting(
@@ -104,24 +119,3 @@ def angle_estimator(
         scatter=float(np.sqrt(chosen.inflation * weights @ covariance @ weights)),
         start=fiducial,
     )
-
-
-@dataclass(frozen=True)
-class AngleFit:
-    """In degrees: (angle, error) of the observed maps, and (mean, scatter) of the realisations."""
-
-    scope: str
-    observed: tuple[float, float] | None
-    simulated: tuple[float, float] | None
-
-
-def fit_angle(scope: str, estimator: AngleEstimator, measurement: Measurement) -> AngleFit:
-    observed = simulated = None
-    if measurement.is_observed[estimator.projections.any(axis=(0, 2))].all():
-        angle, error = np.degrees(estimator.fit(measurement.observed))
-        observed = (float(angle), float(error)) if np.isfinite(angle) else None
-    if measurement.simulations is not None:
-        angles = np.degrees(estimator.fit(measurement.simulations)[0])
-        if len(angles) > 1 and np.isfinite(angles).all():
-            simulated = float(angles.mean()), float(angles.std(ddof=1))
-    return AngleFit(scope, observed, simulated)

@@ -1,4 +1,4 @@
-"""The config itself: from a file or a mapping, and back to text or a hash."""
+"""The config itself: from a file or a mapping, and back to text."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -7,68 +7,62 @@ from typing import Any
 from xpure import limits
 from xpure.config.parse import parse_config, parse_yaml
 from xpure.config.schema import Config
-from xpure.digest import digest
 from xpure.formats.text import dump_yaml, read_text
-from xpure.inputs.maps.footprint import Footprint
-from xpure.records.survey import Survey
+from xpure.sources import InMemory, Source
 
 ConfigSource = str | Path | Mapping[str, Any]
 
-# Keys that change how a run goes or what it writes, but no number.
-PRESENTATION: Any = {
-    **dict.fromkeys(("output", "cache", "plots", "sacc", "parallel"), True),
-    "coupling": {"write_unbinned"},
-    "windows": {"save"},
-    "simulations": {"count"},
-    "covariance": {"probes"},
-}
+
+def read_keys(source: ConfigSource) -> tuple[Any, str, Path]:
+    """Return a config's keys unchecked, its name in messages, and where its paths count from."""
+    if isinstance(source, Mapping):
+        return source, "config", Path.cwd()
+    path = Path(source).expanduser()
+    text = read_text(path, "the config", limits.CONFIG_BYTES, strict=True)
+    return parse_yaml(text, str(path)), str(path), path.absolute().parent
 
 
 def load_config(
     source: ConfigSource, overrides: Iterable[str] = (), *, arrays: bool = False
 ) -> Config:
-    """Paths come back absolute, and `output` set."""
-    if isinstance(source, Mapping):
-        label, folder, name, data = "config", Path.cwd(), "xpure", source
-    else:
-        path = Path(source).expanduser()
-        label, folder, name = str(path), path.absolute().parent, path.stem
-        data = parse_yaml(read_text(path, "the config", limits.CONFIG_BYTES, strict=True), label)
-    config = parse_config(data, label, folder, overrides, arrays=arrays)
+    """Read and check a config. Its paths come back absolute, and its `output` set."""
+    config = parse_config(*read_keys(source), overrides, arrays=arrays)
+    name = "xpure" if isinstance(source, Mapping) else Path(source).stem
     return config.model_copy(update={"output": config.output or Path.cwd() / "runs" / name})
 
 
+def parse_stored_config(text: str, folder: Path | None) -> Config:
+    """Check the resolved config of some results, which came from a `folder` or from memory."""
+    label = str(folder / "config.yaml") if folder else "the config of the results"
+    return parse_config(parse_yaml(text, label), label, folder or Path.cwd(), (), arrays=False)
+
+
+def source_text(source: Source) -> str:
+    """Name an input as a resolved config does. What stood for an array there still does."""
+    return InMemory.NAME if Path(str(source)).name == InMemory.NAME else str(source)
+
+
+def config_keys(config: Config) -> dict[str, Any]:
+    """Return the resolved config as plain keys and values."""
+    return config.model_dump(mode="json", exclude_none=True, context=source_text)
+
+
+def flattened(keys: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return the values within all sections, by dotted names such as "theory.r"."""
+    values: dict[str, Any] = {}
+    for key, value in keys.items():
+        is_section = isinstance(value, Mapping)
+        values |= flattened(value, f"{prefix}{key}.") if is_section else {prefix + key: value}
+    return values
+
+
 def config_text(config: Config) -> str:
-    return dump_yaml(config.model_dump(mode="json", exclude_none=True))
+    """Return the resolved config as YAML, which runs again as it is."""
+    return dump_yaml(config_keys(config))
 
 
-def input_paths(config: Config) -> set[Path]:
-    paths: set[Path] = set()
-    config.model_dump(context=paths.add)
-    return paths
-
-
-def fingerprint(config: Config, survey: Survey, footprints: Mapping[str, Footprint]) -> str:
-    """The hash by which an output folder knows its run, and so the same in every release.
-
-    It is of the settings and of what was read, so that moving a file changes nothing.
-    """
-    settings = config.model_dump(
-        exclude=PRESENTATION, exclude_defaults=True, context=lambda _: "path"
-    )
-    settings = {key: value for key, value in settings.items() if value != {}}
-    sky = survey.sky and (survey.sky.spectra if len(survey.sky) > 1 else survey.sky.cmb)
-    parted = survey.grid.team.parted
-    contents: list[Any] = [parted(survey.grid.pixels), survey.bands.edges, sky]
-    for name, entry in survey.maps.items():
-        masks, given = footprints[name].masks, footprints[name].given
-        maps = [
-            entry.observed and (entry.observed.t, entry.observed.p),
-            [(mask.grid.pixels, mask.weights) for mask in dict.fromkeys(masks.values())],
-            [s.terms for files in dict.fromkeys(given.values()) for s in files.sets.values()],
-        ]
-        stamps = entry.noise_maps.stamps if entry.noise_maps else []
-        contents += [entry.channel.key, entry.simulated.key, *parted(maps), stamps]
-        contents += [entry.filter_key] * bool(entry.filter_key)
-        contents += [entry.templates.key] if entry.templates and config.maps[name].templates else []
-    return digest(settings, contents + [survey.grid.sphere] * (config.nside is None))
+def input_sources(config: Config) -> list[Source]:
+    """List every file, pattern of files and array that a config names."""
+    sources: list[Source] = []
+    config.model_dump(context=sources.append)
+    return sources

@@ -1,17 +1,16 @@
 """Reads all inputs, cheap ones first, so that a mistake is found before heavy work."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from xpure.config.schema import Config
-from xpure.inputs.analysis.bands import bands_in, resolve_bands
+from xpure.inputs.analysis.bands import resolve_bands
 from xpure.inputs.analysis.quadratic import check_quadratic, with_quadratic
-from xpure.inputs.analysis.sky import load_sky, load_tensors
+from xpure.inputs.analysis.sky import load_sky
 from xpure.inputs.analysis.windows import WindowPlanner
 from xpure.inputs.checks.conflicts import check_overlap, check_settings
 from xpure.inputs.checks.groups import check_coadds, check_group_settings
-from xpure.inputs.fit import check_fit_folder, plan_fit
+from xpure.inputs.identity import Ledger
 from xpure.inputs.instrument.noise import log_depths
 from xpure.inputs.instrument.split_noise import measure_noise
 from xpure.inputs.instrument.transfers import read_transfers, read_trials, with_filter_keys
@@ -19,12 +18,11 @@ from xpure.inputs.maps.footprint import read_footprints, support_of
 from xpure.inputs.maps.map_input import MapInput, shape_of
 from xpure.inputs.maps.reader import reader_for
 from xpure.inputs.maps.simulations import Listings, list_simulations, plan_sampling
-from xpure.inputs.memory import READING_BYTES, held_bytes, operator_bytes, whole_steps
-from xpure.inputs.settings import fingerprint
+from xpure.inputs.memory import input_bytes, operator_bytes
 from xpure.inputs.survey_map import MapLoader
 from xpure.inputs.teams import balance
 from xpure.parallel.resources import require_room
-from xpure.records.survey import Survey, Wanted
+from xpure.records.survey import Survey, SurveyMap, Wanted
 from xpure.sources import StokesSource
 from xpure.sphere.distributed.team import Team
 from xpure.sphere.grids.pixelisation import Pixelisation
@@ -36,60 +34,73 @@ def _wanted(config: Config) -> Wanted:
         wanted |= Wanted.UNBINNED_COUPLING
     if config.windows.save:
         wanted |= Wanted.WINDOW_MAPS
-    if config.coadded or "bbpower" in config.sacc_files:
-        wanted |= Wanted.NOISE_BIAS
     return wanted
 
 
-def _samples(config: Config, listings: Listings) -> dict[str, StokesSource | None]:
+def _examples(config: Config, listings: Listings) -> dict[str, StokesSource | None]:
+    """Return a file that shows each map's pixels and fields: its own, or its first simulation."""
     first = {name: listings.get(f"maps.{name}.simulations", [None])[0] for name in config.maps}
     return {name: settings.file or first[name] for name, settings in config.maps.items()}
 
 
 def sphere_of(config: Config) -> Pixelisation:
-    return reader_for(config, _samples(config, list_simulations(config))).sphere
+    """Find the pixels of a run, from its keys or the header of its first file."""
+    return reader_for(config, _examples(config, list_simulations(config))).sphere
+
+
+def _note_large_inputs(ledger: Ledger, config: Config, maps: Mapping[str, SurveyMap]) -> None:
+    """Let the rows that were kept stand for a matrix, and their stamps for simulations."""
+    for name, settings in config.maps.items():
+        entry, step = maps[name], settings.filter
+        # A run may take more of a map's simulations later, so run.json lists their stamps.
+        ledger.note([settings.simulations])
+        if entry.noise_maps and settings.noise:
+            ledger.note([settings.noise.simulations], name, entry.noise_maps.stamps)
+        if step and step.simulations:
+            ledger.note([step.simulations.input, step.simulations.output], name, entry.filter_key)
+        if step and step.matrix and entry.channel.filter:
+            ledger.note([step.matrix], name, entry.channel.filter.key)
 
 
 def read_survey(config: Config, team: Team) -> tuple[Survey, Config]:
-    """This member's part of the survey, and the config with the defaults that the inputs settle."""
+    """Read this member's part of the survey. Also return the config, with what inputs settle."""
     check_group_settings(config)
     listings = list_simulations(config)
-    samples = _samples(config, listings)
-    reader = reader_for(config, samples)
+    examples = _examples(config, listings)
+    reader = reader_for(config, examples)
     bands, lmax, lmax_signal = resolve_bands(config, reader.sphere)
-    settled = reader.settled | {"lmax": lmax, "lmax_signal": lmax_signal}
-    config = config.model_copy(update=settled)
-    shapes = {n: shape_of(reader, samples[n], n, m) for n, m in config.maps.items()}
-    fields = {name: shape.fields for name, shape in shapes.items()}
+    config = config.model_copy(update=reader.settled | {"lmax": lmax, "lmax_signal": lmax_signal})
+    shapes = {name: shape_of(reader, examples[name], name, m) for name, m in config.maps.items()}
     sampling = plan_sampling(config, listings)
+    fields = {name: shape.fields for name, shape in shapes.items()}
     check_settings(config, reader.sphere, fields, sampling.count)
     check_quadratic(config, shapes)
-    test_bands = bands_in(bands, config.null_tests, "null_tests")
-    angle_bands = bands_in(bands, config.rotation, "rotation")
 
     balance(config, reader, shapes, team)
+    reader.ledger = ledger = Ledger(team)
     grid, footprints = read_footprints(config, reader, shapes)
-    nbytes, reading = held_bytes(config, grid, shapes, footprints), READING_BYTES * grid.total
+    memory = input_bytes(config, grid, shapes, footprints)
     remedy = "That is for its inputs alone. Ask for more memory or nodes, or lower the resolution."
-    whole = whole_steps(config, grid, shapes)
-    require_room(team, nbytes + reading, remedy, max(whole.values(), default=0))
-    sky, maps = load_sky(config, lmax_signal), {}
-    loader, transfers = MapLoader(config, grid, bands, sky, listings), read_transfers(config, bands)
+    on_lead = max(memory.whole_steps.values(), default=0)
+    require_room(team, memory.holds + memory.reading, remedy, on_lead)
+
+    sky_model = load_sky(config, lmax_signal)
+    sky = sky_model.sky if sky_model else None
+    transfers = read_transfers(config, bands)
+    loader, maps = MapLoader(config, grid, bands, sky, listings), {}
     for name, settings in config.maps.items():
         core = support_of(footprints[name].cores, grid)
         entry = MapInput(reader, grid, name, settings, shapes[name], core)
         maps[name], footprints[name] = loader.read(entry, footprints[name])
+    reader.ledger = None  # simulations are read later, as their turns come
     trials = read_trials(config, loader.own_maps)
     maps = with_filter_keys(config, maps, transfers, trials)
-    operators = operator_bytes(grid, maps)
     check_overlap(maps, team)
     check_coadds(config, maps)
-    fit = plan_fit(config, sky, bands, maps)
     measured_noise = measure_noise(config, grid, bands, maps)
-    for name, own in maps.items():
-        if own.channel.noise is not None:
-            log_depths(f"maps.{name}.noise", grid, own.channel.noise, own.support)
-    maps = WindowPlanner(config, grid, bands, sky).with_windows(maps, footprints)
+    for name, loaded in maps.items():
+        if loaded.channel.noise is not None:
+            log_depths(f"maps.{name}.noise", grid, loaded.channel.noise, loaded.support)
 
     survey = Survey(
         grid=grid,
@@ -97,27 +108,21 @@ def read_survey(config: Config, team: Team) -> tuple[Survey, Config]:
         lmax=lmax,
         lmax_signal=lmax_signal,
         formalisms=config.formalisms,
-        maps=maps,
-        sky=sky,
-        angle=float(np.radians(config.theory.rotation_deg)) if config.theory else 0.0,
-        tensors=load_tensors(config.theory, lmax_signal) if config.theory else None,
+        maps=WindowPlanner(config, grid, bands, sky).with_windows(maps, footprints),
+        sky=sky_model,
         frame=reader.frame,
         splits=config.splits,
         coadds=bool(config.coadded),
         measured_noise=measured_noise,
         transfers=transfers,
         trials=trials,
-        fit=fit,
-        test_bands=test_bands,
-        angle_bands=angle_bands,
         sampling=sampling,
         wanted=_wanted(config),
-        nbytes=nbytes + operators,
-        reading_bytes=reading,
-        whole_steps=whole,
+        memory=replace(memory, holds=memory.holds + operator_bytes(grid, maps)),
     )
     if team.size == 1:  # a team never serves the quadratic estimator
         survey, config = with_quadratic(config, survey, footprints)
-    if survey.quadratic or survey.formalisms == survey.pseudo_formalisms:
-        check_fit_folder(survey)
-    return replace(survey, key=fingerprint(config, survey, footprints)), config
+    _note_large_inputs(ledger, config, maps)
+    survey = replace(survey, key=ledger.fingerprint(config))
+    _ = survey.pairing  # its hashes take the whole team, and the root will ask for it alone
+    return survey, config

@@ -19,6 +19,7 @@ from xpure.inputs.maps.footprint import Footprint, support_of
 from xpure.inputs.maps.map_input import MapInput
 from xpure.inputs.maps.simulations import Listings, OwnMaps, OwnMapsOf
 from xpure.instrument.channel import Channel
+from xpure.instrument.response import Response
 from xpure.names import FIELDS
 from xpure.records.survey import SurveyMap
 from xpure.sky.model import Sky
@@ -88,13 +89,13 @@ class MapLoader:
             else None
             for listed in (f"{key}.simulations", f"{key}.noise.simulations")
         )
-        channel = Channel(name, entry.shape.fields, beam * pixels, noise, scales)
+        channel = Channel(name, entry.shape.fields, Response(beam * pixels, scales), noise)
         channel = replace(channel, has_pixel_window=config.pixel_window)
         is_measured = bool(settings.noise and settings.noise.from_splits)
         channel = step.on_channel(
             replace(channel, noise_enters="after") if is_measured else channel
         )
-        simulated = replace(channel, transfer=simulated_beam * pixels)
+        simulated = replace(channel, response=Response(simulated_beam * pixels, scales))
         if drawn is not None:
             simulated = step.on_channel(
                 replace(simulated, noise=drawn, noise_enters="time streams")
@@ -102,8 +103,7 @@ class MapLoader:
         # What a filter has taken out, or a template will, is no sign of a mistake.
         if observed is not None and is_checked and not settings.templates:
             is_stated = not (settings.add_noise or is_measured or settings.filter)
-            own = None if self.sky is None else self.sky.between(scales, scales)
-            check_map(grid, observed, inside, channel, own, has_noise=is_stated)
+            check_map(grid, observed, inside, channel, self.sky, has_noise=is_stated)
         return SurveyMap(
             channel=channel,
             simulated=simulated,

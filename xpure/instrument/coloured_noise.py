@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from xpure.arrays import BandPowers, Flags, Map, Multipoles, RealMap, Spectra
+from xpure.digest import digest
 from xpure.estimator.design import Design
 from xpure.estimator.noise_bias import modulated_noise_bias
 from xpure.instrument.noise import Noise, WhiteNoise
+from xpure.names import FIELDS_OF_PART, SPIN_OF_PART
 from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import PixelCovariance, Stokes, complex_map
 from xpure.sphere.transforms.gaussian import draw_multipoles
 from xpure.sphere.transforms.harmonics import analyse, blocks_of, synthesise, whole
-
-SPINS = {"T": 0, "P": 2}
-FIELDS = {"T": slice(0, 1), "P": slice(1, 3)}
 
 
 def knee_spectrum(knee: float, alpha: float, lmax: int) -> Spectra:
@@ -36,8 +35,8 @@ class ColouredNoise:
     has_white: bool = True
 
     @property
-    def parameters(self) -> object:
-        return self.covariance.parameters, self.colour, self.has_white
+    def key(self) -> str:
+        return digest(self.covariance.key, self.colour, self.has_white)
 
     @property
     def excess(self) -> Spectra:
@@ -47,12 +46,12 @@ class ColouredNoise:
         return np.sqrt(self.covariance.variance(part) * self.grid.weights())
 
     def _coloured(self, maps: Stokes) -> list[str]:
-        return [part for part in maps.parts if self.colour[FIELDS[part]].any()]
+        return [part for part in maps.parts if self.colour[FIELDS_OF_PART[part]].any()]
 
     def _on_pixels(self, part: str, multipoles: Iterable[Multipoles], threads: int) -> Map:
         lmax = self.colour.shape[1] - 1
         blocks = blocks_of(self.grid, lmax)
-        maps = synthesise(self.grid, multipoles, SPINS[part], lmax, blocks, threads=threads)
+        maps = synthesise(self.grid, multipoles, SPIN_OF_PART[part], lmax, blocks, threads=threads)
         maps *= self._rms(part)
         return maps[0] if part == "T" else complex_map(*maps)
 
@@ -61,7 +60,7 @@ class ColouredNoise:
         if self.has_white:
             maps = WhiteNoise(self.covariance).added_to(maps, generator, threads)
         for part in self._coloured(maps):
-            colour = self.colour[FIELDS[part]]
+            colour = self.colour[FIELDS_OF_PART[part]]
             spectra = np.eye(len(colour))[..., None] * colour
             multipoles = draw_multipoles(spectra, own[part], self.grid.team)
             maps = maps.plus(part, self._on_pixels(part, multipoles, threads))
@@ -73,9 +72,9 @@ class ColouredNoise:
         for part in self._coloured(maps):
             source, blocks = whole(self._rms(part) * maps.parts[part]), blocks_of(self.grid, lmax)
             stream = analyse(
-                self.grid, source, SPINS[part], lmax, blocks, threads=threads, weighted=False
+                self.grid, source, SPIN_OF_PART[part], lmax, blocks, threads=threads, weighted=False
             )
-            colour = self.colour[FIELDS[part], None]
+            colour = self.colour[FIELDS_OF_PART[part], None]
             multipoles = (values * colour[..., b.start :] for values, b in zip(stream, blocks))
             result = result.plus(part, self._on_pixels(part, multipoles, threads))
         return result

@@ -28,8 +28,8 @@ class Noise(NoiseField, Protocol):
     """A model of the noise that a map has without a filter."""
 
     @property
-    def parameters(self) -> object:
-        """All the numbers that set it, for hashes."""
+    def key(self) -> str:
+        """Return a hash of all the numbers that set it."""
 
     @property
     def covariance(self) -> PixelCovariance:
@@ -69,8 +69,8 @@ class WhiteNoise:
     excess = None
 
     @property
-    def parameters(self) -> object:
-        return self.covariance.parameters
+    def key(self) -> str:
+        return self.covariance.key
 
     def added_to(self, maps: Stokes, generator: np.random.Generator, threads: int) -> Stokes:
         t = None if maps.t is None else maps.t.copy()

@@ -13,7 +13,7 @@ from xpure.legacy import apodize, spectra_programs, translate, window_programs
 from xpure.legacy.parameters import Parameters
 from xpure.parallel.resources import thread_limit
 from xpure.parallel.world import World
-from xpure.pipeline.runs import choose_threads, job
+from xpure.pipeline.running import choose_threads, job
 
 log = logging.getLogger(__name__)
 

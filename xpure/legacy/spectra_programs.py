@@ -17,10 +17,10 @@ from xpure.legacy.translate import (
 )
 from xpure.names import AUTO_SPECTRA
 from xpure.parallel.world import World
-from xpure.pipeline.loading import Reading
+from xpure.pipeline.loading import load_inputs
 from xpure.records.results import Results
 from xpure.records.survey import Wanted
-from xpure.stages.sequence import compute
+from xpure.stages.sequence import measure
 from xpure.tasks.context import Context
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ def _run(
     *writers: Callable[[Results], None],
 ) -> None:
     config = world.on_root(lambda: load_config(settings))
-    results = compute(Reading(config, Context(threads, world), wanted).inputs())
+    results = measure(load_inputs(config, Context(threads, world), wanted).for_all_teams())
     world.root_only(lambda: [write(results) for write in writers if results])
 
 

@@ -1,79 +1,90 @@
 """From a config to a plan, and to the survey in the hands of every team that the plan has."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 from threadpoolctl import threadpool_limits
 
 from xpure.config.schema import Config
 from xpure.errors import InputError
+from xpure.inference.plan import InferencePlan
 from xpure.inputs.survey import read_survey, sphere_of
-from xpure.inputs.teams import fixed_size, has_matrix, reading_size
+from xpure.inputs.teams import fixed_size, reading_size
 from xpure.journal import muted
-from xpure.outputs.exports.sacc import sacc_bytes
-from xpure.pipeline.plan import check_plan, needs_of
+from xpure.pipeline.interpreting import checked_plans
+from xpure.pipeline.plan import Plan, plan_run, run_needs
 from xpure.records.survey import Survey, Wanted
+from xpure.stages.sequence import outlines_of
 from xpure.stages.workspaces import Inputs
-from xpure.tasks.context import Context, Needs
+from xpure.tasks.context import Context
+from xpure.tasks.needs import Needs
 
 
-class Reading:
-    """Collective to make. Every check comes here, before heavy work.
+def _read(config: Config, context: Context, wanted: Wanted | None) -> tuple[Survey, Config]:
+    # Threads change BLAS's rounding, and with it the keys of cached work.
+    with threadpool_limits(1):
+        survey, config = read_survey(config, context.team)
+    return survey if wanted is None else replace(survey, wanted=wanted), config
 
-    `wanted` replaces what the config asks for. `config` has the defaults that the inputs settle.
+
+@dataclass(frozen=True, eq=False)
+class LoadedRun:
+    """A run that has passed every check. `config` has the defaults that the inputs settle.
+
+    So far, only the root's team has the `survey` and the plans of `inference`.
     """
 
-    def __init__(self, config: Config, context: Context, wanted: Wanted | None = None) -> None:
-        world, self._wanted, size = context.world, wanted, 1
-        if world.size > 1:
-            size = world.on_root(lambda: reading_size(config, sphere_of(config), world.size))
-        self.context, self.config, self._needs = context.in_teams(size), config, dict[str, Needs]()
-        self._survey = self.context.on_first_team(self._read_first)
-        setting = self._needs, fixed_size(config, world.size), has_matrix(config)
-        self.plan = world.on_root(lambda: check_plan(self.survey, self.context, *setting))
+    config: Config
+    context: Context
+    survey: Survey | None
+    plan: Plan
+    inference: dict[str, InferencePlan]
 
-    @property
-    def survey(self) -> Survey:
-        """On the root's team."""
-        assert self._survey is not None
-        return self._survey
+    def for_all_teams(self) -> Inputs:
+        """Hand the survey to every team. All ranks call it.
 
-    def _read(self, context: Context) -> tuple[Survey, Config]:
-        # Threads change BLAS's rounding, and with it the hashes of the run and of its cached work.
-        with threadpool_limits(1):
-            survey, config = read_survey(self.config, context.team)
-        return survey if self._wanted is None else replace(survey, wanted=self._wanted), config
+        Teams of another size read the files anew, so that no rank ever needs a whole map.
+        """
+        first = self.context.peers.share(self.survey)
+        assert first is not None
+        surveys = {self.context.ranks_per_task: first}
+        for size in sorted(set(self.plan.team_sizes.values()) - set(surveys)):
+            surveys[size] = self._read_again(first, self.context.in_teams(size))
+        return Inputs(self.context, surveys, self.plan.team_sizes)
 
-    def _read_first(self) -> Survey:
-        survey, self.config = self._read(self.context)
-        export: dict[str, Any] = (
-            {} if self.context.in_memory else sacc_bytes(survey, self.config.sacc_files)
-        )
-        self._needs = needs_of(survey, self.context) | {"export": Needs(**export)}
-        return survey
-
-    def _read_again(self, context: Context, key: str) -> Survey:
+    def _read_again(self, first: Survey, context: Context) -> Survey:
         def read() -> Survey:
             with muted():
-                survey, _ = self._read(context)
-            if survey.key != key:
+                survey, _ = _read(self.config, context, first.wanted)
+            if survey.key != first.key:
                 raise InputError("an input changed while it was read. Start again.")
             return survey
 
-        return _shared(context, context.on_first_team(read))
-
-    def inputs(self) -> Inputs:
-        """Teams of another size read the files anew, so that no rank ever needs a whole map."""
-        self._survey = _shared(self.context, self._survey)
-        self.config = self.context.world.broadcast(self.config)
-        surveys = {self.context.ranks_per_task: self.survey}
-        for size in sorted(set(self.plan.sizes.values()) - set(surveys)):
-            surveys[size] = self._read_again(self.context.in_teams(size), self.survey.key)
-        return Inputs(self.context, surveys, self.plan.sizes)
+        survey = context.peers.share(context.on_first_team(read))
+        assert survey is not None
+        return survey
 
 
-def _shared(context: Context, survey: Survey | None) -> Survey:
-    """From the first team to all."""
-    found = context.peers.share(survey)
-    assert found is not None
-    return found
+def load_inputs(config: Config, context: Context, wanted: Wanted | None = None) -> LoadedRun:
+    """Read and check all inputs, and plan the run, before any heavy work. All ranks call it.
+
+    `wanted` replaces what the config asks for.
+    """
+    world = context.world
+    if world.size > 1:
+        context = context.in_teams(
+            world.on_root(lambda: reading_size(config, sphere_of(config), world.size))
+        )
+    survey, settled = context.on_first_team(lambda: _read(config, context, wanted)) or (
+        None,
+        config,
+    )
+    settled = world.broadcast(settled)
+
+    def check() -> tuple[dict[str, InferencePlan], dict[str, Needs]]:
+        assert survey is not None
+        inference = checked_plans(settled, survey.model, outlines_of(survey))
+        return inference, run_needs(settled, survey, inference, context)
+
+    inference, needs = context.on_first_team(check) or ({}, {})
+    plan = world.on_root(lambda: plan_run(survey, context, needs, fixed_size(config, world.size)))
+    return LoadedRun(settled, context, survey, plan, inference)

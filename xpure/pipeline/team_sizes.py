@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from xpure.tasks.context import Needs
+from xpure.tasks.needs import Needs
 
+INPUTS = "inputs"  # the stage that teams of every size go through
 INTERPRETER = 150e6  # bytes of Python and the libraries
 EFFICIENCY = 0.9  # of a team, which has to pack and send
 REPEATED = 0.01  # the least share of a task that every member repeats
@@ -37,36 +38,38 @@ class Job:
     pixels: int
 
     def memory(self, sizes: Mapping[str, int]) -> Memory:
+        """Add up the peaks, for these sizes of team in each stage."""
         held = {self.first, *sizes.values()}
         rank_share = sum(1 / size for size in held)
         node_share = sum(min(self.on_node / size, 1) for size in held)
         maps = shared = kept = node_peak = 0.0
         rank_peaks = {}
-        for name, own in self.needs.items():
-            size = min(held) if name == "inputs" else sizes.get(name, self.first)
-            maps, shared, kept = maps + own.maps, shared + own.shared, kept + own.kept
-            work = own.work + max(own.spread / size, own.batches * (size == 1))
-            busy = min(self.on_node, size * max(own.tasks, default=self.ranks))
+        for name, needs in self.needs.items():
+            size = min(held) if name == INPUTS else sizes.get(name, self.first)
+            maps, shared, kept = maps + needs.maps, shared + needs.shared, kept + needs.kept
+            work = needs.work + max(needs.spread / size, needs.batches if size == 1 else 0)
+            busy = min(self.on_node, size * max(needs.tasks, default=self.ranks))
             rest = shared + kept + INTERPRETER
-            rank_peaks[name] = maps * rank_share + rest + max(work, own.root_work)
-            rest += (self.on_node - 1) * INTERPRETER + max(busy * work, own.root_work)
+            rank_peaks[name] = maps * rank_share + rest + max(work, needs.root_work)
+            rest += (self.on_node - 1) * INTERPRETER + max(busy * work, needs.root_work)
             node_peak = max(node_peak, maps * node_share + rest)
         largest = max(rank_peaks, key=rank_peaks.__getitem__)
         shared += maps * sum(1 / size for size in held if size < self.on_node)
         return Memory(rank_peaks[largest], largest, shared, node_peak)
 
-    def _duration(self, own: Needs, size: int) -> float:
-        """In units of one task on one rank."""
-        turns = sum(-(-count * size // self.ranks) for count in own.tasks)
+    def _duration(self, needs: Needs, size: int) -> float:
+        """Estimate a stage's time on teams of this size, in units of one task on one rank."""
+        turns = sum(-(-count * size // self.ranks) for count in needs.tasks)
         if size == 1:
-            return turns / (BATCH_GAIN if own.batches else 1)
+            return turns / (BATCH_GAIN if needs.batches else 1)
         return turns * (1 / size + max(REPEATED, LEAST_PIXELS / self.pixels)) / EFFICIENCY
 
     def quickest(self, limit: float) -> dict[str, int]:
-        """For each stage with tasks, the size that ends it soonest within a node's memory."""
+        """Choose for each stage with tasks the size that ends it soonest within a node's memory."""
         choices = [size for size in range(1, self.ranks + 1) if self.ranks % size == 0]
-        sizes = {name: self.first for name, own in self.needs.items() if own.tasks}
-        del sizes["inputs"]
+        sizes = {
+            name: self.first for name, needs in self.needs.items() if needs.tasks and name != INPUTS
+        }
         for name in sorted(sizes, key=lambda name: -sum(self.needs[name].tasks)):
             held, most = {self.first, *sizes.values()}, max(limit, self.memory(sizes).node)
             durations = {

@@ -8,10 +8,10 @@ import numpy as np
 
 from xpure.arrays import Multipoles, Reals, Spectra
 from xpure.instrument.channel import Channel, back_to_sky
+from xpure.instrument.data_model import DataModel
 from xpure.instrument.noise import NoiseField
 from xpure.names import FIELDS
 from xpure.quadratic.compression import Compression
-from xpure.sky.model import Sky
 from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import Stokes, complex_map
 from xpure.sphere.transforms.harmonics import m_blocks, synthesise
@@ -26,10 +26,10 @@ def rows_of(channel: Channel) -> list[int]:
     return [FIELDS.index(field) for field in channel.fields]
 
 
-def seen_between(sky: Sky, first: Channel, second: Channel) -> Spectra:
-    """C_l (field, field, l) of two maps, with their beams."""
-    seen = sky.between(first.scales, second.scales) * first.transfer[:, None] * second.transfer
-    return seen[np.ix_(rows_of(first), rows_of(second))]
+def signal_between(model: DataModel, first: int, second: int) -> Spectra:
+    """Return the sky's C_l (field, field, l) between the fields that two maps have."""
+    rows, columns = (rows_of(model.channels[index]) for index in (first, second))
+    return model.signal(first, second)[np.ix_(rows, columns)]
 
 
 def coloured(blocks: Blocks, spectra: Spectra) -> Blocks:
@@ -91,10 +91,10 @@ class View:
                         whole[self._rows[part]] = found
                 yield result
 
-    def times_noise(self, noise: NoiseField, values: Reals, threads: int) -> Reals:
-        """K N K^T times each of (batch, value)."""
+    def times_noise(self, noise: NoiseField, values: Reals, target: "View", threads: int) -> Reals:
+        """Multiply each of (batch, value) by K' N K^T, with K' the target's compression."""
         rows = [
-            self.compression.apply(noise.apply(maps.row(index), threads) if maps.parts else maps)
+            target.compression.apply(noise.apply(maps.row(index), threads) if maps.parts else maps)
             for count, maps in self._batches(values)
             for index in range(count)
         ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from xpure.arrays import Reals, Spectra
 from xpure.digest import digest
-from xpure.instrument.channel import Channel
+from xpure.instrument.survey_noise import LinkedNoise
 from xpure.quadratic.factor import Pivots, solve
 from xpure.quadratic.modes import Basis, as_array, as_blocks
 from xpure.quadratic.view import View, coloured, rows_of
@@ -20,17 +20,17 @@ SAMPLES_AT_ONCE = 32
 class Weighing:
     """The maps with one covariance: that of the `signal`, beams included, and of the `noises`.
 
-    Each noise is that of a channel, times a share. `values_key` names the view's compression.
+    Each noise comes with its share in the sum. `values_key` names the view's compression.
     """
 
     view: View
     signal: Spectra
-    noises: Sequence[tuple[float, Channel]]
+    noises: Sequence[tuple[float, LinkedNoise]]
     values_key: str
 
     @cached_property
     def key(self) -> str:
-        channel, noises = self.view.channel, [(n, own.noise_key) for n, own in self.noises]
+        channel, noises = self.view.channel, [(share, noise.key) for share, noise in self.noises]
         return digest(
             self.values_key, channel.sky_key, channel.has_pixel_window, self.signal, noises
         )
@@ -46,16 +46,15 @@ class Weighing:
     @cached_property
     def beam(self) -> Spectra:
         """(field, l), with the pixel window."""
-        return self.view.channel.transfer[rows_of(self.view.channel)]
+        return self.view.channel.response.smoothing[rows_of(self.view.channel)]
 
     def columns(self, which: range, threads: int) -> Reals:
         """(column, value) of C."""
         view, units = self.view, np.eye(len(which), self.size, which.start)
         skies = view.to_sky(units, self.signal.shape[2] - 1, threads)
         columns = np.array([view.from_sky(coloured(own, self.signal), threads) for own in skies])
-        for share, channel in self.noises:
-            if channel.final_noise is not None:
-                columns += share * view.times_noise(channel.final_noise, units, threads)
+        for share, noise in self.noises:
+            columns += share * view.times_noise(noise.final, units, view, threads)
         return columns
 
     def seen(self, basis: Basis, coordinates: Reals, threads: int) -> Reals:

@@ -1,42 +1,43 @@
-"""What an estimator hands on for one formalism. Statistics and outputs see nothing else of it."""
+"""What an estimator hands on for one formalism. The output tables see nothing else of it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from xpure.arrays import BandPowers, Reals, Spectra
-from xpure.sky.model import Sky
+from xpure.estimator.bands import Bands
 
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """Of one family of spectra. Band powers are (label, band), and free of noise bias.
+    """The band powers (label, band) of one data vector, in uK^2, and free of noise bias.
 
-    `expected` takes skies to their mean band powers. `covariances` are those that the estimator
-    knows without realisations. `response_error` is that of the expected band powers, where the
-    effect of a filter is not known exactly.
+    `simulations` have the realisations along a first axis. `expected` is the mean for the theory.
+    `covariances`, over (label, band) flattened, are those that the estimator knows without
+    realisations, by the names of their images in covariance.fits.
     """
 
     observed: BandPowers
     simulations: BandPowers | None
-    expected: Callable[[Sequence[Sky]], BandPowers]
+    expected: BandPowers | None
     covariances: Mapping[str, Reals] = field(default_factory=dict)
-    covariance_errors: Mapping[str, Reals] = field(default_factory=dict)
-    response_error: Reals | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`families` are those of the survey's pairing, whose pairs come first.
+    """The `values` of each data vector of the survey, of which the pairs come first.
 
-    `noise` is the bias in each tracer's mean map. `windows` and `conditions` go by pair.
+    `noise` is the bias in each tracer's mean map. `windows` computes the band-power windows of a
+    pair or a mean of splits, by its name. `conditions` are those of each pair's coupling.
     """
 
-    data_vectors: Sequence[Values]
+    bands: Bands
+    values: Sequence[Values]
     noise: BandPowers
     sky_fractions: BandPowers
-    windows: Mapping[str, Callable[[], Spectra]]
+    windows: Callable[[str], Spectra]
     conditions: Mapping[str, float]
 
-    @property
-    def pairs(self) -> Values:
-        return self.data_vectors[0]
+    def with_covariances(self, covariances: Iterable[Mapping[str, Reals]]) -> "Estimate":
+        """Return this estimate with some covariances for each data vector."""
+        both = zip(self.values, covariances)
+        return replace(self, values=[replace(v, covariances=kinds) for v, kinds in both])

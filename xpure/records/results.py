@@ -3,21 +3,23 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from xpure.arrays import BandPowers, Map, Reals, Spectra
-from xpure.errors import InputError
-from xpure.names import CROSS_SPECTRA, FORMALISM_ROLES, QUADRATIC, pair_name
-from xpure.records.tables import Cards, Entry, Image, SkyMap, Tables
+from xpure.errors import InputError, abridged
+from xpure.names import CROSS_SPECTRA, FORMALISM_ROLES, pair_name
+from xpure.records.model import Model, Outline
+from xpure.records.tables import Cards, Entry, Image, SkyMap, Tables, bands_of
 
 if TYPE_CHECKING:
     import astropy.table
 
 NEEDS_DATA = "a `file` for the maps, or `simulations.mock_data`"
 NEEDS_ERRORS = "`simulations.count` or `covariance.probes`"
-PSEUDO_PRODUCTS = ("pseudo_spectra", "coupling", "transfer")
+PSEUDO_FILES = ("pseudo_spectra", "coupling", "transfer")
 NEEDS = {
     "spectra": NEEDS_DATA,
     "pseudo_spectra": NEEDS_DATA,
@@ -31,7 +33,7 @@ NEEDS = {
     "split_windows": "`splits` and `pairs: all`; those of coadds are in `windows`",
     "theory": "`theory`",
     "noise": "`noise: from_splits`",
-    "noise_bias": "`pairs: coadds`, or `sacc: [bbpower]`",
+    "noise_bias": "a run of this release, or `pairs: coadds`",
     "transfer": "a `filter`, `templates` or `remove` for one of the two maps",
     "templates": "a `file`, and `templates` or `remove`, for that map",
     "fit": "`fit`, with no other `fit.formalism`",
@@ -46,15 +48,15 @@ class Covariance(NamedTuple):
 
 
 def _absent(what: str, present: Iterable[str], needs: str | None = None) -> InputError:
-    names = list(present)
-    listed = f" They have: {', '.join(names[:12])}{', ...' * (len(names) > 12)}." * bool(names)
-    return InputError(
-        f"these results have no {what}.{listed}" + f" That needs {needs}." * bool(needs)
-    )
+    """Say that the results lack something, what they have instead, and what it `needs`."""
+    message = f"these results have no {what}."
+    if names := list(present):
+        message += f" They have: {abridged(names, 12)}."
+    return InputError(f"{message} That needs {needs}." if needs else message)
 
 
 def _native(values: Any) -> Any:
-    """A copy, so that users can change it, in this machine's byte order, unlike FITS."""
+    """Return a copy, which users may change, in this machine's byte order, unlike FITS."""
     return np.array(values, values.dtype.newbyteorder("="))
 
 
@@ -67,7 +69,9 @@ class Results:
 
     `maps` says of each map whether its data are "observed" or "mock", or it is only "simulated".
     With `pairs: coadds`, groups stand in the place of their maps, here and in `a` and `b`.
-    `products` go by the path of their file, without its ending.
+
+    `files` go by their path in the output folder, without its ending. `model` is None for a
+    `folder` of format 1. `inference_warnings` are those `warnings` that `infer` decides anew.
     """
 
     formalisms: tuple[str, ...]
@@ -79,7 +83,10 @@ class Results:
     warnings: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
     config: str = ""
-    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the maps of `splits`
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    model: Model | None = None
+    inference_warnings: tuple[str, ...] = ()
+    folder: Path | None = None
 
     def __repr__(self) -> str:
         maps = ", ".join(f"{name} ({origin})" for name, origin in self.maps.items())
@@ -91,16 +98,28 @@ class Results:
 
     @property
     def errors_from(self) -> str | None:
-        """That of the first formalism."""
+        """Name the covariance behind the errors of the first formalism."""
         return self.errors_of(self.formalisms[0])
 
     def errors_of(self, formalism: str) -> str | None:
-        """The covariance behind a formalism's error bars, tests and angle."""
+        """Name the covariance behind a formalism's error bars, tests and angle."""
         summary = next(iter(self.tables(formalism, "summary").values()))
-        return None if summary.cards["ERRORS"] == "NONE" else str(summary.cards["ERRORS"])
+        kind = summary.cards.get("ERRORS", "NONE")
+        return None if kind == "NONE" else str(kind)
+
+    @property
+    def outlines(self) -> dict[str, Outline]:
+        """Return the bands and the kinds of covariance of each formalism."""
+        return {
+            name: Outline(
+                bands_of(next(iter(self.tables(name, "summary").values())), self.cards["WEIGHT"]),
+                list(self.tables(name, "covariance")),
+            )
+            for name in self.formalisms
+        }
 
     def tables(self, formalism: str, name: str) -> Mapping[str, Any]:
-        """The entries of a formalism's file, or none if it has no such file."""
+        """Return the tables and images in a formalism's file, or none if it has no such file."""
         if formalism not in self.formalisms:
             raise _absent(f"formalism {formalism!r}", self.formalisms)
         return self.files.get(f"{formalism}/{name}", {})
@@ -111,18 +130,19 @@ class Results:
         import astropy.table  # slow to import, and a plain run does without it
 
         columns = {name: _native(values) for name, values in entry.columns.items()}
-        return astropy.table.Table(columns, units=entry.units, meta={**self.cards, **entry.cards})
+        units = {name: entry.units[name] for name in columns if name in entry.units}
+        return astropy.table.Table(columns, units=units, meta={**self.cards, **entry.cards})
 
     def _get(self, formalism: str, name: str, entry: str) -> Any:
-        product = self.tables(formalism, name)
-        if entry not in product:
-            needs = NEEDS.get(name) if not product or NEEDS.get(name) == NEEDS_DATA else None
-            if formalism not in FORMALISM_ROLES and name in PSEUDO_PRODUCTS:
-                needs = "a pseudo-spectrum formalism"
-            elif formalism == QUADRATIC and needs and name in ("null_tests", "rotation", "fit"):
-                needs += ", over enough of the bands below `quadratic.lmax`"
-            raise _absent(f"{entry} in {formalism}/{name}", product, needs)
-        return self._public(product[entry])
+        tables = self.tables(formalism, name)
+        if entry in tables:
+            return self._public(tables[entry])
+        needs = NEEDS.get(name) if not tables or NEEDS.get(name) == NEEDS_DATA else None
+        if formalism not in FORMALISM_ROLES and name in PSEUDO_FILES:
+            needs = "a pseudo-spectrum formalism"
+        elif needs and name in ("null_tests", "rotation", "fit"):
+            needs += ", over enough of this formalism's bands"
+        raise _absent(f"{entry} in {formalism}/{name}", tables, needs)
 
     def _pair(self, a: str, b: str | None) -> str:
         b = a if b is None else b
@@ -136,34 +156,34 @@ class Results:
         return pair_name(a, b)
 
     def spectrum_names(self, a: str, b: str | None = None) -> tuple[str, ...]:
-        """The spectra of a pair, in the order of the axes of its arrays."""
+        """Return the spectra of a pair, in the order of the axes of its arrays."""
         columns = self.tables(self.formalisms[0], "summary")[self._pair(a, b)].columns
         return tuple(name for name in CROSS_SPECTRA if f"{name}_FSKY" in columns)
 
     def spectra(self, formalism: str, a: str, b: str | None = None) -> "astropy.table.Table":
-        """Band powers of the data: ELL, TT, ..., and TT_ERR, ... where errors are known."""
+        """Return the data's band powers in uK^2: ELL, TT, ..., and where known TT_ERR, ..."""
         return self._get(formalism, "spectra", self._pair(a, b))
 
     def summary(self, formalism: str, a: str, b: str | None = None) -> "astropy.table.Table":
-        """Sky fractions, the windowed theory, the mean of the realisations, and all errors."""
+        """Return sky fractions, the windowed theory, the realisations' mean, and all errors."""
         return self._get(formalism, "summary", self._pair(a, b))
 
     def pseudo_spectra(self, formalism: str, a: str, b: str | None = None) -> "astropy.table.Table":
-        """Raw C_l of the data, from l = 0."""
+        """Return the raw C_l of the data in uK^2, from l = 0."""
         return self._get(formalism, "pseudo_spectra", self._pair(a, b))
 
     def windows(self, formalism: str, a: str, b: str | None = None) -> Spectra:
-        """(spectrum, band, spectrum, l): from the sky's C_l to the expected band powers."""
+        """Return (spectrum, band, spectrum, l): from the sky's C_l to expected band powers."""
         return self._get(formalism, "bandpower_windows", self._pair(a, b))
 
     def simulations(self, formalism: str, a: str, b: str | None = None) -> BandPowers:
-        """(realisation, spectrum, band)."""
+        """Return the realisations' band powers in uK^2: (realisation, spectrum, band)."""
         return self._get(formalism, "simulations", self._pair(a, b))
 
     def coupling(
         self, formalism: str, a: str, b: str | None = None, *, pseudo: str, true: str
     ) -> Spectra:
-        """(l, l'): from a true spectrum to a pseudo-spectrum, without beams."""
+        """Return the matrix (l, l') from a true spectrum to a pseudo-spectrum, without beams."""
         return self._get(formalism, "coupling", f"{self._pair(a, b)}_{pseudo}_{true}")
 
     def _covariance(
@@ -178,26 +198,27 @@ class Results:
         return Covariance(self._get(formalism, name, prefix + kind.upper()), index)
 
     def covariance(self, formalism: str, kind: str | None = None) -> Covariance:
-        """Over all pairs: that of the error bars, or MONTE_CARLO, TRACE, EXACT or FISHER."""
+        """Return that of the error bars over all pairs, or MONTE_CARLO, TRACE, EXACT or FISHER."""
         return self._covariance(formalism, "covariance", kind)
 
     def null_tests(self, formalism: str) -> "astropy.table.Table":
+        """Return the CHI2, DOF and PTE of each test."""
         return self._get(formalism, "null_tests", "NULL_TESTS")
 
     def rotation(self, formalism: str, kind: str = "OBSERVED") -> "astropy.table.Table":
-        """The angles of the data, or with SIMULATED their mean and scatter over realisations."""
+        """Return the data's angles in degrees, or with SIMULATED their mean and scatter."""
         return self._get(formalism, "rotation", kind.upper())
 
     def splits(self, formalism: str, name: str) -> "astropy.table.Table":
-        """A group's mean cross-spectra, or a combination such as "sky/DIFF_1_2"."""
+        """Return a group's mean cross-spectra, or a combination such as "sky/DIFF_1_2"."""
         return self._get(formalism, "splits", name)
 
     def split_covariance(
         self, formalism: str, kind: str | None = None, *, name: str | None = None
     ) -> Covariance:
-        """Over all combinations; or with `pairs: coadds`, of the one of this `name`."""
-        is_joint = "INDEX" in (product := self.tables(formalism, "split_covariance"))
-        if product and is_joint != (name is None):
+        """Return that of all combinations of splits, or with `pairs: coadds` of a named one."""
+        tables = self.tables(formalism, "split_covariance")
+        if tables and ("INDEX" in tables) != (name is None):
             raise InputError(
                 "with `pairs: coadds`, and only then, each combination of splits has a covariance "
                 'of its own. Ask for it with a name such as name="sky/DIFF_1_2".'
@@ -205,45 +226,43 @@ class Results:
         return self._covariance(formalism, "split_covariance", kind, f"{name}/" if name else "")
 
     def split_windows(self, formalism: str, group: str) -> Spectra:
+        """Return the band-power windows of a group's mean cross-spectra."""
         return self._get(formalism, "split_windows", group)
 
     def fit(self, formalism: str) -> "astropy.table.Table":
-        """PARAMETER, FIDUCIAL, ERROR, and where known the data's VALUE, and MEAN and STD."""
+        """Return PARAMETER, FIDUCIAL, ERROR, and where known the data's VALUE, MEAN and STD."""
         return self._get(formalism, "fit", "FIT")
 
     def noise_bias(self, formalism: str, name: str) -> "astropy.table.Table":
-        """The band powers of the noise in a map, or in the mean of a group's splits."""
+        """Return the band powers of the noise in a map, or in the mean of a group's splits."""
         return self._get(formalism, "noise_bias", name)
 
     def transfer(self, formalism: str, a: str, b: str | None = None) -> "astropy.table.Table":
-        """The share of each band's power that passes the filters, and the leakage EE_TO_BB."""
+        """Return the share of each band's power that passes the filters, and EE_TO_BB."""
         return self._get(formalism, "transfer", self._pair(a, b))
 
     def _of_run(self, name: str, entry: str) -> "astropy.table.Table":
-        product = self.files.get(name, {})
-        if entry not in product:
-            raise _absent(
-                f"{entry} in {name}" if product else name, product, None if product else NEEDS[name]
-            )
-        return self._public(product[entry])
+        if name not in self.files:
+            raise _absent(name, (), NEEDS[name])
+        if entry not in self.files[name]:
+            raise _absent(f"{entry} in {name}", self.files[name])
+        return self._public(self.files[name][entry])
 
     def theory(self, a: str | None = None, b: str | None = None) -> "astropy.table.Table":
-        """The CMB's C_l from l = 0, rotation included. For a pair, with its foregrounds."""
-        pair = None if a is None else self._pair(a, b)
-        return self._of_run(
-            "theory", str(pair) if pair in self.files.get("theory", {}) else "THEORY"
-        )
+        """Return the CMB's C_l from l = 0, rotation included; for a pair, with its foregrounds."""
+        pair = "THEORY" if a is None else self._pair(a, b)
+        return self._of_run("theory", pair if pair in self.files.get("theory", {}) else "THEORY")
 
     def noise(self, name: str) -> "astropy.table.Table":
-        """N_l from `from_splits`: of a split, its group's average, or the "group/MEASURED"."""
+        """Return N_l from `from_splits`: of a split, a group, or its points "group/MEASURED"."""
         return self._of_run("noise", name)
 
     def templates(self, name: str) -> "astropy.table.Table":
-        """The AMPLITUDE of each TEMPLATE in a map, for each FIELD: T, or P for Q and U."""
+        """Return the AMPLITUDE of each TEMPLATE in a map, for each FIELD: T, or P for Q and U."""
         return self._of_run("templates", name)
 
     def window_map(self, name: str) -> Map:
-        """A saved window, by the name of its file, as in "A_pure_spin2"."""
+        """Return a saved window, by the name of its file, as in "A_pure_spin2"."""
         if name not in self.window_maps:
             raise _absent(
                 f"window {name}", self.window_maps, None if self.window_maps else "`windows.save`"

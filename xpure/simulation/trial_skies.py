@@ -8,6 +8,7 @@ import numpy as np
 from xpure.arrays import Spectra
 from xpure.estimator.bands import Bands
 from xpure.instrument.channel import Channel, observe
+from xpure.instrument.response import Response
 from xpure.names import FIELDS
 from xpure.simulation.realisations import Stream, generator_for
 from xpure.sphere.grids.box import Box
@@ -40,5 +41,5 @@ class TrialSkies:
         unit = draw_multipoles(np.ones((1, 1, len(ell))), generator_for(*seed, index, 1))
         multipoles = [np.repeat(block, 3, axis=0) for block in unit]
         for field, alone in zip(FIELDS, np.eye(3)):
-            channel = Channel(field, FIELDS, amplitudes * alone[:, None], None)
+            channel = Channel(field, FIELDS, Response(amplitudes * alone[:, None]))
             yield field, observe(self.grid, multipoles, channel, threads)

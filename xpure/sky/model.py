@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,13 +14,16 @@ from xpure.sphere.transforms.gaussian import draw_multipoles
 
 @dataclass(frozen=True, eq=False)
 class Sky:
-    """`spectra` is C_l (component, component, 3, 3, l). The first is the CMB, unlike the rest."""
+    """The C_l between all components, in uK^2: `spectra` (component, component, 3, 3, l).
+
+    The first component is the CMB, which is independent of the others.
+    """
 
     spectra: Spectra
 
     @classmethod
     def of(cls, *components: Spectra) -> "Sky":
-        """Of independent components, each (3, 3, l)."""
+        """Build a sky of independent components, each (3, 3, l)."""
         return cls(np.einsum("ab,axyl->abxyl", np.eye(len(components)), components))
 
     def __len__(self) -> int:
@@ -29,31 +33,30 @@ class Sky:
     def cmb(self) -> Spectra:
         return self.spectra[0, 0]
 
+    @cached_property
+    def matrix(self) -> Spectra:
+        """Return the spectra as one matrix in each l: (component x field, the same, l)."""
+        return self.spectra.swapaxes(1, 2).reshape(3 * len(self), 3 * len(self), -1)
+
     def rotated(self, angle: float) -> "Sky":
+        """Return this sky with Q + iU multiplied by exp(2 i angle), for an angle in radians."""
         return Sky(rotated(self.spectra, angle))
 
-    def towards(self, scales: Sequence[float]) -> Spectra:
-        """(component x 3, 3, l): between the components' fields and those of one map."""
-        mixed = np.einsum("b,abxyl->axyl", np.array(scales), self.spectra)
-        return mixed.reshape(-1, *mixed.shape[2:])
-
     def between(self, first: Sequence[float], second: Sequence[float]) -> Spectra:
-        """(3, 3, l) for two maps with these scales."""
+        """Return the C_l (3, 3, l) between two maps with these scales, before any beam."""
         return np.tensordot(np.outer(first, second), self.spectra, 2)
-
-    def foreground_matrix(self) -> Spectra:
-        """(n, n, l) over the T, E and B of all components but the CMB."""
-        size = 3 * (len(self) - 1)
-        return self.spectra[1:, 1:].swapaxes(1, 2).reshape(size, size, self.spectra.shape[-1])
 
     def draw(
         self, cmb: np.random.Generator, others: np.random.Generator, team: Team
     ) -> Iterator[Multipoles]:
-        """Blocks (component x 3, m, l). With two generators, foregrounds leave the CMB as it is."""
-        matrix = self.foreground_matrix()
-        present = np.flatnonzero(matrix.any(axis=(1, 2)))
-        foregrounds = draw_multipoles(matrix[np.ix_(present, present)], others, team)
-        for first, rest in zip(draw_multipoles(self.cmb, cmb, team), foregrounds):
-            block = np.pad(first, ((0, len(matrix)), (0, 0), (0, 0))) if len(matrix) else first
-            block[3 + present] = rest
+        """Draw one realisation, as blocks (component x field, m, l).
+
+        With a generator of their own, foregrounds leave the CMB of a seed as it is.
+        """
+        present = 3 + np.flatnonzero(self.matrix[3:].any(axis=(1, 2)))
+        foregrounds = draw_multipoles(self.matrix[np.ix_(present, present)], others, team)
+        for block, rest in zip(draw_multipoles(self.cmb, cmb, team), foregrounds):
+            if len(self) > 1:
+                block = np.pad(block, ((0, len(self.matrix) - 3), (0, 0), (0, 0)))
+                block[present] = rest
             yield block

@@ -2,22 +2,20 @@
 
 from collections.abc import Mapping
 from importlib.resources import files
-from typing import NamedTuple
 
 import numpy as np
 
 from xpure.arrays import Reals, Spectra
 from xpure.errors import InputError
-from xpure.names import AUTO_SPECTRA, field_indices
+from xpure.names import AUTO_SPECTRA, CROSS_SPECTRA, as_listed, field_indices
 from xpure.sphere.stokes import first_invalid
 
 
 def from_spectra(spectra: Mapping[str, Spectra]) -> Spectra:
-    """Missing spectra are 0."""
+    """Arrange named C_l as a matrix (3, 3, l). Without ET it equals TE, and others are 0."""
     matrix = np.zeros((3, 3, len(next(iter(spectra.values())))))
-    for name, values in spectra.items():
-        x, y = field_indices(name)
-        matrix[x, y] = matrix[y, x] = values
+    for name in CROSS_SPECTRA:
+        matrix[field_indices(name)] = spectra.get(as_listed(name, spectra), 0)
     return matrix
 
 
@@ -31,13 +29,6 @@ def built_in(name: str, r: float) -> Spectra:
     with (files("xpure") / "data" / f"{name}.npz").open("rb") as stream, np.load(stream) as table:
         dl = table["scalar"].astype(float) + r * table["tensor"].astype(float)
     return from_spectra(dict(zip(AUTO_SPECTRA, cl_from_dl(dl))))
-
-
-class Tensors(NamedTuple):
-    """A theory holds `r` times these `spectra`."""
-
-    r: float
-    spectra: Spectra
 
 
 def rotation_matrix(angle: float) -> Reals:

@@ -1,1 +1,1 @@
-"""From a Survey to Results, spread over ranks and cached. `sequence` gives the order."""
+"""Survey -> Results: band powers, their windows and their covariances, over ranks and cached."""

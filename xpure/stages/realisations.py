@@ -1,12 +1,8 @@
-"""Realisations, ours or the user's, pushed through the estimator on all ranks.
+"""Realisations, ours or the user's, pushed through an estimator on all ranks."""
 
-Each is a cache entry of its own, so a run resumes on any number of ranks, and a higher count
-computes only what is new. Both stages give the root binned products of modes.
-"""
-
-import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,21 +12,27 @@ from xpure.arrays import BandPowers
 from xpure.digest import digest
 from xpure.estimator import batch
 from xpure.estimator.data_vector import Layout
-from xpure.estimator.design import Design
 from xpure.estimator.pseudo import analysis_bytes, power_bytes
-from xpure.records.survey import CONVERTING, MapSeries, Survey
-from xpure.simulation.realisations import Stream
+from xpure.journal import stage
+from xpure.records.survey import MapSeries, Survey
+from xpure.simulation.realisations import Seed, Stream, simulate
 from xpure.sphere.stokes import Stokes
-from xpure.stages.observed import blank, draw, drawing_bytes, map_bytes, prepared
-from xpure.tasks.context import Context, Needs
+from xpure.stages.observed import blank, drawing_bytes, map_bytes, prepared
+from xpure.stages.workspaces import Workspace
+from xpure.tasks.cache import Arrays
+from xpure.tasks.cached import CachedTasks, log_counts
+from xpure.tasks.context import Context
+from xpure.tasks.needs import Needs
 
-log = logging.getLogger(__name__)
-
-KIND = "realisations"
+STAGE = "realisations"
 
 
-class Meter(NamedTuple):
-    """An estimator. `binned` takes the maps of up to `batch_size` indices to (mode, mode, band)."""
+class MapAnalysis(NamedTuple):
+    """An estimator's step from maps to binned products: (masked field, masked field, band).
+
+    `binned` takes a function from a realisation's number to its maps, and up to `batch_size`
+    numbers. `key` is a hash of all that it does.
+    """
 
     layout: Layout
     formalisms: Sequence[str]
@@ -39,154 +41,165 @@ class Meter(NamedTuple):
     binned: Callable[[Callable[[int], Sequence[Stokes]], Sequence[int]], Iterable[BandPowers]]
 
 
-def pseudo_meter(design: Design, context: Context) -> Meter:
-    binned = partial(batch.binned_pseudo_spectra, design, threads=context.threads)
-    return Meter(design, design.formalisms, design.key, batch.batch_size(design), binned)
-
-
-def model_key(survey: Survey, estimator_key: str) -> str:
-    """Of all that a simulated realisation or probe depends on, but its index."""
-    channels = [entry.simulated.key for entry in survey.maps.values()]
-    return digest(estimator_key, survey.rotated_sky.spectra, channels, survey.sampling.seed)
-
-
-class Feed(NamedTuple):
-    """`maps` makes those of an index from the user's own that were `read` for it, if any.
+class MapSupply(NamedTuple):
+    """So many realisations. `maps` makes one from its number and the files `read` for it, if any.
 
     `key` names all else that they depend on. Their values would not do, as teams round apart.
     """
 
     total: int
-    key: Callable[[int], object]
+    key: str
     maps: Callable[[int, list[Stokes]], list[Stokes]]
     read: Callable[[int], list[Stokes]] | None = None
 
 
-def binned(
-    meter: Meter,
+def analyse_all(
+    analysis: MapAnalysis,
+    supply: MapSupply,
     context: Context,
     label: str,
-    feed: Feed,
     selection: sparse.csr_array | None = None,
 ) -> Iterator[BandPowers]:
-    """Results are (mode, mode, band), or with a `selection` (row, band)."""
-    rows = (
-        None if selection is None else digest(selection.data, selection.indices, selection.indptr)
+    """Analyse this job's share of the realisations. The root can then iterate over the results.
+
+    Each is (masked field, masked field, band), or with a `selection` of those, (row, band).
+    """
+    read = lru_cache(analysis.batch_size)(supply.read or (lambda _: []))
+
+    def files_key(number: int) -> object:
+        return context.team.parted([(maps.t, maps.p) for maps in read(number)])
+
+    def compute(numbers: Sequence[int]) -> Iterator[Arrays]:
+        for products in analysis.binned(lambda n: supply.maps(n, read(n)), numbers):
+            if selection is not None:
+                products = selection @ products.reshape(-1, products.shape[2])
+            yield {"binned": products}
+        read.cache_clear()
+
+    rows = None if selection is None else (selection.data, selection.indices, selection.indptr)
+    common, numbers = digest(analysis.key, rows, supply.key), context.share.of(range(supply.total))
+    tasks = CachedTasks(
+        context,
+        "realisations",
+        label,
+        {number: digest(common, number) for number in numbers},
+        batch_size=analysis.batch_size,
+        inputs_of=files_key if supply.read else None,
     )
-    peers, indices, files = context.peers, context.part.of(feed.total), dict[int, list[Stokes]]()
-    keys = {index: digest(meter.key, rows, feed.key(index)) for index in indices}
-    todo = indices if feed.read else context.missing(KIND, keys)
-    own = todo[peers.rank :: peers.size]
-    batches = np.array_split(own, -(-len(own) // meter.batch_size)) if own else []
-
-    def is_new(index: int) -> bool:
-        if feed.read is None:
-            return True
-        maps = feed.read(index)
-        keys[index] = digest(keys[index], context.team.parted([(m.t, m.p) for m in maps]))
-        if context.load(KIND, keys[index]) is None:
-            files[index] = maps
-        return index in files
-
-    computed = 0
-    for together in context.progress(batches, label, len(todo), [len(b) for b in batches]):
-        wanted = list(filter(is_new, together.tolist()))
-        values = meter.binned(lambda index: feed.maps(index, files.pop(index, [])), wanted)
-        for index, value in zip(wanted, values):
-            kept = value if selection is None else selection @ value.reshape(-1, value.shape[2])
-            context.store(KIND, keys[index], {"binned": kept})
-        computed += len(wanted)
-    for theirs in peers.gather({index: keys[index] for index in own}):
-        keys.update(theirs)
-    computed = sum(peers.gather(computed))
-    log.info("%s: %d computed, %d from the cache", label, computed, len(indices) - computed)
-    return (context.stored(KIND, keys[index])["binned"].real for index in indices)
+    result_of = tasks.on_root(compute)
+    read.cache_clear()
+    log_counts(label, tasks)
+    return (result_of(number)["binned"] for number in numbers)
 
 
 def preparation_key(survey: Survey) -> str:
-    """Of what is done to the user's maps once they are read."""
+    """Return a key of what is done to the user's maps once they are read."""
     entries = survey.maps.values()
-    fits = [entry.channel.deprojection and entry.channel.deprojection.key for entry in entries]
+    fits = [e.channel.deprojection.key if e.channel.deprojection else None for e in entries]
     return digest(fits, [entry.premultiplied for entry in entries])
 
 
-def _own_feed(
-    survey: Survey, design: Design, count: int, series: Sequence[MapSeries | None]
-) -> Feed:
-    """With zeros for a map that has no such simulation."""
+def _given(workspace: Workspace, count: int, series: Sequence[MapSeries | None]) -> MapSupply:
+    """Supply the user's simulations, with zeros for a map that has no such simulation."""
+    survey, design, _ = workspace
 
-    def read(index: int) -> list[Stokes]:
+    def read(number: int) -> list[Stokes]:
         return [
-            own.read(index) if own and index < len(own.stamps) else blank(design, position)
-            for position, own in enumerate(series)
+            files.read(number) if files and number < len(files.stamps) else blank(design, index)
+            for index, files in enumerate(series)
         ]
 
     def maps(_: int, files: list[Stokes]) -> list[Stokes]:
-        return [prepared(survey, design, position, own) for position, own in enumerate(files)]
+        return [prepared(survey, design, index, stokes) for index, stokes in enumerate(files)]
 
-    key = preparation_key(survey)
-    return Feed(count, lambda _: key, maps, read)
+    return MapSupply(count, preparation_key(survey), maps, read)
 
 
-def _drawn_feed(survey: Survey, design: Design, threads: int) -> Feed:
-    series, model = [entry.noise_maps for entry in survey.maps.values()], model_key(survey, "")
-    noise = _own_feed(survey, design, survey.sampling.count, series)
+def _drawn(workspace: Workspace) -> MapSupply:
+    """Supply skies drawn from the theory, with the noise of the model or of the user's files."""
+    survey, _, context = workspace
+    model = replace(survey.simulated, noise=survey.unless_given(survey.simulated.noise))
+    series = [entry.noise_maps for entry in survey.maps.values()]
+    noise = _given(workspace, survey.sampling.count, series)
 
-    def maps(index: int, files: list[Stokes]) -> list[Stokes]:
-        drawn = draw(survey, Stream.MONTE_CARLO, index, threads)
-        return list(map(Stokes.__add__, drawn, noise.maps(index, files))) if files else drawn
+    def maps(number: int, files: list[Stokes]) -> list[Stokes]:
+        seed = Seed(survey.sampling.seed, Stream.MONTE_CARLO, number)
+        drawn = simulate(survey.grid, model, seed, context.threads)
+        return [a + b for a, b in zip(drawn, noise.maps(number, files))] if files else drawn
 
-    def key(index: int) -> object:
-        return model, index, list(map(bool, series)), noise.key(index)
-
-    return Feed(noise.total, key, maps, noise.read if any(series) else None)
+    key = digest(model.key, survey.sampling.seed, noise.key)
+    return MapSupply(noise.total, key, maps, noise.read if any(series) else None)
 
 
 def monte_carlo(
-    survey: Survey, design: Design, meter: Meter, context: Context, label: str = "realisations"
+    workspace: Workspace, analysis: MapAnalysis, label: str = "realisations"
 ) -> Iterator[BandPowers]:
-    """(row, band), over the rows of each family in each formalism."""
-    if any(series := [entry.simulations for entry in survey.maps.values()]):
-        feed = _own_feed(survey, design, survey.sampling.count, series)
-    else:
-        feed = _drawn_feed(survey, design, context.threads)
-    families = survey.pairing.data_vectors
-    rows = sparse.vstack(
-        [f.selection(meter.layout, name) for name in meter.formalisms for f in families]
-    )
-    return binned(meter, context, label, feed, rows)
+    """Analyse the realisations: (row, band), over each data vector in each formalism."""
+    survey = workspace.survey
+    series = [entry.simulations for entry in survey.maps.values()]
+    supply = _given(workspace, survey.sampling.count, series) if any(series) else _drawn(workspace)
+    selections = [
+        vector.selection(analysis.layout, formalism)
+        for formalism in analysis.formalisms
+        for vector in survey.pairing.data_vectors
+    ]
+    return analyse_all(analysis, supply, workspace.context, label, sparse.vstack(selections))
 
 
-def _noise_count(survey: Survey) -> int:
-    return max((len(e.noise_maps.stamps) for e in survey.maps.values() if e.noise_maps), default=0)
+def _noise_counts(survey: Survey) -> list[int]:
+    return [len(e.noise_maps.stamps) if e.noise_maps else 0 for e in survey.maps.values()]
 
 
-def noise_only(
-    survey: Survey, design: Design, meter: Meter, context: Context
-) -> Iterator[BandPowers]:
-    series = [entry.noise_maps for entry in survey.maps.values()]
-    feed = _own_feed(survey, design, _noise_count(survey), series)
-    return binned(meter, context, "noise simulations", feed)
+class Samples(NamedTuple):
+    """The results of `monte_carlo`, and the products of the user's noise simulations."""
+
+    monte_carlo: Iterable[BandPowers]
+    noise_only: Iterable[BandPowers]
+
+    def noise_bias(self, survey: Survey, layout: Layout) -> BandPowers:
+        """Average the noise simulations between linked maps: (masked field, masked field, band)."""
+        counts, owners = _noise_counts(survey), np.array(layout.owners)
+        weights = np.zeros((len(counts), len(counts)))
+        for link in survey.pairing.links:
+            weights[link] = 1 / max(min(counts[link.target], counts[link.source]), 1)
+        return weights[np.ix_(owners, owners)][..., None] * sum(self.noise_only)
 
 
-def needs(survey: Survey, design: Design, context: Context) -> Needs:
-    counts = survey.sampling.count, _noise_count(survey)
-    if not (tasks := tuple(filter(None, (len(context.part.of(count)) for count in counts)))):
+def sample(workspace: Workspace, analysis: MapAnalysis, title: str = "") -> Samples:
+    """Analyse this job's share of all realisations. `title` ends the names of their stages."""
+    survey = workspace.survey
+    samples = Samples((), ())
+    if count := max(_noise_counts(survey)):
+        with stage(f"Noise bias{title}"):
+            supply = _given(workspace, count, [entry.noise_maps for entry in survey.maps.values()])
+            products = analyse_all(analysis, supply, workspace.context, "noise simulations")
+            samples = samples._replace(noise_only=products)
+    if survey.sampling.count:
+        with stage(f"Monte Carlo{title}"):
+            samples = samples._replace(monte_carlo=monte_carlo(workspace, analysis))
+    return samples
+
+
+def needs(workspace: Workspace) -> Needs:
+    """State the memory, disk and tasks of the pseudo-spectra of all realisations."""
+    survey, design, context = workspace
+    skies, noises = survey.sampling.count, max(_noise_counts(survey))
+    shares = (len(context.share.of(range(count))) for count in (skies, noises))
+    if not (tasks := tuple(filter(None, shares))):
         return Needs()
     drawing, converting = drawing_bytes(survey), 0.0
     if any(entry.simulations or entry.noise_maps for entry in survey.maps.values()):
-        drawing += survey.reading_bytes
-        converting = survey.whole_steps.get(CONVERTING, 0)
+        drawing += survey.memory.reading
+        converting = survey.memory.converting
     size = min(batch.lone_batch_size(design), -(-max(tasks) // context.world.size))
-    rows = len(design.formalisms) * sum(len(family.rows) for family in survey.pairing.data_vectors)
-    entries = (
-        8 * (counts[0] * rows + counts[1] * len(design.masked_fields) ** 2) * len(design.bands)
-    )
+    rows = len(design.formalisms) * sum(len(vector.rows) for vector in survey.pairing.data_vectors)
+    entries = 8 * (skies * rows + noises * len(design.masked_fields) ** 2) * len(design.bands)
     return Needs(
         work=power_bytes(design) + converting,
         spread=map_bytes(design) + max(drawing, analysis_bytes(design)),
-        batches=size * batch.bytes_per_realisation(design) * (size >= batch.SMALLEST_BATCH),
-        kept=entries * context.in_memory,
+        batches=size * batch.bytes_per_realisation(design) if size >= batch.SMALLEST_BATCH else 0,
+        kept=0 if context.cache else entries,
         cached=entries,
         tasks=tasks,
+        uses_teams=True,
     )

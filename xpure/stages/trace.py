@@ -1,161 +1,129 @@
-"""Probes of the stochastic trace, spread over teams and cached piece by piece.
+"""Probes of the stochastic trace, spread over teams and cached band by band."""
 
-All pairs of maps take probes that are simulated data. Coadds take signs in one band at a time,
-whose memory does not grow with the number of band powers.
-"""
-
-import logging
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from xpure.arrays import Reals
-from xpure.covariance.data_trace import gradient_bytes, probe_covariance
-from xpure.covariance.trace import (
-    image_bytes,
-    image_products,
-    pseudo_sources,
-    random_signs,
-    symmetric_part,
-)
+from xpure.covariance.trace import BlockImages, TraceProbe, image_bytes
 from xpure.covariance.wick import Wick, wick_bytes
 from xpure.digest import digest
-from xpure.estimator.band_modes import BandModes
-from xpure.estimator.design import Design
+from xpure.estimator.decoupling import Inverse
+from xpure.estimator.design import Pair
 from xpure.estimator.pseudo import analysis_bytes
-from xpure.records.survey import Survey
-from xpure.simulation.realisations import Stream, generator_for
-from xpure.stages.observed import draw, drawing_bytes, map_bytes
-from xpure.stages.pseudo.couplings import Response
-from xpure.stages.realisations import model_key
-from xpure.tasks.context import Context, Needs
+from xpure.stages.observed import drawing_bytes, map_bytes
+from xpure.stages.pseudo.couplings import Couplings
+from xpure.stages.workspaces import Workspace
+from xpure.tasks.cache import Arrays
+from xpure.tasks.cached import CachedTasks, log_counts, one_at_a_time
+from xpure.tasks.needs import Needs
 
-log = logging.getLogger(__name__)
-
-KIND = "probes"
+STAGE = "trace"
 
 
-class Trace(NamedTuple):
-    """A family's covariance, and with two or more probes its standard error."""
+class ProbedModes(NamedTuple):
+    """The modes that carry the random signs. `draw` takes the number of a probe, and a band."""
 
-    covariance: Reals
-    error: Reals | None
-
-
-# On the root: by formalism, reads the probes back and gives the trace of each family.
-Traces = dict[str, Callable[[], list[Trace]]]
+    key: str
+    band_count: int
+    draw: Callable[[int, int], TraceProbe]
 
 
-def _symmetrised(matrix: Reals) -> Reals:
-    return (matrix + matrix.T) / 2
+class TraceProbes:
+    """The covariance between some pseudo-C_l formalisms, and for each some `probed` modes.
 
+    Those are its own for its own covariance. All ranks make it, which does this job's share.
+    """
 
-def _mean(probes: Iterator[list[Reals]], finish: Callable[[Reals], Reals]) -> list[Trace]:
-    means, count = next(probes), 1
-    squares = [np.zeros_like(mean) for mean in means]
-    for count, probe in enumerate(probes, 2):
-        for mean, square, deviation in zip(means, squares, probe):
-            deviation -= mean
-            mean += deviation / count
-            square += _symmetrised(deviation) ** 2 * (count - 1) / count
-    errors = [np.sqrt(own / (count * (count - 1))) if count > 1 else None for own in squares]
-    return [Trace(finish(mean), error) for mean, error in zip(means, errors)]
-
-
-def _by_data(survey: Survey, design: Design, context: Context, response: Response) -> Traces:
-    model, indices = model_key(survey, design.key), context.part.of(survey.sampling.probes)
-    channels, threads = [entry.simulated for entry in survey.maps.values()], context.threads
-    keys = {(f, i): digest(model, f, i) for f in design.formalisms for i in indices}
-    todo = context.missing(KIND, keys)
-    for formalism, index in context.my_share(todo, "probes"):
-        probe = draw(survey, Stream.PROBES, index, threads)
-        covariance = probe_covariance(
-            design, formalism, survey.rotated_sky, channels, probe, threads=threads
+    def __init__(
+        self, workspace: Workspace, couplings: Couplings, probed: Mapping[str, ProbedModes]
+    ) -> None:
+        survey, design, context = workspace
+        self.survey, self.probed, self.threads = survey, probed, context.threads
+        self.wick = Wick(survey.pairing)
+        self.images = {
+            f: BlockImages(design, f, survey.simulated, self.wick.images) for f in probed
+        }
+        self.inverses = context.world.broadcast(couplings.inverses)
+        common = digest(
+            survey.simulated.key,
+            survey.sampling.seed,
+            survey.pairing.key,
+            design.key,
+            design.bands,
+            couplings.key,
         )
-        context.store(KIND, keys[formalism, index], {"covariance": covariance})
-    context.world.wait()
-    log.info("probes: %d computed, %d from the cache", len(todo), len(keys) - len(todo))
+        every_task = [
+            (number, formalism, band)
+            for number, formalism in product(range(survey.sampling.probes), probed)
+            for band in range(probed[formalism].band_count)
+        ]
+        keys = {t: digest(common, probed[t[1]].key, t) for t in context.share.of(every_task)}
+        tasks = CachedTasks(context, "probes", "bands of probes", keys)
+        self._result_of = tasks.on_root(one_at_a_time(self._probe_band))
+        self.__dict__.pop("_matrices", None)  # they are large, and have served
+        log_counts(tasks.label, tasks)
 
-    def stored(formalism: str) -> Iterator[list[Reals]]:
-        family, own = survey.pairing.pairs, response.inverses[formalism]
-        for index in indices:
-            covariance = context.stored(KIND, keys[formalism, index])["covariance"].real
-            yield [family.solve_side(own, family.solve_side(own, covariance))]
+    @cached_property
+    def _matrices(self) -> list[sparse.csr_array]:
+        return [self.wick.matrix(vector) for vector in self.survey.pairing.data_vectors]
 
-    return {name: partial(_mean, stored(name), _symmetrised) for name in design.formalisms}
+    def _probe_band(self, task: tuple[int, str, int]) -> Arrays:
+        """Return, for each data vector, (row in the probed band, label, reported band)."""
+        number, formalism, band = task
+        probe = self.probed[formalism].draw(number, band)
+        by_band = [
+            [matrix @ products.ravel() for matrix in self._matrices]
+            for products in self.images[formalism].inner_products(probe, self.threads)
+        ]
+        halves = {}
+        for index, vector in enumerate(self.survey.pairing.data_vectors):
+            rows = np.stack([sums[index] for sums in by_band], axis=-1)
+            rows = rows.reshape(len(vector.rows), len(vector.rows), -1)
+            halves[str(index)] = vector.solve(self.inverses[formalism], rows)
+        return halves
 
+    def estimates(self, formalism: str, inverses: Mapping[Pair, Inverse]) -> Iterator[list[Reals]]:
+        """On the root, yield each probe's estimate for each data vector, in uK^4.
 
-def _by_band(survey: Survey, design: Design, context: Context, response: Response) -> Traces:
-    pairing, sampling, sky = survey.pairing, survey.sampling, survey.rotated_sky
-    channels, bands = [entry.simulated for entry in survey.maps.values()], range(len(design.bands))
-    assumed = [entry.channel.sky_key for entry in survey.maps.values()]
-    model = digest(model_key(survey, design.key), pairing.key, assumed, response.key)
-    tasks = list(product(range(sampling.probes), design.formalisms, bands))
-    keys = {tasks[n]: digest(model, tasks[n]) for n in context.part.of(len(tasks))}
-    todo = context.missing(KIND, keys)
-    wick = Wick(pairing)
-    inverses = context.world.broadcast(response.inverses)
-    matrices = [wick.matrix(family) for family in pairing.data_vectors] if todo else []
-
-    def half_solved(index: int, formalism: str, band: int) -> Iterator[Reals]:
-        """For each family, (row in this band, label, reported band)."""
-        generator = generator_for(sampling.seed, Stream.BAND_PROBES, index, band)
-        setting = (design, formalism, sky, channels)
-        signs = random_signs(BandModes(design.bands, band, team=context.team), generator)
-        sources = pseudo_sources(design, formalism, band, signs, context.threads)
-        products = image_products(*setting, wick.images, sources, threads=context.threads)
-        by_band = [[matrix @ inner.ravel() for matrix in matrices] for inner in products]
-        for family, own in zip(pairing.data_vectors, zip(*by_band)):
-            rows = np.stack(own, -1).reshape(len(family.rows), -1, len(bands))
-            yield family.solve(inverses[formalism], rows)
-
-    for task in context.my_share(todo, "probes, band by band"):
-        context.store(KIND, keys[task], {str(n): v for n, v in enumerate(half_solved(*task))})
-    context.world.wait()
-    log.info("bands of probes: %d computed, %d from the cache", len(todo), len(keys) - len(todo))
-
-    def solved(index: int, formalism: str) -> Iterator[Reals]:
-        pieces = [context.stored(KIND, keys[index, formalism, band]) for band in bands]
-        for n, family in enumerate(pairing.data_vectors):
-            half = np.stack([piece[str(n)].real for piece in pieces], 1)
-            yield family.solve_side(inverses[formalism], half.reshape(len(half) * len(bands), -1).T)
-
-    def trace(formalism: str) -> list[Trace]:
-        return _mean((list(solved(i, formalism)) for i in range(sampling.probes)), symmetric_part)
-
-    return {name: partial(trace, name) for name in design.formalisms}
+        Its rows are the (label, band) of the probed modes, which the `inverses` decouple, and its
+        columns those of the formalism.
+        """
+        bands = range(self.probed[formalism].band_count)
+        for number in range(self.survey.sampling.probes):
+            pieces, estimates = [self._result_of((number, formalism, band)) for band in bands], []
+            for index, vector in enumerate(self.survey.pairing.data_vectors):
+                half = np.stack([piece[str(index)] for piece in pieces], axis=1)
+                estimates.append(
+                    vector.solve_side(inverses, half.reshape(len(half) * len(bands), -1).T)
+                )
+            yield estimates
 
 
-def trace_probes(survey: Survey, design: Design, context: Context, response: Response) -> Traces:
-    """Only coadds need the `response` before the probes are read back."""
-    return (_by_band if survey.coadds else _by_data)(survey, design, context, response)
-
-
-def needs(survey: Survey, design: Design, context: Context) -> Needs:
+def needs(workspace: Workspace) -> Needs:
+    """State the memory, disk and tasks of the probes of all pseudo-C_l formalisms."""
+    survey, design, context = workspace
     if not survey.sampling.probes:
         return Needs()
-    pairing, bands = survey.pairing, design.bands
-    if survey.coadds:
-        elements = sum(len(family.rows) * len(family.labels) for family in pairing.data_vectors)
-        matrix, one = 8 * len(bands) * bands.reported_count * elements, design.only(0)
-        spread, work = image_bytes(design, Wick(pairing).images)
-        spread += 4 * map_bytes(one) + analysis_bytes(one)
-        work += wick_bytes(pairing) + 16 * len(bands) * len(pairing.pairs.rows) ** 2
-        reading = 3 * matrix + 8 * 8 * (survey.spectrum_count * bands.reported_count) ** 2
-    else:
-        matrix = 8 * (survey.spectrum_count * len(bands)) ** 2
-        spread = max(gradient_bytes(design, formalism) for formalism in design.formalisms)
-        spread, work, reading = spread + map_bytes(design), 3 * matrix, 3 * matrix
-    tasks = survey.sampling.probes * len(design.formalisms) * (len(bands) if survey.coadds else 1)
-    entries = matrix * survey.sampling.probes * len(design.formalisms)
+    pairing, bands, one_map = survey.pairing, design.bands, design.only(0)
+    elements = sum(len(vector.rows) * len(vector.labels) for vector in pairing.data_vectors)
+    probe = 8 * len(bands) * bands.reported_count * elements
+    largest = max(len(vector.labels) for vector in pairing.data_vectors) * bands.reported_count
+    multipoles, products = image_bytes(design, Wick(pairing).images)
+    count = survey.sampling.probes * len(design.formalisms)
     return Needs(
-        work=work,
-        spread=spread + drawing_bytes(survey),
-        root_work=reading,
-        kept=entries * context.in_memory,
-        cached=entries,
-        tasks=(-(-tasks // context.part.count),),
+        work=products + wick_bytes(pairing) + 24 * len(bands) * len(pairing.pairs.rows) ** 2,
+        spread=multipoles
+        + 4 * map_bytes(one_map)
+        + analysis_bytes(one_map)
+        + drawing_bytes(survey),
+        root_work=3 * probe + 64 * largest**2,
+        kept=0 if context.cache else count * probe,
+        cached=count * probe,
+        tasks=(-(-count * len(bands) // context.share.count),),
+        uses_teams=True,
     )

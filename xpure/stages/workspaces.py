@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from types import ModuleType
 from typing import NamedTuple
 
 from xpure.estimator.design import Design
@@ -12,48 +11,44 @@ from xpure.stages import templates, windows
 from xpure.tasks.context import Context
 
 
-def name_of(stage: ModuleType) -> str:
-    return stage.__name__.rpartition(".")[2].replace("_", " ")
-
-
 class Inputs(NamedTuple):
-    """`surveys` go by the size of the teams that hold them, with that of the `context` first.
+    """The survey for each size of team, with that of the `context` first.
 
-    `sizes` say which a stage takes, if not the first.
+    `team_sizes` say which size a stage takes, if not the first.
     """
 
     context: Context
     surveys: Mapping[int, Survey]
-    sizes: Mapping[str, int]
+    team_sizes: Mapping[str, int]
 
 
-class Holding(NamedTuple):
+class Workspace(NamedTuple):
+    """What a stage works on: this rank's part of the survey and its windows, and its team."""
+
     survey: Survey
     design: Design
     context: Context
 
 
-class Holdings:
-    """Collective to make. One size of team makes the windows, and the others read the cache."""
+class Workspaces:
+    """A workspace for each size of team. One size makes the windows, and others read the cache."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs, self._held = inputs, dict[int, Holding]()
-        for size in dict.fromkeys([self._size(windows), *inputs.surveys]):
+        self._inputs = inputs
+        self._by_size: dict[int, Workspace] = {}
+        for size in dict.fromkeys([self._size(windows.STAGE), *inputs.surveys]):
             survey, context = inputs.surveys[size], inputs.context.in_teams(size)
-            with muted() if self._held else nullcontext():
+            with muted() if self._by_size else nullcontext():
                 design = windows.build_design(survey, context)
-            self._held[size] = Holding(
-                templates.with_deprojections(survey, design), design, context
-            )
-        if len({own.design.key for own in self._held.values()}) > 1:
+            survey = templates.with_deprojections(survey, design)
+            self._by_size[size] = Workspace(survey, design, context)
+        if len({workspace.design.key for workspace in self._by_size.values()}) > 1:
             raise OSError(0, "the windows in the cache changed while the job ran")
+        self.first = self._by_size[inputs.context.ranks_per_task]  # of the teams that read first
 
-    def _size(self, stage: ModuleType) -> int:
-        return self._inputs.sizes.get(name_of(stage), self._inputs.context.ranks_per_task)
+    def _size(self, stage: str) -> int:
+        return self._inputs.team_sizes.get(stage, self._inputs.context.ranks_per_task)
 
-    def of(self, stage: ModuleType) -> Holding:
-        return self._held[self._size(stage)]
-
-    @property
-    def first(self) -> Holding:
-        return self._held[self._inputs.context.ranks_per_task]
+    def of(self, stage: str) -> Workspace:
+        """Return the workspace of the teams that the plan chose for a stage."""
+        return self._by_size[self._size(stage)]

@@ -4,33 +4,35 @@ import logging
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from xpure.arrays import Numbers
 from xpure.digest import digest
 from xpure.formats.atomic import atomic_path
 
 log = logging.getLogger(__name__)
 
 # Part of every key. Raise it when a change alters cached numbers or their layout.
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 
-Arrays = Mapping[str, Numbers]
+Arrays = Mapping[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
-class DiskCache:
+class Cache:
+    """A folder with a subfolder for each kind of entry, and a checked file for each entry."""
+
     folder: Path
 
     def _path(self, kind: str, key: str) -> Path:
         return self.folder / kind / f"v{CACHE_VERSION}-{key}.npz"
 
     def load(self, kind: str, key: str) -> Arrays | None:
-        """None if the entry is absent or damaged."""
+        """Read an entry. Return None if it is absent or damaged."""
         path = self._path(kind, key)
         with suppress(OSError):
             os.utime(path)  # before reading, so that pruning sees that it is in use
@@ -47,24 +49,8 @@ class DiskCache:
         return None
 
     def store(self, kind: str, key: str, arrays: Arrays) -> None:
+        """Write an entry, which appears whole or not at all."""
         contents: dict[str, Any] = {"checksum": digest(key, arrays), **arrays}
         # No need to wait for the disk: the checksum catches an entry lost in a power cut.
         with atomic_path(self._path(kind, key), durable=False) as path, path.open("wb") as stream:
             np.savez(stream, **contents)
-
-
-@dataclass(frozen=True)
-class MemoryCache:
-    """For a run that writes no file. It keeps only what one run reads back, on its own rank."""
-
-    entries: dict[tuple[str, str], Arrays] = field(default_factory=dict)
-
-    def load(self, kind: str, key: str) -> Arrays | None:
-        return self.entries.get((kind, key))
-
-    def store(self, kind: str, key: str, arrays: Arrays) -> None:
-        if kind in ("realisations", "probes", "filters"):
-            self.entries[kind, key] = arrays
-
-
-Cache = DiskCache | MemoryCache

@@ -18,7 +18,6 @@ from xpure.errors import InputError
 from xpure.formats.atomic import SUFFIX, remove_abandoned
 
 CACHE_NAME = "xpure-cache"
-KINDS = ("windows", "coupling", "filters", "quadratic", "realisations", "probes")
 ENTRY = re.compile(r"v\d+-[0-9a-f]{32}\.npz")
 HEARTBEAT_SECONDS = 60
 LEASE_SECONDS = 3600  # without a heartbeat, after which its job counts as dead
@@ -37,7 +36,7 @@ def size_text(size: float) -> str:
 
 @contextmanager
 def lease(folder: Path) -> Iterator[None]:
-    """The time of the file `.start` stays; a thread keeps that of `.alive` fresh."""
+    """Mark a job as running: the time of a file `.start` stays, and that of `.alive` is fresh."""
     start = folder / "jobs" / f"{uuid.uuid4().hex}.start"
     alive, done = start.with_suffix(".alive"), threading.Event()
 
@@ -50,8 +49,8 @@ def lease(folder: Path) -> Iterator[None]:
         start.parent.mkdir(parents=True, exist_ok=True)
         alive.touch()
         start.touch()
-    for kind in KINDS:
-        remove_abandoned(folder / kind)
+    for kind in folder.glob("*/"):
+        remove_abandoned(kind)
     heartbeat = threading.Thread(target=beat, daemon=True)
     heartbeat.start()
     try:
@@ -74,16 +73,16 @@ def _job_starts(folder: Path) -> list[float]:
 
 
 def _entries(folder: Path) -> list[CacheEntry]:
-    """The longest unused first."""
+    """List all entries, the longest unused first."""
     found = []
-    for path in (p for kind in KINDS for p in folder.glob(f"{kind}/*") if ENTRY.fullmatch(p.name)):
+    for path in (path for path in folder.glob("*/*.npz") if ENTRY.fullmatch(path.name)):
         with suppress(FileNotFoundError):
             found.append(CacheEntry(path.stat().st_mtime, path.stat().st_size, path))
     return sorted(found)
 
 
 def find_cache(folder: Path) -> Path:
-    """The folder itself, or the cache in it or beside it."""
+    """Return the folder itself if it is a cache, or else the cache in it or beside it."""
     candidates = folder, folder / CACHE_NAME, folder.resolve().parent / CACHE_NAME
     for candidate in candidates if folder.is_dir() else ():
         if (candidate.name == CACHE_NAME and candidate.is_dir()) or _entries(candidate):
@@ -94,20 +93,21 @@ def find_cache(folder: Path) -> Path:
 
 
 def describe(folder: Path) -> str:
+    """Tabulate the size and age of each kind of entry."""
     entries = _entries(folder)
     total, jobs = size_text(sum(entry.size for entry in entries)), len(_job_starts(folder))
     lines = [f"{folder}: {total}, {jobs} job(s) running"]
-    for kind in KINDS:
-        if own := [entry for entry in entries if entry.path.parent.name == kind]:
-            newest, oldest = (max(time.time() - own[i].used, 0) / DAY for i in (-1, 0))
-            size = size_text(sum(entry.size for entry in own))
-            ages = f"last used {newest:.0f} to {oldest:.0f} days ago"
-            lines.append(f"  {kind:13}{len(own):7} entries {size:>10}, {ages}")
+    for kind in sorted({entry.path.parent.name for entry in entries}):
+        of_kind = [entry for entry in entries if entry.path.parent.name == kind]
+        newest, oldest = (max(time.time() - of_kind[i].used, 0) / DAY for i in (-1, 0))
+        size = size_text(sum(entry.size for entry in of_kind))
+        ages = f"last used {newest:.0f} to {oldest:.0f} days ago"
+        lines.append(f"  {kind:13}{len(of_kind):7} entries {size:>10}, {ages}")
     return "\n".join(lines)
 
 
 def _remove(entry: CacheEntry) -> bool:
-    """Unless a job has used it since it was listed. Moving it first leaves no gap for that."""
+    """Remove an entry, unless a job has used it since. Moving it first leaves no gap for that."""
     aside = entry.path.with_name(f".{uuid.uuid4().hex}{SUFFIX}")
     with suppress(FileNotFoundError, PermissionError):
         entry.path.rename(aside)
@@ -131,8 +131,8 @@ def prune(folder: Path, days: float | None, most_bytes: float | None) -> str:
                 removed.append(entry.size)
             else:
                 spared += 1
-    for kind in KINDS:
-        remove_abandoned(folder / kind)
+    for kind in folder.glob("*/"):
+        remove_abandoned(kind)
     for path in folder.glob("jobs/*.alive"):
         with suppress(OSError):
             if time.time() - path.stat().st_mtime > 30 * DAY:

@@ -4,7 +4,7 @@ import pytest
 from running import ROOT, python_on_ranks
 
 from xpure.pipeline.team_sizes import Job
-from xpure.tasks.context import Needs
+from xpure.tasks.needs import Needs
 
 
 def check(ranks, checks, *arguments):

@@ -10,7 +10,7 @@ import numpy as np
 from xpure.arrays import Indices, Pixels, RealMap
 from xpure.errors import InputError
 from xpure.formats.units import is_stated
-from xpure.sources import Source
+from xpure.sources import Source, StokesSource
 from xpure.sphere.distributed.team import EVERYWHERE, Zone
 from xpure.sphere.grids.box import Box
 from xpure.sphere.grids.grid import Grid
@@ -90,6 +90,7 @@ class MapFile(ABC):
     of data that are not read. Pixels are numbered ring by ring, whatever the order of the file.
     """
 
+    source: StokesSource  # as the config names it
     sphere: Pixelisation
     columns: list[Column]
     box: Box | None = None

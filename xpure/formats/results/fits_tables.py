@@ -1,4 +1,4 @@
-"""Products as FITS files: an extension for each entry. docs/outputs.md describes them."""
+"""Result files: a FITS extension for each table or image. docs/outputs.md describes them."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +12,7 @@ from xpure.formats.atomic import atomic_path
 from xpure.formats.fits_file import open_fits
 from xpure.records.tables import Cards, Entry, Image, Table, Tables
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAPPED_FROM_BYTES = 16 << 20  # larger files are read only where they are looked at
 COMMENTS = {
     "FORMAT": "version of xpure's file format",
@@ -26,6 +26,7 @@ COMMENTS = {
 
 
 def header_cards(cards: Cards) -> dict[str, Any]:
+    """Return the cards with their comments, and with the version of the format."""
     stamped = {"FORMAT": FORMAT_VERSION, **cards}
     return {key: (value, COMMENTS.get(key, "")) for key, value in stamped.items()}
 
@@ -37,18 +38,18 @@ def _extension(entry: Entry) -> Any:
         return hdu
     layout = [(name, values.dtype) for name, values in entry.columns.items()]
     hdu = fits.BinTableHDU(np.rec.fromarrays(list(entry.columns.values()), dtype=layout))
-    for name, unit in entry.units.items():
-        hdu.columns[name].unit = unit
+    for name in entry.columns.keys() & entry.units.keys():
+        hdu.columns[name].unit = entry.units[name]
     return hdu
 
 
-def write_product(path: Path, product: Tables, cards: Cards) -> None:
-    """One extension at a time, as all together may not fit in memory."""
+def write_tables(path: Path, tables: Tables, cards: Cards) -> None:
+    """Write a file one extension at a time, as all together may not fit in memory."""
     primary = fits.PrimaryHDU()
     primary.header.update(header_cards(cards))
     with atomic_path(path) as temporary:
         primary.writeto(temporary)
-        for name, entry in product.items():
+        for name, entry in tables.items():
             hdu = _extension(entry)
             # Set as a card, the name keeps its case.
             hdu.header.update(EXTNAME=name, **header_cards({**entry.cards, **cards}))
@@ -70,8 +71,8 @@ def _entry(hdu: Any, cards: Cards) -> Entry:
     return Table(columns, {c.name: c.unit for c in hdu.columns if c.unit}, cards)
 
 
-def read_product(path: Path) -> tuple[Tables, Cards]:
-    """The entries of a file, and the cards that they share."""
+def read_tables(path: Path) -> tuple[Tables, Cards]:
+    """Read the tables and images of a file, and the cards that they share."""
     with open_fits(path, "a result file", memmap=path.stat().st_size > MAPPED_FROM_BYTES) as hdus:
         version = hdus[0].header.get("FORMAT")
         if not isinstance(version, int) or version > FORMAT_VERSION:

@@ -62,7 +62,7 @@ def spectra_in(results: Results, formalism: str) -> dict[tuple[str, str, str], S
             expected = None if expected is None else np.array(expected)
             values = np.array(data[name].columns[spectrum] if name in data else expected, float)
             rows = len(found) * len(summary) + np.arange(len(summary))
-            found[a, b, spectrum] = Spectrum(values, expected, windows[i, :, i], rows)
+            found[a, b, spectrum] = Spectrum(values, expected, windows[i, :, i].copy(), rows)
     return found
 
 

@@ -26,6 +26,18 @@ def _is_known(title: str) -> bool:
     return any(pattern.fullmatch(plain(title)) for pattern in (FREQUENCY, TRANSMISSION))
 
 
+def check_frequency(user: str, name: str, bandpass: Bandpass | None) -> None:
+    """Refuse a map whose frequency the key `user` needs, if it has none or not in GHz."""
+    if bandpass is None:
+        raise InputError(
+            f"{user} needs the frequency of `maps.{name}`. Set its `frequency_ghz` or `bandpass`."
+        )
+    if len(bandpass.frequency) == 1 and not GHZ_RANGE[0] <= bandpass.frequency[0] <= GHZ_RANGE[1]:
+        raise InputError(
+            f"`maps.{name}.frequency_ghz` is {bandpass.frequency[0]:g}. Give it in GHz."
+        )
+
+
 def read_bandpass(path: Source, key: str) -> Bandpass:
     """Read a bandpass: rising frequencies in GHz, and the transmission as a plain factor.
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from xpure import limits
 from xpure.config.schema import Config
-from xpure.config.values import MultipoleRange
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.formats.tables.bins_file import read_edges
@@ -100,13 +99,3 @@ def resolve_bands(config: Config, sphere: Pixelisation) -> tuple[Bands, int, int
         len(edges) - 1, weighting, edges[0], edges[-1] - 1, bands.edges[0], bands.top, lmax_signal,
     )  # fmt: skip
     return bands, lmax, lmax_signal
-
-
-def bands_in(bands: Bands, span: MultipoleRange, key: str) -> range:
-    """The reported bands that lie wholly within a range."""
-    inside = (bands.ell_min >= (span.lmin or 0)) & (bands.ell_max <= (span.lmax or np.inf))
-    if not inside.any():
-        raise InputError(
-            f"no band of `bins` lies wholly between `{key}.lmin` and `{key}.lmax`. Widen the range."
-        )
-    return range(int(inside.argmax()), int(inside.argmax() + inside.sum()))

@@ -74,16 +74,6 @@ def _pixels(grid: Grid, footprint: Footprint) -> Support:
     return {part: core[part] & good[part] for part in core}
 
 
-def _errors_from(config: Config, survey: Survey) -> str | None:
-    """The user's simulations know more of the noise than any model here does."""
-    entries = survey.maps.values()
-    has_own = any(entry.simulations or entry.noise_maps for entry in entries)
-    if (has_own or config.covariance.use == "monte_carlo") and survey.sampling.count > 1:
-        return "MONTE_CARLO"
-    lacks_model = any(entry.noise_maps and not entry.channel.noise for entry in entries)
-    return None if lacks_model else "EXACT"
-
-
 @dataclass(frozen=True, eq=False)
 class _Planner:
     config: Config
@@ -97,7 +87,8 @@ class _Planner:
         for members in self.survey.pairing.alike:
             channels = [self.survey.maps[names[i]].channel for i in members]
             inside = self.pixels[channels[0].name]
-            kinds[digest(channels[0].sky_key, [c.noise_key for c in channels], inside)] = inside
+            noises = [channel.noise.key for channel in channels if channel.noise]
+            kinds[digest(channels[0].sky_key, noises, inside)] = inside
         return list(kinds.values())
 
     def _sizes(self, coarse: Pixelisation | None) -> list[int]:
@@ -136,11 +127,10 @@ class _Planner:
             coarse if is_compressed else None,
             max(sizes),
             self._bytes(bands, sizes) + is_compressed * BYTES_PER_VALUE * sum(whole),
-            _errors_from(self.config, self.survey),
         )
 
     def needed(self, plan: QuadraticPlan) -> float:
-        return self.survey.nbytes + SPARE_BYTES + plan.nbytes + 8 * plan.size**2
+        return self.survey.memory.holds + SPARE_BYTES + plan.nbytes + 8 * plan.size**2
 
 
 def _resolves(plan: QuadraticPlan) -> bool:

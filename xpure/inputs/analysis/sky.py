@@ -10,8 +10,11 @@ from xpure.config.schema import Config
 from xpure.config.sky import Dust, Galactic, SpectraFile, Synchrotron, Theory
 from xpure.config.values import suggest
 from xpure.errors import InputError
+from xpure.formats.tables.bandpass_file import check_frequency
 from xpure.formats.tables.theory_file import read_theory
+from xpure.inputs.settings import flattened
 from xpure.instrument.bandpass import Bandpass
+from xpure.records.model import SkyModel
 from xpure.sky import foregrounds, theory
 from xpure.sky.model import Sky
 
@@ -57,12 +60,12 @@ def _theory(settings: Theory, lmax_signal: int) -> Spectra:
     return sky
 
 
-def load_tensors(settings: Theory, lmax_signal: int) -> theory.Tensors:
-    """A theory from a file counts as having none, and borrows those of planck2018."""
+def _tensors(settings: Theory, lmax_signal: int) -> Spectra:
+    """Return the C_l of r = 1. A theory from a file borrows those of planck2018."""
     name = settings.name or "planck2018"
     table = theory.built_in(name, 1) - theory.built_in(name, 0)
     end = min(settings.lmax or lmax_signal, table.shape[2] - 1)
-    return theory.Tensors(settings.r or 0.0, cut_to_run(table, end, lmax_signal, name, "theory"))
+    return cut_to_run(table, end, lmax_signal, name, "theory")
 
 
 def _galactic(settings: Galactic, key: str, lmax: int) -> Spectra:
@@ -74,14 +77,33 @@ def _galactic(settings: Galactic, key: str, lmax: int) -> Spectra:
     return sky
 
 
-def load_sky(config: Config, lmax_signal: int) -> Sky | None:
-    """Before any rotation: the CMB, dust, synchrotron and further components, as far as given."""
-    settings = config.foregrounds
-    if config.theory is None:
-        if settings.galactic or settings.components:
-            raise InputError("`foregrounds` need a `theory`. Add one, as in {name: planck2018}.")
-        return None
-    parts = [_theory(config.theory, lmax_signal)]
+def load_sky(config: Config, lmax_signal: int) -> SkyModel | None:
+    """Read the theory and the foregrounds, if the config has them."""
+    if config.theory is not None:
+        return sky_model(config, with_foregrounds(config, _theory(config.theory, lmax_signal)))
+    if config.foregrounds.galactic or config.foregrounds.components:
+        raise InputError("`foregrounds` need a `theory`. Add one, as in {name: planck2018}.")
+    return None
+
+
+def sky_model(config: Config, sky: Sky) -> SkyModel:
+    """Describe a sky by the names of its foregrounds, and by the numbers in its config."""
+    assert config.theory is not None
+    keys = config.foregrounds.model_dump(exclude={"components"}, exclude_none=True)
+    parameters = {
+        "theory.rotation_deg": config.theory.rotation_deg,
+        **flattened(keys, "foregrounds."),
+    }
+    if config.theory.file is None:
+        parameters["theory.r"] = config.theory.r or 0
+    names = *config.foregrounds.galactic, *config.foregrounds.components
+    tensors = _tensors(config.theory, sky.cmb.shape[2] - 1)
+    return SkyModel(sky, names, tensors, {key: float(value) for key, value in parameters.items()})
+
+
+def with_foregrounds(config: Config, cmb: Spectra) -> Sky:
+    """Add dust, synchrotron and further components to the CMB, as far as the config has them."""
+    settings, lmax_signal, parts = config.foregrounds, cmb.shape[2] - 1, [cmb]
     parts += [
         _galactic(own, f"foregrounds.{name}", lmax_signal)
         for name, own in settings.galactic.items()
@@ -92,7 +114,7 @@ def load_sky(config: Config, lmax_signal: int) -> Sky | None:
     if settings.correlation:
         cross = foregrounds.correlated(parts[1], parts[2], settings.correlation)
         sky.spectra[1, 2] = sky.spectra[2, 1] = cross
-        values = np.linalg.eigvalsh(np.moveaxis(sky.foreground_matrix()[:6, :6], 2, 0))
+        values = np.linalg.eigvalsh(np.moveaxis(sky.matrix[3:9, 3:9], 2, 0))
         if np.any(values[:, 0] < -1e-12 * values[:, -1]):
             raise InputError(
                 "`foregrounds.correlation` is more than their TE, TB and EB allow. Lower it."
@@ -117,6 +139,7 @@ def scales_of(config: Config, name: str, bandpass: Bandpass | None) -> tuple[flo
     """What multiplies each component of the sky in this map."""
     settings, scales = config.foregrounds, {}
     for kind, galactic in settings.galactic.items():
+        check_frequency(f"`foregrounds.{kind}`", name, bandpass)
         assert bandpass is not None
         scales[kind] = _galactic_scale(galactic, bandpass)
     for kind, component in settings.components.items():

@@ -27,7 +27,7 @@ def plan_trial_skies(config: Config, name: str | None) -> TrialSkies:
     power = np.einsum("xxl->xl", standard_model(lmax))
     if sky := load_sky(config, lmax):
         scales = scales_of(config, name, load_bandpass(settings, f"maps.{name}"))
-        own = np.einsum("xxl->xl", sky.between(scales, scales))
+        own = np.einsum("xxl->xl", sky.sky.between(scales, scales))
         power = np.where(own[:, 2 : bands.top + 1].all(axis=1, keepdims=True), own, power)
     smoothing = load_beam(settings.beam, f"maps.{name}.beam", lmax)
     smoothing = smoothing * (sphere.window(lmax) if config.pixel_window else 1)

@@ -72,9 +72,11 @@ class WindowPlanner:
             channels = [maps[name].channel for name in members]
             mean, noises = channels[0], [own.noise for own in channels if own.noise]
             if len(channels) > 1:
-                transfer = np.mean([own.transfer for own in channels], axis=0)
+                smoothing = np.mean([own.response.smoothing for own in channels], axis=0)
                 noise = noise_of_mean(self.grid, noises) if noises else None
-                mean = replace(mean, transfer=transfer, noise=noise)
+                mean = replace(
+                    mean, response=replace(mean.response, smoothing=smoothing), noise=noise
+                )
             for name in members:
                 channel, footprint = replace(mean, name=name), footprints[name]
                 windows = {role: self._of(channel, footprint, role) for role in footprint.masks}
@@ -125,10 +127,9 @@ class WindowPlanner:
     ) -> Iterator[Recipe]:
         assert self.sky is not None
         bands, noise = self.bands, self._noise(key, channel, mask, "P")
-        sky = self.sky.between(channel.scales, channel.scales)
         excess = None if channel.noise is None else channel.noise.excess
         excess = None if excess is None else excess[1:]
-        spectra = np.array([sky[x, x] * channel.transfer[x] ** 2 for x in (1, 2)])
+        spectra = channel.response.power(self.sky)[1:]
         tolerance = window.tolerance or DEFAULT_TOLERANCE[window.kind]
         if window.bands_per_set == "auto":
             tolerance = window.tolerance or max(tolerance, AUTO_TOLERANCE)

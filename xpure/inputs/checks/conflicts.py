@@ -1,6 +1,5 @@
 """Settings that are each valid but do not work together."""
 
-import importlib.util
 import logging
 from collections.abc import Mapping
 from itertools import combinations
@@ -9,8 +8,7 @@ import numpy as np
 
 from xpure.config.schema import AnalyticWindow, Config, FilesWindow, OptimalWindow
 from xpure.errors import InputError
-from xpure.formats.tables.bandpass_file import GHZ_RANGE
-from xpure.names import PURE_ROLES, QUADRATIC
+from xpure.names import PURE_ROLES
 from xpure.records.survey import SurveyMap
 from xpure.sphere.distributed.team import Team
 from xpure.sphere.grids.distance import ARCMIN
@@ -90,48 +88,6 @@ def _check_filters(config: Config, count: int) -> None:
             )
 
 
-def _check_frequencies(config: Config) -> None:
-    users = [f"`foregrounds.{name}`" for name in config.foregrounds.galactic]
-    users += [f"`sacc: [{name}]`" for name in config.sacc_files if name != "plain"]
-    for name, settings in config.maps.items() if users else ():
-        if settings.bandpass is None and settings.frequency_ghz is None:
-            raise InputError(
-                f"{users[0]} needs the frequency of `maps.{name}`. Set its `frequency_ghz` or "
-                "`bandpass`."
-            )
-        if not GHZ_RANGE[0] <= (settings.frequency_ghz or GHZ_RANGE[0]) <= GHZ_RANGE[1]:
-            raise InputError(
-                f"`maps.{name}.frequency_ghz` is {settings.frequency_ghz:g}. Give it in GHz."
-            )
-
-
-def _check_sacc(config: Config, fields: Mapping[str, str], count: int) -> None:
-    if not config.sacc:
-        return
-    if importlib.util.find_spec("sacc") is None:
-        raise InputError("`sacc` needs the sacc library. Install it: pip install sacc")
-    lacking = [name for name, settings in config.maps.items() if settings.file is None]
-    is_forecast = len(lacking) == len(config.maps) and config.theory is not None
-    if lacking and not (config.simulations.mock_data or is_forecast):
-        raise InputError(
-            f"`sacc` needs band powers of every map, but `maps.{lacking[0]}` has no `file`. Add "
-            "one, or set `simulations.mock_data: true`."
-        )
-    for likelihood in set(config.sacc_files) - {"plain"}:
-        has_errors = count > 1 or config.covariance.probes or config.formalisms == (QUADRATIC,)
-        if config.theory is None or not has_errors:
-            raise InputError(
-                f"`sacc: [{likelihood}]` needs a fiducial sky and a covariance. Set `theory`, and "
-                "`covariance.probes` or `simulations.count`."
-            )
-    for name, settings in config.maps.items() if "bbpower" in config.sacc_files else ():
-        if settings.noise is None or "B" not in fields[name]:
-            raise InputError(
-                f"`sacc: [bbpower]` needs Q, U and the `noise` of every map, but `maps.{name}` "
-                "lacks that. Add it, or leave the map out."
-            )
-
-
 def _check_window(config: Config, sphere: Pixelisation, name: str, role: str) -> None:
     settings = config.maps[name]
     key, window = config.window(name, role)
@@ -184,8 +140,6 @@ def check_settings(
 ) -> None:
     _check_simulations(config, count)
     _check_filters(config, count)
-    _check_sacc(config, fields, count)
-    _check_frequencies(config)
     for name, settings in config.maps.items():
         for role in config.roles(name, fields[name]):
             _check_window(config, sphere, name, role)

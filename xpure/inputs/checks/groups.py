@@ -43,7 +43,7 @@ def _check_from_splits(config: Config, name: str) -> None:
 
 def _check_independent(config: Config, group: str) -> None:
     owners: dict[object, str] = {}
-    for name in config.coadded[group]:
+    for name in config.splits[group]:
         own = config.maps[name]
         for key, source in (
             ("file", None if own.add_noise else own.file),
@@ -76,13 +76,14 @@ def check_group_settings(config: Config) -> None:
     for group, members in config.coadded.items():
         if len({config.maps[name].file is None for name in members}) > 1:
             raise InputError(f"only some splits of `{group}` have a `file`. Give one for each.")
+    for group in config.splits:
         _check_independent(config, group)
 
 
 def check_coadds(config: Config, maps: Mapping[str, SurveyMap]) -> None:
     for group, members in config.coadded.items():
         skies = {
-            digest(entry.channel.scales, entry.bandpass and vars(entry.bandpass))
+            digest(entry.channel.response.scales, entry.bandpass and vars(entry.bandpass))
             for entry in (maps[name] for name in members)
         }
         if len(skies) > 1:

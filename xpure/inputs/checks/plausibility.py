@@ -9,6 +9,7 @@ from xpure.arrays import Indices, Map, Spectra
 from xpure.instrument.channel import Channel
 from xpure.instrument.monopole import remove_lowest
 from xpure.records.survey import Support
+from xpure.sky.model import Sky
 from xpure.sphere.distributed.team import Team
 from xpure.sphere.grids.grid import Grid
 from xpure.sphere.stokes import PixelCovariance, Stokes
@@ -83,7 +84,7 @@ def _check_level(
     values: Map,
     pairs: Indices,
     channel: Channel,
-    sky: Spectra | None,
+    power: Spectra | None,
 ) -> None:
     """Neighbours differ by their noise, and by little of the sky. Medians ignore bright spots."""
     assert channel.noise is not None
@@ -105,9 +106,9 @@ def _check_level(
             "smoothed, its noise is not white: use splits or `noise.simulations`.",
             key, NAMES[part], np.sqrt(ratio), key, key,
         )  # fmt: skip
-    elif sky is not None:
+    elif power is not None:
         fields, excess = [[0], [1, 2]][components - 1], channel.noise.excess
-        power = np.mean([sky[x, x] * channel.transfer[x] ** 2 for x in fields], 0)
+        power = power[fields].mean(axis=0)
         if excess is not None:
             level = model * areas / 2
             model = model + level * _sky_between(excess[fields].mean(axis=0), angles)
@@ -142,17 +143,17 @@ def check_map(
     maps: Stokes,
     inside: Support,
     channel: Channel,
-    sky: Spectra | None,
+    sky: Sky | None,
     *,
     has_noise: bool,
 ) -> None:
     """`has_noise` says that the maps should hold the channel's noise, as they are."""
     key = f"maps.{channel.name}"
+    power = None if sky is None else channel.response.power(sky)
     for part, sample in _samples(grid.team, inside).items():
         if channel.noise is not None:
             _check_variance(key, part, channel.noise.covariance, sample)
         if part == "T":
-            power = None if sky is None else sky[0, 0] * channel.transfer[0] ** 2
-            _check_lowest(key, grid, maps.parts[part], sample, power)
+            _check_lowest(key, grid, maps.parts[part], sample, None if power is None else power[0])
         if has_noise and channel.noise is not None:
-            _check_level(key, part, grid, maps.parts[part], sample, channel, sky)
+            _check_level(key, part, grid, maps.parts[part], sample, channel, power)

@@ -19,6 +19,7 @@ from xpure.instrument.filters import Filter
 from xpure.instrument.fourier_filter import FourierFilter
 from xpure.instrument.observation_matrix import MapMakerNoise, ObservationMatrix
 from xpure.instrument.ring_polynomial import RingPolynomial
+from xpure.instrument.survey_noise import LinkedNoise
 from xpure.records.survey import Support
 from xpure.sphere.distributed.team import ALONE, Team
 from xpure.sphere.grids.box import Box
@@ -64,8 +65,9 @@ class MapFilter:
         channel = replace(channel, filter=self.operator)
         if self.is_applied and channel.noise_enters != "after":
             channel = replace(channel, noise_enters="before")
-        if isinstance(channel.filtered_noise, MapMakerNoise):
-            _check_map_maker(f"maps.{channel.name}", channel.filtered_noise)
+        noise = LinkedNoise(channel.noise, channel).before_templates if channel.noise else None
+        if isinstance(noise, MapMakerNoise):
+            _check_map_maker(f"maps.{channel.name}", noise)
         return channel
 
 

@@ -9,8 +9,9 @@ from xpure.arrays import RealMap
 from xpure.config.schema import Config
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
-from xpure.instrument.coloured_noise import FIELDS, ColouredNoise
+from xpure.instrument.coloured_noise import ColouredNoise
 from xpure.instrument.split_noise import SplitSpectrum, split_spectrum, variance_pattern
+from xpure.names import FIELDS_OF_PART
 from xpure.records.survey import SurveyMap
 from xpure.sphere.distributed.gathering import gathered, scattered, whole_grid
 from xpure.sphere.distributed.sums import mean
@@ -50,7 +51,9 @@ def _measure(
     ]
     weighted = np.array([1 / mean(team, 1 / level[common]) for level in levels])
     patterns = [level / own for level, own in zip(levels, weighted)]
-    beams = np.array([entry.channel.transfer[FIELDS[part].stop - 1] for entry in entries])
+    beams = np.array(
+        [entry.channel.response.smoothing[FIELDS_OF_PART[part].stop - 1] for entry in entries]
+    )
     lmax = min(max(3 * bands.top // 2, 20), beams.shape[1] - 1, grid.sphere.band_limit)
     shared = gathered(team, np.where(common, sum(patterns) / len(patterns), 1))
     setting = whole, inside, shared, splits, beams, lmax
@@ -70,19 +73,20 @@ def measure_noise(
 ) -> dict[str, Mapping[str, SplitSpectrum]]:
     """Changes `maps`, and returns what each group measured, for "T" and "P"."""
     measured: dict[str, Mapping[str, SplitSpectrum]] = {}
-    for group, members in config.splits.items():
-        if not all((noise := config.maps[name].noise) and noise.from_splits for name in members):
-            continue
+    for group, members in config.measuring_noise.items():
         entries = [maps[name] for name in members]
         found = {
             part: _measure(config, grid, bands, group, entries, part) for part in entries[0].support
         }
         measured[group] = {part: spectrum for part, (spectrum, _) in found.items()}
         for index, (name, entry) in enumerate(zip(members, entries)):
-            colour, components = np.zeros(entry.channel.transfer.shape), dict[str, RealMap]()
+            colour, components = (
+                np.zeros(entry.channel.response.smoothing.shape),
+                dict[str, RealMap](),
+            )
             for part, (spectrum, variances) in found.items():
                 white = spectrum.smooth[2:].min()
-                colour[FIELDS[part], 2:] = spectrum.smooth[2:] / white - 1
+                colour[FIELDS_OF_PART[part], 2:] = spectrum.smooth[2:] / white - 1
                 variance = white * spectrum.levels[index] * variances[index]
                 components |= dict.fromkeys(COMPONENTS[part], variance)
             model = ColouredNoise(grid, PixelCovariance(components, grid.team), colour)

@@ -101,7 +101,7 @@ def _read_set(
                 f"{file.label} has {len(file.columns)} columns, but a spin-1 or spin-2 window has "
                 "two: its real and imaginary parts. Check `spin1` and `spin2`."
             )
-        grid, values = file.nonzero(file.columns, reader.zone)
+        grid, values = reader.nonzero(file, file.columns)
         reader.describe(file, file.columns)
         terms.append((grid, values[0] + 1j * values[1]))
     return terms

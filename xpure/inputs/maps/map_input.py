@@ -131,8 +131,9 @@ class MapInput:
         """With NaN where a value is missing."""
         (file, columns), reader, grid = self.open(source, describe=describe), self.reader, self.grid
         if reader.is_native(file):
-            values = file.take(columns, grid.pixels)
+            values = reader.take(file, columns, grid, "map")
         else:
+            reader.note(file)
             parts = {"T": columns[:1], "P": columns[-2:]}
             used = [(parts[part], self.core[part]) for part in "TP" if part in self.core]
             values = np.vstack([self._converted(file, own, core) for own, core in used])

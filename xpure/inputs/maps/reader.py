@@ -13,6 +13,7 @@ from xpure.formats.maps.by_format import open_map
 from xpure.formats.maps.car_geometry import mismatch, whole_steps
 from xpure.formats.maps.healpix_conversion import check_conversion, converted
 from xpure.formats.maps.map_file import Column, Content, MapFile
+from xpure.inputs.identity import Ledger
 from xpure.sources import StokesSource
 from xpure.sphere.distributed.team import EVERYWHERE, Zone
 from xpure.sphere.grids.box import Box
@@ -35,6 +36,7 @@ class MapReader:
     frame_from: str = "`convert.frame`"
     box: Box | None = None
     zone: Zone = EVERYWHERE
+    ledger: Ledger | None = None  # which notes what is read, for the id of the run
 
     @property
     def settled(self) -> dict[str, int]:
@@ -62,6 +64,7 @@ class MapReader:
         card_first: bool = False,
     ) -> MapFile:
         file = open_map(source, key, ordering, content, card_first=card_first)
+        file.source = source
         if file.sphere != self.sphere:
             differs = f"{file.label} has {file.sphere}, but {self.sphere_from} has {self.sphere}."
             if remedy := mismatch(self.sphere, file.sphere):
@@ -96,12 +99,20 @@ class MapReader:
         ]
         log.info("%s: %s: %s", file.key, file.path, "; ".join([*facts, *notes]))
 
+    def note(self, file: MapFile, *values: np.ndarray) -> None:
+        """Note the values that were read from a file. With none, the file is being converted."""
+        if self.ledger is not None:
+            self.ledger.note_maps(file, values)
+
     def take(
         self, file: MapFile, columns: Sequence[Column], grid: Grid, content: Content
     ) -> RealMap:
         """(columns, grid pixels), with NaN where a value is missing."""
         if self.is_native(file):
-            return file.take(columns, grid.pixels)
+            values = file.take(columns, grid.pixels)
+            self.note(file, values)
+            return values
+        self.note(file)
         if not grid.size:
             return np.empty((len(columns), 0))
         return converted(file, columns, content, grid, self.frame)
@@ -109,7 +120,9 @@ class MapReader:
     def nonzero(self, file: MapFile, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
         """Where a mask or window is not 0, and its values there."""
         if self.is_native(file):
-            return file.nonzero(columns, self.zone)
+            grid, values = file.nonzero(columns, self.zone)
+            self.note(file, grid.pixels, values)
+            return grid, values
         sky = Grid.full_sky(self.sphere, self.zone)
         values = np.nan_to_num(self.take(file, columns, sky, "mask"))
         kept = np.count_nonzero(values, axis=0) > 0

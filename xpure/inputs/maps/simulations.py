@@ -102,19 +102,14 @@ def _realisation_count(config: Config, listings: Listings) -> int:
 
 
 def plan_sampling(config: Config, listings: Listings) -> Sampling:
-    count, settings = _realisation_count(config, listings), config.covariance
-    computed = {"TRACE": settings.probes > 0, "MONTE_CARLO": count > 1}
-    order = [settings.use.upper()] if settings.use else list(computed)
-    if any(entry.simulations for entry in config.maps.values()):
-        order.reverse()  # the user's simulations know more of the noise than any model here does
-    errors_from = next((name for name in order if computed[name]), None)
-    if settings.use and errors_from is None:
-        needed = "covariance.probes" if settings.use == "trace" else "simulations.count"
-        raise InputError(
-            f"`covariance.use` is {settings.use}, which is not computed. Set `{needed}`."
-        )
-    seed, mock_data = config.simulations.seed, config.simulations.mock_data
-    return Sampling(count, settings.probes, seed, mock_data, errors_from, config.coupling.precision)
+    """Settle the numbers of realisations and probes."""
+    return Sampling(
+        count=_realisation_count(config, listings),
+        probes=config.covariance.probes,
+        seed=config.simulations.seed,
+        mock_data=config.simulations.mock_data,
+        precision=config.coupling.precision,
+    )
 
 
 def _stamp(source: StokesSource) -> object:

@@ -1,16 +1,20 @@
 """SACC files: plain, and as BBPower and MFLike each need them. No one file serves both."""
 
+import importlib.util
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from pathlib import Path
 
 import numpy as np
 
+from xpure.arrays import Reals
+from xpure.errors import InputError
 from xpure.formats.results.sacc_file import Entry, Spectrum, Tracer, spectra_in, spin_of, write_file
+from xpure.formats.tables.bandpass_file import check_frequency
 from xpure.formats.tables.theory_file import write_theory
+from xpure.records.model import MapModel, Model
 from xpure.records.results import Results
-from xpure.records.survey import Survey, SurveyMap
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +29,7 @@ COPIES = 5  # of a file's contents, which the sacc package holds while it writes
 TOLERATED_LEAKAGE = 0.1  # of an error bar
 
 
-def _tracer(name: str, entry: SurveyMap, spin: int, *, is_sampled: bool) -> Tracer:
+def _tracer(name: str, entry: MapModel, spin: int, *, is_sampled: bool) -> Tracer:
     bandpass = entry.bandpass.sampled() if is_sampled and entry.bandpass else entry.bandpass
     return Tracer(name, spin, entry.beam[spin // 2], bandpass)
 
@@ -58,11 +62,11 @@ def _without_leakage(results: Results, formalism: str) -> dict[tuple[str, str, s
     return spectra
 
 
-def _plain(folder: Path, results: Results, formalism: str, survey: Survey) -> None:
+def _plain(folder: Path, results: Results, formalism: str, model: Model) -> None:
     tracers = [
         _tracer(f"{name}_s{spin}", entry, spin, is_sampled=False)
-        for name, entry in survey.tracers.items()
-        for spin in dict.fromkeys(map(spin_of, entry.channel.fields))
+        for name, entry in model.tracers.items()
+        for spin in dict.fromkeys(map(spin_of, entry.fields))
     ]
     entries = []
     for (a, b, name), own in spectra_in(results, formalism).items():
@@ -73,14 +77,14 @@ def _plain(folder: Path, results: Results, formalism: str, survey: Survey) -> No
     write_file(folder / PLAIN, results, formalism, tracers, entries)
 
 
-def _mflike(folder: Path, results: Results, formalism: str, survey: Survey) -> None:
+def _mflike(folder: Path, results: Results, formalism: str, model: Model) -> None:
     """Windows act on D_l from l = 2. Tracers keep the pair's order, but the type has T first."""
     tracers = [  # it looks for the bandpass under _s0, even without a temperature map
         _tracer(f"{name}_s{spin}", entry, spin, is_sampled=True)
-        for name, entry in survey.tracers.items()
+        for name, entry in model.tracers.items()
         for spin in (0, 2)
     ]
-    ell, entries = np.arange(2, survey.lmax_signal + 1), []
+    ell, entries = np.arange(2, int(results.cards["LSIGNAL"]) + 1), []
     for (a, b, name), own in _without_leakage(results, formalism).items():
         ends = f"{a}_s{spin_of(name[0])}", f"{b}_s{spin_of(name[1])}"
         window = own.window[:, 2:] * 2 * np.pi / (ell * (ell + 1))
@@ -89,10 +93,10 @@ def _mflike(folder: Path, results: Results, formalism: str, survey: Survey) -> N
     write_file(folder / MFLIKE, results, formalism, tracers, entries)
 
 
-def _bbpower(folder: Path, results: Results, formalism: str, survey: Survey) -> None:
+def _bbpower(folder: Path, results: Results, formalism: str, model: Model) -> None:
     """Polarisation alone, with pairs in the order of their sorted names."""
-    names, spectra = sorted(survey.tracers), _without_leakage(results, formalism)
-    tracers = [_tracer(name, survey.tracers[name], 2, is_sampled=True) for name in names]
+    names, spectra = sorted(model.tracers), _without_leakage(results, formalism)
+    tracers = [_tracer(name, model.tracers[name], 2, is_sampled=True) for name in names]
     pairs = list(combinations_with_replacement(names, 2))
     wanted = [(a, b, s) for a, b in pairs for s in ("EE", "EB", "BE", "BB") if a != b or s != "BE"]
     repeated = [(a, a, "BE") for a in names]  # which one stage demands, and the other refuses
@@ -109,33 +113,64 @@ def _bbpower(folder: Path, results: Results, formalism: str, survey: Survey) -> 
             files["fiducial"].append(Entry(name, (a, b), own.expected))
     for kind, entries in files.items():
         write_file(folder / BBPOWER[kind], results, formalism, tracers, entries)
-    assert survey.sky is not None and survey.tensors is not None
+    sky = model.sky
+    assert sky is not None
     for r, path in enumerate(TEMPLATES):
-        write_theory(
-            folder / path, survey.sky.cmb + (r - survey.tensors.r) * survey.tensors.spectra
-        )
+        write_theory(folder / path, sky.sky.cmb + (r - sky.r) * sky.tensors)
 
 
-WRITERS: dict[str, Callable[[Path, Results, str, Survey], None]] = {
-    "plain": _plain,
-    "mflike": _mflike,
-    "bbpower": _bbpower,
-}
+WRITERS = {"plain": _plain, "mflike": _mflike, "bbpower": _bbpower}
 
 
-def write_sacc(folder: Path, results: Results, survey: Survey, kinds: Sequence[str]) -> None:
+def write_sacc(folder: Path, results: Results, kinds: Sequence[str]) -> None:
+    """Write these kinds of SACC file into the folder of each formalism."""
+    assert results.model is not None
     for formalism in results.formalisms:
         for kind in kinds:
-            WRITERS[kind](folder / formalism, results, formalism, survey)
+            WRITERS[kind](folder / formalism, results, formalism, results.model)
 
 
-def sacc_bytes(survey: Survey, kinds: Sequence[str]) -> dict[str, float]:
-    """The memory for writing the largest file, and the size of all."""
-    counts = {"bbpower": [4 * len(survey.pairs) - len(survey.tracers), 4 * len(survey.pairs)]}
-    spectra = [count for kind in kinds for count in counts.get(kind, [survey.spectrum_count])]
-    points = np.array(spectra) * survey.bands.reported_count
-    sizes = 8 * points * (survey.lmax_signal + 1 + points * bool(survey.sampling.errors_from))
-    return {
-        "root_work": COPIES * sizes.max(initial=0),
-        "written": sizes.sum() * len(survey.folders),
-    }
+def check_sacc(kinds: Sequence[str], model: Model, *, has_errors: bool) -> None:
+    """Refuse kinds of SACC file that a run cannot give."""
+    if not kinds:
+        return
+    if importlib.util.find_spec("sacc") is None:
+        raise InputError("`sacc` needs the sacc library. Install it: pip install sacc")
+    model.require("`sacc`", "beams", "bandpasses")
+    lacking = [name for name, entry in model.maps.items() if entry.origin == "simulated"]
+    is_forecast = len(lacking) == len(model.maps) and model.sky is not None
+    if lacking and not is_forecast:
+        raise InputError(
+            f"`sacc` needs band powers of every map, but `maps.{lacking[0]}` has no `file`. Add "
+            "one, or set `simulations.mock_data: true`."
+        )
+    for key in (f"`sacc: [{kind}]`" for kind in kinds if kind != "plain"):
+        if model.sky is None or not has_errors:
+            raise InputError(
+                f"{key} needs a fiducial sky and a covariance. Set `theory`, and "
+                "`covariance.probes` or `simulations.count`."
+            )
+        for name, entry in model.maps.items():
+            check_frequency(key, name, entry.bandpass)
+    if "bbpower" in kinds:
+        model.require("`sacc: [bbpower]`", "noise")
+        for name, entry in model.maps.items():
+            if (
+                not (entry.has_noise_model or entry.has_noise_simulations)
+                or "B" not in entry.fields
+            ):
+                raise InputError(
+                    f"`sacc: [bbpower]` needs Q, U and the `noise` of every map, but `maps.{name}` "
+                    "lacks that. Add it, or leave the map out."
+                )
+
+
+def sacc_bytes(kinds: Sequence[str], model: Model, spectra: int, *, has_errors: bool) -> Reals:
+    """Estimate the size of each large file of one formalism, whose pairs have so many spectra."""
+    tracers = len(model.tracers)
+    polarised = 2 * tracers * (tracers + 1)  # EE, EB, BE and BB of every pair
+    counts = {"bbpower": [polarised - tracers, polarised]}
+    points = np.array([n for kind in kinds for n in counts.get(kind, [spectra])])
+    points *= model.bands.reported_count
+    ell_count = next(iter(model.maps.values())).beam.shape[1]
+    return 8.0 * points * (ell_count + (points if has_errors else 0))

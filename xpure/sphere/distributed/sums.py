@@ -1,56 +1,43 @@
-"""Means and medians over a team's values, equal to the last bit to NumPy's over the whole array.
+"""Sums, means and medians over a team's values, equal to the last bit in a team of any size.
 
-Some of them enter the hash by which a folder knows its run, which no grouping may change.
+Noise models are scaled by them, and cached work goes by a hash of those models.
 """
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 
 from xpure.arrays import Reals
 from xpure.sphere.distributed.team import Team
 
-LEAF = 128  # NumPy halves a sum down to this many terms
+DIGIT_BITS, DIGITS = 32, 3  # terms count down to 2^-96 of the largest
+CHUNK = 1 << 15  # so many digits add up exactly in a float, and stay in the processor's cache
 LARGEST_BITS = int(np.float64(np.inf).view(np.int64))
 
 
-def _halves(node: range) -> tuple[range, range]:
-    middle = len(node) // 16 * 8
-    return node[:middle], node[middle:]
-
-
 def total(team: Team, values: Reals) -> float:
-    """Each member sums the branches of NumPy's tree that it holds, and passes on split leaves."""
-    sizes = team.collect(len(values))
-    start = sum(sizes[: team.seat])
-    stop, root = start + len(values), range(sum(sizes))
-
-    def own_terms(node: range) -> Iterator[tuple[range, Reals]]:
-        own = values[max(node.start - start, 0) : max(node.stop - start, 0)]
-        if start <= node.start and node.stop <= stop:
-            yield node, own.sum(keepdims=True)
-        elif len(own) and len(node) <= LEAF:
-            yield node, own
-        elif len(own):
-            for half in _halves(node):
-                yield from own_terms(half)
-
-    terms: dict[range, Reals] = {}
-    for theirs in team.collect(list(own_terms(root))):
-        for node, own in theirs:
-            terms[node] = np.append(terms.get(node, []), own)
-
-    def summed(node: range) -> float:
-        return float(terms[node].sum()) if node in terms else sum(map(summed, _halves(node)))
-
-    return summed(root)
+    """Add up all members' values as whole numbers, whose sum does not depend on their order."""
+    largest = team.max(np.abs(values))
+    if not 0 < largest < np.inf:
+        return sum(team.collect(float(np.sum(values))))
+    exponent, whole = math.frexp(largest)[1], 0
+    for start in range(0, len(values), CHUNK):
+        rest = np.ldexp(values[start : start + CHUNK], -exponent, dtype=float)
+        for place in reversed(range(DIGITS)):
+            rest *= 2.0**DIGIT_BITS
+            digits = np.rint(rest)
+            rest -= digits
+            whole += int(digits.sum()) << (place * DIGIT_BITS)
+    return math.ldexp(sum(team.collect(whole)), exponent - DIGITS * DIGIT_BITS)
 
 
 def mean(team: Team, values: Reals) -> float:
+    """Return the mean of all members' values."""
     return total(team, values) / sum(team.collect(len(values)))
 
 
 def median(team: Team, values: Reals) -> float:
+    """Return the median of all members' values, without bringing them together."""
     if team.size == 1:
         return float(np.median(values))
     ordered, count = np.sort(values), sum(team.collect(len(values)))
@@ -59,7 +46,7 @@ def median(team: Team, values: Reals) -> float:
         return float(np.copysign(np.int64(abs(bits)).view(float), bits))
 
     def ranked(place: int) -> float:
-        """By bisection over the bit patterns of floats, which rise as these do."""
+        """Find it by bisection over the bit patterns of floats, which rise as these do."""
         low, high = -LARGEST_BITS, LARGEST_BITS
         while low < high:
             middle = (low + high) // 2

@@ -1,4 +1,4 @@
-"""How pseudo-spectra respond to the sky and the noise, as the stages have found it so far."""
+"""How pseudo-spectra follow from the sky and the noise, as the stages have found it so far."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,9 +18,9 @@ Decouplers = dict[str, dict[Pair, Decoupler]]  # by formalism
 
 
 class Deviations(NamedTuple):
-    """(mode, mode, sample, band) over some `bands`.
+    """Samples whose outer products add up to the covariance of the expected pseudo-spectra.
 
-    Their outer products add up to the covariance of the expected pseudo-spectra.
+    `values` are (masked field, masked field, sample, band), over some of the solved `bands`.
     """
 
     bands: slice
@@ -28,11 +28,12 @@ class Deviations(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
-    """On the root, and but for `key` empty on other ranks. The first three go by formalism.
+class Couplings:
+    """The `decouplers` and noise `biases` of each formalism. Other ranks have only the `key`.
 
-    `biases` are those of the noise models, (mode, mode, band). `methods` say how the effect of
-    a pair's filters is known, and `precision` is the worst error that probes have left, in sigma.
+    `biases` are (masked field, masked field, band). `deviations` say how well the effect of filters
+    is known, `methods` how it was found for each pair, and `precision` is the worst error that
+    filter probes have left, in sigma.
     """
 
     decouplers: Decouplers
@@ -44,13 +45,17 @@ class Response:
 
     @cached_property
     def inverses(self) -> dict[str, dict[Pair, Inverse]]:
-        return {f: {p: d.inverse for p, d in own.items()} for f, own in self.decouplers.items()}
+        return {
+            formalism: {pair: decoupler.inverse for pair, decoupler in by_pair.items()}
+            for formalism, by_pair in self.decouplers.items()
+        }
 
     def filtered(
         self, survey: Survey, filterings: Mapping[tuple[str, Pair], Filtering]
-    ) -> "Response":
-        """With these formalisms and pairs decoupled anew."""
-        decouplers, names = {f: dict(own) for f, own in self.decouplers.items()}, list(survey.maps)
+    ) -> "Couplings":
+        """Return the couplings with these formalisms and pairs filtered, and decoupled anew."""
+        decouplers = {formalism: dict(by_pair) for formalism, by_pair in self.decouplers.items()}
+        names = list(survey.maps)
         for (formalism, pair), filtering in filterings.items():
             maps = dict.fromkeys(f"`maps.{names[i]}`" for i in (pair.first, pair.second))
             label = f"the filtering of {' and '.join(maps)}"
@@ -58,26 +63,26 @@ class Response:
             decouplers[formalism][pair] = FilteredDecoupler(before, filtering, label)
         return replace(self, decouplers=decouplers)
 
-    def with_deviations(self, more: Mapping[str, Sequence[Deviations]]) -> "Response":
-        return replace(
-            self, deviations={f: [*self.deviations.get(f, ()), *own] for f, own in more.items()}
-        )
+    def with_deviations(self, more: Mapping[str, Sequence[Deviations]]) -> "Couplings":
+        """Return the couplings with further deviations in each formalism."""
+        joined = {name: [*self.deviations.get(name, ()), *more[name]] for name in more}
+        return replace(self, deviations=joined)
 
     def solved(
-        self, design: Design, formalism: str, family: DataVector, deviations: Sequence[Deviations]
+        self, design: Design, formalism: str, vector: DataVector, deviations: Sequence[Deviations]
     ) -> Iterator[BandPowers]:
-        """Each of the `deviations` as band powers (sample, label, reported band)."""
-        selection = family.selection(design, formalism)
+        """Yield each of the `deviations` as band powers (sample, label, reported band)."""
+        selection = vector.selection(design, formalism)
         for bands, values in deviations:
-            rows = np.zeros((values.shape[2], len(family.rows), len(design.bands)))
+            rows = np.zeros((values.shape[2], len(vector.rows), len(design.bands)))
             selected = selection @ values.reshape(selection.shape[1], -1)
             rows[..., bands] = selected.reshape(-1, *values.shape[2:]).swapaxes(0, 1)
-            yield family.solve(self.inverses[formalism], rows)
+            yield vector.solve(self.inverses[formalism], rows)
 
-    def covariance(self, design: Design, formalism: str, family: DataVector) -> Reals | None:
-        """Of the expected band powers, over (label, reported band). None where they are exact."""
-        total = None
-        for own in self.solved(design, formalism, family, self.deviations.get(formalism, ())):
-            flat = own.reshape(len(own), -1)
-            total = flat.T @ flat + (0 if total is None else total)
-        return total
+    def covariance(self, design: Design, formalism: str, vector: DataVector) -> Reals | None:
+        """Compute the covariance of the expected band powers, or None where they are exact."""
+        if not (deviations := self.deviations.get(formalism)):
+            return None
+        solved = self.solved(design, formalism, vector, deviations)
+        flattened = (samples.reshape(len(samples), -1) for samples in solved)
+        return np.asarray(sum(samples.T @ samples for samples in flattened))

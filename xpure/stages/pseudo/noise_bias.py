@@ -1,70 +1,71 @@
-"""The bias of each map's noise model, spread over teams. Equal ones are computed once."""
+"""The bias of the survey's noise models, spread over teams. Equal ones are computed once."""
 
-from collections.abc import Iterable
+from contextlib import nullcontext
 
 import numpy as np
 
 from xpure.arrays import BandPowers
 from xpure.digest import digest
-from xpure.estimator.data_vector import Layout
-from xpure.estimator.design import Design
-from xpure.instrument.noise import Noise
+from xpure.journal import stage
+from xpure.names import Link
 from xpure.records.survey import Survey
 from xpure.stages.pseudo import coupling
-from xpure.tasks.context import Context, Needs
+from xpure.stages.workspaces import Workspace
+from xpure.tasks.cache import Arrays
+from xpure.tasks.cached import CachedTasks, one_at_a_time
+from xpure.tasks.needs import Needs
 
-KIND = "coupling"
-
-
-def is_costly(survey: Survey) -> bool:
-    """Coloured noise takes a coupling of its own."""
-    noises = (entry.channel.noise for entry in survey.maps.values())
-    return any(noise is not None and noise.excess is not None for noise in noises)
+STAGE = "noise bias"
 
 
-def _bias(noise: Noise, design: Design, key: str, context: Context) -> BandPowers:
-    if noise.excess is None:
-        return noise.bias(design, context.threads)
-    stored = context.cached(KIND, key, lambda: {"bias": noise.bias(design, context.threads)})
-    return stored["bias"].real
+def _is_coloured(survey: Survey) -> bool:
+    """Say whether any noise has a spectrum, whose bias takes a coupling of its own."""
+    return any(noise.model.excess is not None for noise in survey.assumed.noise.models.values())
 
 
-def _keys(survey: Survey, design: Design) -> dict[int, str]:
-    """By the number of each map whose bias is modelled."""
+def _keys(workspace: Workspace) -> dict[Link, str]:
+    """Return a key for each link whose bias comes from a model."""
+    survey, design, _ = workspace
     keys = {}
-    for index, entry in enumerate(survey.maps.values()):
-        if entry.channel.noise is not None and not entry.noise_maps:
-            own = design.only(index)
-            keys[index] = digest(own.key, own.formalisms, own.lmax_signal, entry.channel.noise_key)
+    for link, noise in survey.unless_given(survey.assumed.noise).models.items():
+        windows = [design.only(index).key for index in link]
+        keys[link] = digest(windows, design.formalisms, design.lmax_signal, noise.model.key)
     return keys
 
 
-def model_bias(survey: Survey, design: Design, context: Context) -> BandPowers:
-    """On the root: (mode, mode, band). Maps with noise simulations, and cross-spectra, have 0."""
-    keys, noises = _keys(survey, design), [entry.channel.noise for entry in survey.maps.values()]
-    jobs = {key: (noise, design.only(i)) for i, key in keys.items() if (noise := noises[i])}
-    mine = {key: _bias(*jobs[key], key, context) for key in context.my_share(list(jobs), "noise")}
-    found = {key: bias for theirs in context.peers.gather(mine) for key, bias in theirs.items()}
-    total = np.zeros((len(design.masked_fields), len(design.masked_fields), len(design.bands)))
-    for index, key in keys.items() if context.world.is_root else ():
-        modes = [
-            position for mode, position in design.masked_fields.items() if mode.map_index == index
-        ]
-        total[np.ix_(modes, modes)] = found[key]
-    return total
+def model_bias(workspace: Workspace) -> BandPowers:
+    """Give the root the mean pseudo-spectra of the noise, before any filter, in uK^2.
+
+    They are (masked field, masked field, band), and 0 between maps with independent noise, and for
+    those with noise simulations.
+    """
+    survey, design, context = workspace
+    keys = _keys(workspace)
+    link_of = {key: link for link, key in keys.items()}
+
+    def compute(key: str) -> Arrays:
+        return {"bias": survey.assumed.noise.bias(link_of[key], design, context.threads)}
+
+    with stage("Coloured noise") if _is_coloured(survey) else nullcontext():
+        tasks = CachedTasks(context, "coupling", "noise", {key: key for key in link_of})
+        result_of = tasks.on_root(one_at_a_time(compute))
+    owners = np.array(design.owners)
+    bias = np.zeros((len(owners), len(owners), len(design.bands)))
+    if context.world.is_root:
+        for link, key in keys.items():
+            bias[np.ix_(owners == link.target, owners == link.source)] = result_of(key)["bias"]
+    return bias
 
 
-def simulated_bias(survey: Survey, layout: Layout, noise_only: Iterable[BandPowers]) -> BandPowers:
-    """The mean of the user's noise simulations, each map with itself."""
-    counts = [len(e.noise_maps.stamps) if e.noise_maps else 1 for e in survey.maps.values()]
-    owner = np.array(layout.owners)
-    weight = (owner == owner[:, None]) / np.array(counts)[owner]
-    return weight[..., None] * sum(noise_only)
-
-
-def needs(survey: Survey, design: Design, context: Context) -> Needs:
-    if not is_costly(survey):
+def needs(workspace: Workspace) -> Needs:
+    """State the memory and tasks of this stage."""
+    survey, design, context = workspace
+    if not _is_coloured(survey):
         return Needs()
-    own, keys = coupling.needs(survey, design.only(0), context), _keys(survey, design)
-    spread = own.spread + 64 * design.grid.total
-    return Needs(work=own.work, spread=spread, tasks=(max(len(set(keys.values())), 1),))
+    one_map = coupling.needs(Workspace(survey, design.only(0), context))
+    return Needs(
+        work=one_map.work,
+        spread=one_map.spread + 64 * design.grid.total,
+        tasks=(max(len(set(_keys(workspace).values())), 1),),
+        uses_teams=True,
+    )

@@ -1,99 +1,83 @@
-"""The products that only pseudo-spectrum estimators have: raw spectra, coupling and windows."""
+"""The files that only pseudo-C_l formalisms have: raw spectra, the coupling, and the transfer."""
 
-from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
 
-from xpure.arrays import Spectra
+from xpure.arrays import BandPowers, Spectra
 from xpure.estimator.coupling import Kernels
-from xpure.estimator.decoupling import COUPLED_GROUPS, coupling_blocks
-from xpure.estimator.design import BandWindows, Design, WindowSet
+from xpure.estimator.decoupling import COUPLED_GROUPS, Decoupler, coupling_blocks
+from xpure.estimator.design import Design
+from xpure.estimator.filtered import transfer
+from xpure.names import as_listed
 from xpure.records.survey import Survey
-from xpure.records.tables import Image, SkyMap, Tables
-from xpure.sphere.distributed.gathering import gathered, whole_grid
-from xpure.sphere.grids.projection import flat_view
-from xpure.stages.tables import spectra_table
-
-PREVIEWED_MAPS = 4
+from xpure.records.tables import Image, Table, Tables, band_columns, spectra_table
+from xpure.stages.pseudo.couplings import Couplings
 
 
 def raw(survey: Survey, design: Design, formalism: str, pseudo: Spectra) -> Tables:
-    family = survey.pairing.pairs
-    rows = iter(family.summing @ family.select(design, formalism, pseudo[..., : survey.lmax + 1]))
-    tables = {
-        name: spectra_table(dict(zip(pair.spectra, rows))) for name, pair in survey.pairs.items()
+    """Tabulate the pseudo-spectra of each pair that has data."""
+    vector = survey.pairing.pairs
+    spectra = vector.summing @ vector.select(design, formalism, pseudo[..., : survey.lmax + 1])
+    return {
+        name: spectra_table(dict(zip(pair.spectra, spectra[vector.spans[name]])))
+        for name, pair in survey.pairs.items()
+        if survey.has_data(pair)
     }
-    return {name: table for name, table in tables.items() if survey.has_data(survey.pairs[name])}
 
 
 def unbinned(survey: Survey, design: Design, formalism: str, kernels: Kernels) -> Tables:
+    """Return the coupling (l, l') between the spectra of each pair, made when it is written."""
+
     def block(name: str, output: str, true: str) -> Spectra:
         spectra, terms = survey.pairs[name].spectra, []
-        for part in survey.pairing.pairs.parts_of[name]:
-            for own, values in coupling_blocks(
-                design, kernels, formalism, part.pair, output
-            ).items():
-                if true == (own if own in spectra else own[::-1]):
-                    terms.append(part.total * values)
+        for term in survey.pairing.pairs.terms[name]:
+            blocks = coupling_blocks(design, kernels, formalism, term.part.pair, output)
+            terms += [term.sky_weight * blocks[s] for s in blocks if as_listed(s, spectra) == true]
         return sum(terms[1:], terms[0])
 
-    return {
-        f"{name}_{output}_{true}": Image(
-            partial(block, name, output, true), "", {"PAIR": name, "PSEUDO": output, "TRUE": true}
-        )
-        for name, pair in survey.pairs.items()
-        for output in pair.spectra
-        for true in pair.spectra
-        if any({output, true} <= set(group) for group in COUPLED_GROUPS)
-    }
-
-
-def previews(survey: Survey, design: Design) -> Tables:
-    """Small flat pictures of the windows, for the figures."""
-    (places, half_width), bands = flat_view(survey.grid), survey.bands
-    first, last = bands.reported.start, bands.reported.stop - 1
-    distinct: dict[BandWindows, tuple[str, str]] = {}
-    for name, roles in zip(survey.maps, design.windows):
-        for role in sorted(roles, key=lambda role: role not in ("standard", "pure")):
-            distinct.setdefault(roles[role], (name, role))
-    shown = list(dict.fromkeys(name for name, _ in distinct.values()))[:PREVIEWED_MAPS]
     images = {}
-    for windows, (name, role) in distinct.items():
-        examples = sorted({first, min(first + 1, last), last}) if windows.varies else [first]
-        for band in examples if name in shown else ():
-            terms = windows.sets[band].terms.values()
-            pictures = np.zeros((len(terms), *places.shape), np.float32)
-            pictures[:, places >= 0] = [w[places[places >= 0]].real for w in terms]
-            pictures = survey.grid.team.add(pictures)
-            span = (
-                f"{bands.edges[band]} to {bands.edges[band + 1] - 1}" if windows.varies else "all"
-            )
-            images[f"{name}/{role}/{band}"] = Image(
-                pictures, "", {"MAP": name, "ROLE": role, "ELL": span, "HALFSIZE": half_width}
-            )
+    for name, pair in survey.pairs.items():
+        for output, true in product(pair.spectra, repeat=2):
+            if any({output, true} <= set(group) for group in COUPLED_GROUPS):
+                cards = {"PAIR": name, "PSEUDO": output, "TRUE": true}
+                content = partial(block, name, output, true)
+                images[f"{name}_{output}_{true}"] = Image(content, "", cards)
     return images
 
 
-def window_maps(
-    survey: Survey, design: Design
-) -> tuple[dict[str, Callable[[], SkyMap]], dict[str, dict[str, list[list[str]]]]]:
-    """Each distinct window under a name; and by map, role and band, the names of W0, W1 and W2.
+def _eb_leakage(decoupler: Decoupler) -> BandPowers:
+    """Return the pseudo-BB of an EE that is flat over all bands, over an unfiltered flat BB's."""
+    gather = decoupler.design.bands.gather_columns
+    from_e, from_b = decoupler.blocks("BB")["EE"], decoupler.plain.blocks("BB")["BB"]
+    return gather(from_e).sum(axis=1) / gather(from_b).sum(axis=1)
 
-    The lead of the team gets them whole.
-    """
-    grid, team = whole_grid(survey.grid), survey.grid.team
-    maps: dict[str, Callable[[], SkyMap]] = {}
-    names: dict[WindowSet, list[str]] = {}
-    uses: dict[str, dict[str, list[list[str]]]] = {name: {} for name in survey.maps}
-    for name, roles in zip(survey.maps, design.windows):
-        for role, windows in roles.items():
-            sets = windows.sets if windows.varies else windows.sets[:1]
-            for edge, window_set in zip(survey.bands.edges, sets):
-                if window_set not in names:
-                    stem = f"{name}_{role}" + f"_l{edge}" * windows.varies
-                    names[window_set] = [f"{stem}_spin{spin}" for spin in window_set.terms]
-                    for own, window in zip(names[window_set], window_set.terms.values()):
-                        maps[own] = partial(SkyMap, grid, gathered(team, window), survey.frame)
-            uses[name][role] = [names[window_set] for window_set in sets]
-    return maps, uses
+
+def _transfer_columns(decoupler: Decoupler, spectra: tuple[str, ...]) -> dict[str, BandPowers]:
+    columns = {name: transfer(decoupler, name) for name in spectra}
+    if "BB" in spectra:
+        columns["EE_TO_BB"] = _eb_leakage(decoupler)
+        columns["EE_TO_BB_UNFILTERED"] = _eb_leakage(decoupler.plain)
+    return columns
+
+
+def transfers(survey: Survey, couplings: Couplings, formalism: str) -> Tables:
+    """Tabulate what filters and templates do to each pair that has any."""
+    tables, decouplers = {}, couplings.decouplers[formalism]
+    for name, terms in survey.pairing.pairs.terms.items():
+        pairs = [term.part.pair for term in terms]
+        if methods := [couplings.methods[pair] for pair in pairs if pair in couplings.methods]:
+            by_term = [_transfer_columns(decouplers[p], survey.pairs[name].spectra) for p in pairs]
+            weights = [term.sky_weight for term in terms]
+            means = {
+                title: np.dot(weights, [columns[title] for columns in by_term])[
+                    survey.bands.reported
+                ]
+                for title in by_term[0]
+            }
+            cards: dict[str, str | float] = {"METHOD": "; ".join(dict.fromkeys(methods))}
+            if couplings.precision is not None:
+                cards["PRECISN"] = couplings.precision
+            tables[name] = Table(band_columns(survey.bands) | means, {}, cards)
+    return tables

@@ -1,137 +1,121 @@
-"""The quadratic estimator's bands joined to the higher ones of a pseudo-spectrum formalism.
+"""The quadratic estimator's bands, joined to the higher ones of a pseudo-C_l formalism.
 
-The covariance between the two comes from the probes of `stats.band_trace`, with their signs on the
-quadratic estimator's modes.
+The covariance between the two is a stochastic trace, with its signs on the quadratic modes.
 """
 
-import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from itertools import product
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Reals, Spectra
-from xpure.covariance.trace import Sources, image_products
-from xpure.covariance.wick import Wick
-from xpure.digest import digest
-from xpure.estimator.decoupling import Inverse
-from xpure.estimator.design import Design, Pair
-from xpure.quadratic.design import QuadraticDesign
+from xpure.arrays import Reals
+from xpure.covariance.trace import TraceProbe
+from xpure.journal import stage
+from xpure.names import COMBINED, QUADRATIC
 from xpure.records.estimate import Estimate, Values
+from xpure.records.model import Outline
 from xpure.records.survey import Survey
 from xpure.simulation.realisations import Stream, generator_for
-from xpure.sky.model import Sky
-from xpure.stages.pseudo.couplings import Response
-from xpure.stages.realisations import model_key
-from xpure.stages.trace import KIND
-from xpure.tasks.context import Context
-
-log = logging.getLogger(__name__)
-
-Inverses = Mapping[Pair, Inverse]
-
-
-class JointProbes:
-    """Collective to make."""
-
-    def __init__(
-        self,
-        survey: Survey,
-        low: QuadraticDesign,
-        design: Design,
-        response: Response,
-        context: Context,
-    ) -> None:
-        self.survey, self.context, self.formalism = survey, context, design.formalisms[0]
-        self.low, self.design, self.wick = low, design, Wick(survey.pairing)
-        assumed = [entry.channel.sky_key for entry in survey.maps.values()]
-        model = model_key(survey, design.key), survey.pairing.key, assumed, response.key, low.key
-        tasks = list(product(range(survey.sampling.probes), range(len(low.bands))))
-        self.keys = {tasks[n]: digest(model, tasks[n]) for n in context.part.of(len(tasks))}
-        todo = context.missing(KIND, self.keys)
-        self.matrices = (
-            [self.wick.matrix(own) for own in survey.pairing.data_vectors] if todo else []
-        )
-        inverses = context.world.broadcast(response.inverses.get(self.formalism, {}))
-        for task in context.my_share(todo, "probes"):
-            pieces = enumerate(self._half_solved(*task, inverses))
-            context.cache.store(KIND, self.keys[task], {str(n): own for n, own in pieces})
-        context.world.wait()
-        count = len(todo)
-        log.info("bands of probes: %d computed, %d from the cache", count, len(self.keys) - count)
-
-    def _half_solved(self, index: int, band: int, inverses: Inverses) -> Iterator[Reals]:
-        """For each family, (quadratic row in this band, label, reported band)."""
-        survey, low = self.survey, self.low
-        generator = generator_for(survey.sampling.seed, Stream.JOINT_PROBES, index, band)
-        signs = generator.choice([-1.0, 1.0], len(low.bases[band]))
-        sources = Sources(
-            lambda source, field: (low.chosen[source], field),
-            partial(low.on_pixels, band=band, coordinates=signs),
-        )
-        channels = [entry.simulated for entry in survey.maps.values()]
-        setting = self.design, self.formalism, survey.rotated_sky, channels, self.wick.images
-        products = image_products(*setting, sources, threads=self.context.threads)
-        inner = np.stack([own.ravel() for own in products], axis=-1)
-        for family, matrix in zip(survey.pairing.data_vectors, self.matrices):
-            rows = (matrix @ inner).reshape(len(family.rows), -1, inner.shape[1])
-            yield family.solve(inverses, rows)
-
-    def covariances(self, inverses: Inverses) -> Iterator[Reals]:
-        """On the root, for each family: (label x pseudo band, label x quadratic band)."""
-        count = self.survey.sampling.probes
-        for n, family in enumerate(self.survey.pairing.data_vectors):
-            means = [
-                sum(self.context.stored(KIND, self.keys[i, b])[str(n)].real for i in range(count))
-                for b in range(len(self.low.bands))
-            ]
-            half = np.stack(means, axis=1) / count
-            yield family.solve_side(inverses, half.reshape(len(half) * len(means), -1).T).T
+from xpure.stages.estimator import Estimator
+from xpure.stages.pseudo.estimator import PseudoEstimator
+from xpure.stages.quadratic.estimator import QuadraticEstimator
+from xpure.stages.trace import ProbedModes, TraceProbes
+from xpure.stages.workspaces import Workspace
+from xpure.tasks.needs import Needs
 
 
 def _joined(low: Reals, high: Reals, axis: int = -1) -> Reals:
+    """Return `high` with its first bands, along this axis, replaced by `low`."""
     rest = np.arange(low.shape[axis], high.shape[axis])
     return np.concatenate([low, np.take(high, rest, axis)], axis)
 
 
-def _with_low_bands(
-    high: Reals, low: Reals | float, between: Reals | None, shape: Sequence[int]
-) -> Reals:
-    """A covariance whose low bands are replaced. `shape` is (label, low band)."""
-    places = np.arange(len(high)).reshape(shape[0], -1)[:, : shape[1]].ravel()
-    result = high.copy()
-    result[:, places] = 0 if between is None else between
-    result[places] = result[:, places].T
-    result[np.ix_(places, places)] = low
-    return result
+def _joined_values(low: Values, high: Values, between: Reals | None) -> Values:
+    """Join a data vector. `between` is the covariance (label x low band, label x band)."""
+    numbers = np.arange(high.observed.size).reshape(len(high.observed), -1)
+    places = numbers[:, : low.observed.shape[1]].ravel()
 
+    def with_low_bands(kind: str, within: Reals | float, across: Reals | float) -> Reals:
+        matrix = high.covariances[kind].copy()
+        matrix[places] = across
+        matrix[:, places] = matrix[places].T
+        matrix[np.ix_(places, places)] = within
+        return matrix
 
-def _values(low: Values, high: Values, between: Reals | None) -> Values:
-    def expected(skies: Sequence[Sky]) -> BandPowers:
-        return _joined(low.expected(skies), high.expected(skies))
+    def both(first: Reals | None, second: Reals | None) -> Reals | None:
+        return None if first is None or second is None else _joined(first, second)
 
-    shape, covariances = low.observed.shape, {}
+    covariances = {}
     if between is not None:
-        own = high.covariances["TRACE"], low.covariances["EXACT"]
-        covariances["TRACE"] = _with_low_bands(*own, between, shape)
-    simulations = error = None
-    if low.simulations is not None and high.simulations is not None:
-        simulations = _joined(low.simulations, high.simulations)
-    if high.response_error is not None:
-        error = _with_low_bands(high.response_error, 0, None, shape)
-    observed = _joined(low.observed, high.observed)
-    return Values(observed, simulations, expected, covariances, response_error=error)
-
-
-def combine(low: Estimate, high: Estimate, between: Iterable[Reals | None]) -> Estimate:
-    def windows(name: str) -> Spectra:
-        return _joined(low.windows[name](), high.windows[name](), axis=1)
-
-    return Estimate(
-        data_vectors=list(map(_values, low.data_vectors, high.data_vectors, between)),
-        noise=_joined(low.noise, high.noise),
-        sky_fractions=_joined(low.sky_fractions, high.sky_fractions),
-        windows={name: partial(windows, name) for name in low.windows},
-        conditions={k: max(own, high.conditions[k]) for k, own in low.conditions.items()},
+        covariances["TRACE"] = with_low_bands("TRACE", low.covariances["EXACT"], between)
+    if "RESPONSE" in high.covariances:
+        covariances["RESPONSE"] = with_low_bands("RESPONSE", 0, 0)
+    return Values(
+        _joined(low.observed, high.observed),
+        both(low.simulations, high.simulations),
+        both(low.expected, high.expected),
+        covariances,
     )
+
+
+class CombinedEstimator(Estimator):
+    """Runs where the quadratic estimator leaves bands to a pseudo-C_l formalism: the first."""
+
+    @staticmethod
+    def outlines(survey: Survey) -> dict[str, Outline]:
+        plan = survey.quadratic
+        if (
+            plan
+            and survey.pseudo_formalisms
+            and plan.bands.reported_count < survey.bands.reported_count
+        ):
+            return {COMBINED: Outline(survey.bands, survey.sampling.covariances)}
+        return {}
+
+    @staticmethod
+    def needs(workspace: Workspace) -> dict[str, Needs]:
+        return {}  # its probes take no more than those of the pseudo-C_l formalism
+
+    @property
+    def _quadratic(self) -> QuadraticEstimator:
+        return next(e for e in self.earlier if isinstance(e, QuadraticEstimator))
+
+    def set_up(self) -> None:
+        """Do nothing, as both estimators have been set up."""
+
+    def sample(self) -> TraceProbes | None:
+        if not self.survey.sampling.probes:
+            return None
+        couplings = next(e for e in self.earlier if isinstance(e, PseudoEstimator)).couplings
+        weights, seed = self._quadratic.weights, self.survey.sampling.seed
+
+        def draw(number: int, band: int) -> TraceProbe:
+            generator = generator_for(seed, Stream.QUADRATIC_TRACE_PROBES, number, band)
+            signs = generator.choice([-1.0, 1.0], len(weights.bases[band]))
+            return TraceProbe(
+                key=lambda source, field: (weights.chosen[source], field),
+                maps=partial(weights.on_pixels, band=band, coordinates=signs),
+            )
+
+        probed = {self.design.formalisms[0]: ProbedModes(weights.key, len(weights.bands), draw)}
+        with stage("Stochastic trace, combined"):
+            return TraceProbes(self.workspaces.first, couplings, probed)
+
+    def estimates(self, found: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        probes, inverses = self.sample(), self._quadratic.set_up()
+        if not self.context.world.is_root:
+            return {}
+        low, high = found[QUADRATIC], found[self.design.formalisms[0]]
+        between: list[Reals | None] = [None] * len(low.values)
+        if probes is not None:
+            by_vector = zip(*probes.estimates(self.design.formalisms[0], inverses))
+            between = [np.mean(estimates, axis=0) for estimates in by_vector]
+        combined = Estimate(
+            bands=high.bands,
+            values=list(map(_joined_values, low.values, high.values, between)),
+            noise=_joined(low.noise, high.noise),
+            sky_fractions=_joined(low.sky_fractions, high.sky_fractions),
+            windows=lambda name: _joined(low.windows(name), high.windows(name), axis=1),
+            conditions={k: max(low.conditions[k], high.conditions[k]) for k in low.conditions},
+        )
+        return {COMBINED: combined}

@@ -1,8 +1,7 @@
-"""From the quadratic estimator's weights to its Estimate, with the exact covariance."""
+"""The quadratic estimator: from its weights to band powers, with their exact covariance."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,115 +9,151 @@ from xpure.arrays import BandPowers, Reals
 from xpure.covariance.wick import Wick, wick_bytes
 from xpure.digest import digest
 from xpure.estimator.decoupling import Inverse
-from xpure.estimator.design import Design, Pair
+from xpure.estimator.design import Pair
+from xpure.journal import stage
 from xpure.names import QUADRATIC, part_of
 from xpure.quadratic.decoupling import QuadraticDecoupler
 from xpure.quadratic.design import REALISATIONS_AT_ONCE, QuadraticDesign, pieces_of
 from xpure.quadratic.moments import PIECE_BYTES, Moments, Sums
 from xpure.records.estimate import Estimate
-from xpure.records.survey import QuadraticPlan, Survey
-from xpure.sphere.stokes import Stokes
-from xpure.stages.band_powers import Samples, decoupled
-from xpure.stages.observed import drawing_bytes, map_bytes
-from xpure.stages.pseudo.noise_bias import simulated_bias
-from xpure.stages.quadratic.weights import KIND
-from xpure.stages.realisations import Meter
+from xpure.records.model import Outline
+from xpure.records.survey import Survey
+from xpure.stages import band_powers, realisations
+from xpure.stages.estimator import Estimator
+from xpure.stages.observed import drawing_bytes, map_bytes, observed_maps
+from xpure.stages.quadratic.weights import build_design
+from xpure.stages.realisations import MapAnalysis, Samples
+from xpure.stages.workspaces import Workspace
 from xpure.tasks.cache import Arrays
-from xpure.tasks.context import Context, Needs
+from xpure.tasks.cached import CachedTasks, one_at_a_time
+from xpure.tasks.needs import Needs
 
 
-def meter_of(design: QuadraticDesign) -> Meter:
-    return Meter(design, (QUADRATIC,), design.key, REALISATIONS_AT_ONCE, design.binned)
+class QuadraticEstimator(Estimator):
+    """Weighs maps by the inverse of their whole covariance. Every rank holds whole maps."""
 
+    @staticmethod
+    def outlines(survey: Survey) -> dict[str, Outline]:
+        if survey.quadratic is None:
+            return {}
+        sampled = [kind for kind in survey.sampling.covariances if kind != "TRACE"]
+        return {QUADRATIC: Outline(survey.quadratic.bands, [*sampled, "EXACT"])}
 
-class QuadraticResponse:
-    """Collective to make. Its numbers are on the root."""
+    @staticmethod
+    def needs(workspace: Workspace) -> dict[str, Needs]:
+        survey, design, _ = workspace
+        plan, alike = survey.quadratic, survey.pairing.alike
+        assert plan is not None
+        factor = 8 * plan.size**2
+        components = sum(len(design.fields[maps[0]]) ** 2 for maps in alike)
+        power = 8 * len(plan.bands) * components**2 * (survey.lmax_signal + 1)
+        multipoles = 12 * (components + 3) * survey.lmax_signal**2
+        needs = Needs(
+            work=PIECE_BYTES + power + multipoles + map_bytes(design) + drawing_bytes(survey),
+            root_work=wick_bytes(survey.pairing),
+            shared=plan.nbytes + factor,
+            kept=power,
+            cached=plan.nbytes + factor / 2 * len(alike),
+            whole_maps_for="the quadratic estimator",
+        )
+        return {"quadratic": needs}
 
-    def __init__(self, survey: Survey, design: QuadraticDesign, context: Context) -> None:
-        assumed, simulated = zip(*((e.channel, e.simulated) for e in survey.maps.values()))
-        self.survey, self.design = survey, design
-        self.moments = moments = Moments(design, survey.rotated_sky, assumed, simulated)
-        self.sums, size = moments.zeros(), moments.piece_size
+    @cached_property
+    def weights(self) -> QuadraticDesign:
+        """Compute the weights that take each map to the modes of each band."""
+        with stage("Quadratic weights"):
+            return build_design(self.survey, self.context, self.resources)
 
-        def compute(band: int, which: range) -> Arrays:
-            return moments.of_piece(band, which, context.threads)._asdict()
+    @cached_property
+    def _moments(self) -> Moments:
+        return Moments(self.weights, self.survey.assumed, self.survey.simulated)
 
-        tasks = [(own.band, which) for own in design.bases for which in pieces_of(len(own), size)]
-        for task in context.my_share(tasks, "response"):
-            piece = context.cached(KIND, digest(moments.key, task), partial(compute, *task))
-            for name, total in zip(Sums._fields, self.sums):
-                total[task[0]] += piece[name].real
-        for total in self.sums:
-            context.world.add_up(total)
-        self.decouplers = context.world.root_only(self._decouplers) or {}
+    @cached_property
+    def _sums(self) -> Sums:
+        """Give the root the response, noise bias and covariance, summed over each band's modes."""
+        moments, sums = self._moments, self._moments.zeros()
 
-    def _decouplers(self) -> dict[Pair, QuadraticDecoupler]:
-        bands, response = self.design.bands, partial(self.moments.response, self.sums)
-        return {
-            pair: QuadraticDecoupler(bands, pair, partial(response, pair))
-            for pair in self.survey.pairing.coupled
+        def compute(task: tuple[int, range]) -> Arrays:
+            return moments.of_piece(*task, self.context.threads)._asdict()
+
+        keys = {
+            (basis.band, piece): digest(moments.key, basis.band, piece)
+            for basis in self.weights.bases
+            for piece in pieces_of(len(basis), moments.piece_size)
         }
+        with stage("Quadratic response"):
+            tasks = CachedTasks(self.context, "quadratic", "response", keys)
+            for (band, _), piece in tasks.results(one_at_a_time(compute)):
+                for name, total in sums._asdict().items():
+                    total[band] += piece[name]
+            for total in sums:
+                self.context.world.add_up(total)
+        return sums
 
-    @property
-    def inverses(self) -> Mapping[Pair, Inverse]:
-        return {pair: own.inverse for pair, own in self.decouplers.items()}
+    @cached_property
+    def _decouplers(self) -> dict[Pair, QuadraticDecoupler]:
+        response, bands = partial(self._moments.response, self._sums), self.weights.bands
 
-    def _covariances(self) -> Iterator[Reals]:
-        """Of each family."""
-        wick, count = Wick(self.survey.pairing), len(self.design.bands)
-        order = np.ix_(*[self.moments.places(wick.images)] * 2)
-        for family in self.survey.pairing.data_vectors:
-            matrix, rows = wick.matrix(family), len(family.rows)
+        def invert() -> dict[Pair, QuadraticDecoupler]:
+            pairs = self.survey.pairing.coupled
+            return {
+                pair: QuadraticDecoupler(bands, pair, partial(response, pair)) for pair in pairs
+            }
+
+        return self.context.world.root_only(invert) or {}
+
+    def set_up(self) -> Mapping[Pair, Inverse]:
+        return {pair: decoupler.inverse for pair, decoupler in self._decouplers.items()}
+
+    def sample(self) -> Samples:
+        weights = self.weights
+        analysis = MapAnalysis(
+            weights, [QUADRATIC], weights.key, REALISATIONS_AT_ONCE, weights.binned
+        )
+        return realisations.sample(self.workspaces.first, analysis, ", quadratic")
+
+    def _exact_covariances(self, inverses: Mapping[Pair, Inverse]) -> Iterator[dict[str, Reals]]:
+        """Yield the covariance of each data vector, by Wick's theorem."""
+        wick, count = Wick(self.survey.pairing), len(self.weights.bands)
+        places = self._moments.places(wick.images)
+        for vector in self.survey.pairing.data_vectors:
+            matrix, rows = wick.matrix(vector), len(vector.rows)
             raw = np.empty((rows, count, rows, count))
             for band, other in zip(*np.tril_indices(count)):
-                products = np.pad(self.sums.products[band, other], (0, 1))  # -1 picks the zeros
-                block = (matrix @ products[order].ravel()).reshape(rows, rows)
+                products = np.pad(self._sums.products[band, other], (0, 1))  # -1 picks the zeros
+                block = (matrix @ products[np.ix_(places, places)].ravel()).reshape(rows, rows)
                 raw[:, band, :, other], raw[:, other, :, band] = block, block.T
-            half = family.solve_side(self.inverses, raw.reshape(rows * count, -1))
-            covariance = family.solve_side(self.inverses, half)
-            yield (covariance + covariance.T) / 2
+            half = vector.solve_side(inverses, raw.reshape(rows * count, -1))
+            covariance = vector.solve_side(inverses, half)
+            yield {"EXACT": (covariance + covariance.T) / 2}
 
-    def _sky_fractions(self, plan: QuadraticPlan) -> dict[Pair, BandPowers]:
-        pixels, ones = list(plan.pixels.values()), np.ones(plan.bands.reported_count)
+    def _sky_fractions(self, pair: Pair) -> BandPowers:
+        """Return the share of the sky that both fields of each spectrum have: (spectrum, band)."""
+        assert self.survey.quadratic is not None
+        pixels = list(self.survey.quadratic.pixels.values())
+        overlaps = [
+            pixels[pair.first][part_of(x)] & pixels[pair.second][part_of(y)]
+            for x, y in map(tuple, pair.spectra)
+        ]
+        fractions = list(map(self.survey.grid.sky_fraction, overlaps))
+        return np.outer(fractions, np.ones(self.weights.bands.reported_count))
 
-        def overlap(pair: Pair, spectrum: str) -> float:
-            x, y = map(part_of, spectrum)
-            return self.survey.grid.sky_fraction(pixels[pair.first][x] & pixels[pair.second][y])
+    def estimates(self, found: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        survey, inverses = self.survey, self.set_up()
+        samples, weights = self.sample(), self.weights
+        maps = None if survey.model.data == "none" else observed_maps(self.workspaces.first)
 
-        return {p: np.outer([overlap(p, s) for s in p.spectra], ones) for p in self.decouplers}
+        def decouple() -> dict[str, Estimate]:
+            bias = self._moments.bias(self._sums, survey.unless_given(survey.assumed.noise).models)
+            bias += samples.noise_bias(survey, weights)
+            fractions = {pair: self._sky_fractions(pair) for pair in self._decouplers}
+            formalism = band_powers.Formalism(
+                QUADRATIC, weights, weights.bands, self._decouplers, bias, fractions
+            )
+            data = next(weights.binned(lambda _: maps, [0])) if maps else None
+            (estimate,) = band_powers.decouple(
+                survey, [formalism], data, samples.monte_carlo
+            ).values()
+            return {QUADRATIC: estimate.with_covariances(self._exact_covariances(inverses))}
 
-    def estimate(self, maps: Sequence[Stokes] | None, samples: Samples) -> Estimate:
-        """On the root. `maps` are the data."""
-        survey, design = self.survey, self.design
-        assert survey.quadratic is not None
-        is_modelled = np.array([not entry.noise_maps for entry in survey.maps.values()])
-        bias = self.moments.bias(self.sums) * is_modelled[design.owners, None, None]
-        bias += simulated_bias(survey, design, samples.noise_only)
-        found = decoupled(
-            survey,
-            design,
-            {QUADRATIC: self.decouplers},
-            {QUADRATIC: bias},
-            {QUADRATIC: self._sky_fractions(survey.quadratic)},
-            next(design.binned(lambda _: maps, [0])) if maps else None,
-            samples.monte_carlo,
-        )[QUADRATIC]
-        both = zip(found.data_vectors, self._covariances())
-        return replace(found, data_vectors=[replace(v, covariances={"EXACT": c}) for v, c in both])
-
-
-def needs(survey: Survey, design: Design, context: Context) -> Needs:
-    if (plan := survey.quadratic) is None:
-        return Needs()
-    factor, pairing = 8 * plan.size**2, survey.pairing
-    components = sum(len(design.fields[members[0]]) ** 2 for members in pairing.alike)
-    power = 8 * len(plan.bands) * components**2 * (survey.lmax_signal + 1)
-    multipoles = 12 * (components + 3) * survey.lmax_signal**2
-    work = PIECE_BYTES + power + multipoles + map_bytes(design) + drawing_bytes(survey)
-    return Needs(
-        work=work,
-        root_work=wick_bytes(pairing),
-        shared=plan.nbytes + factor,
-        kept=power,
-        cached=plan.nbytes + factor / 2 * len(pairing.alike),
-    )
+        return self.context.world.root_only(decouple) or {}

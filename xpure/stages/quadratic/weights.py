@@ -19,11 +19,12 @@ from xpure.quadratic.compression import Compression
 from xpure.quadratic.design import QuadraticDesign, pieces_of, spans_of
 from xpure.quadratic.factor import REDUNDANT, factor_in_place
 from xpure.quadratic.modes import Basis, likely_count
-from xpure.quadratic.view import View, seen_between
+from xpure.quadratic.view import View, signal_between
 from xpure.quadratic.weights import Weighing, seen_modes
 from xpure.records.survey import QuadraticPlan, Survey
 from xpure.simulation.realisations import Stream, generator_for
 from xpure.tasks.cache import Arrays
+from xpure.tasks.cached import CachedTasks, log_counts, one_at_a_time
 from xpure.tasks.context import Context
 
 log = logging.getLogger(__name__)
@@ -35,92 +36,100 @@ COLUMNS_AT_ONCE = 128  # enough for LAPACK's full speed
 def _weighings(
     survey: Survey, plan: QuadraticPlan, world: World
 ) -> tuple[list[Weighing], list[int]]:
-    """The distinct ones, and the number of each map's. Coadds take the noise of their mean."""
-    grid, names, entries = survey.grid, list(survey.maps), list(survey.maps.values())
-    group_size = {name: len(own) for own in survey.pairing.tracers.values() for name in own}
+    """Return the distinct ones, and the number of each map's. Coadds take their mean's noise."""
+    grid, names, model = survey.grid, list(survey.maps), survey.assumed
+    split_count = {name: len(maps) for maps in survey.pairing.tracers.values() for name in maps}
     compressions: dict[str, Compression] = {}
     weighings: dict[str, Weighing] = {}
     chosen: dict[int, int] = {}
     for members in survey.pairing.alike:
-        channels, first = [entries[i].channel for i in members], members[0]
-        used = [plan.pixels[names[i]] for i in members]
-        inside = {part: np.all([own[part] for own in used], axis=0) for part in used[0]}
-        noises = [own.noise.covariance for own in channels if own.noise and plan.coarse]
-        variances = {k: np.asarray(sum(own.variance(k) for own in noises)) for k in inside}
-        uneven = {k: v for k, v in variances.items() if v.ndim and np.all(v[inside[k]] > 0)}
+        first, used = members[0], [plan.pixels[names[index]] for index in members]
+        inside = {part: np.all([pixels[part] for pixels in used], axis=0) for part in used[0]}
+        noises = list(filter(None, map(model.noise.of_map, members)))
+        uneven = {}
+        for part, flags in inside.items():
+            variance = np.asarray(sum(noise.model.covariance.variance(part) for noise in noises))
+            if plan.coarse and variance.ndim and np.all(variance[flags] > 0):
+                uneven[part] = variance
         if (key := digest(grid.key, inside, plan.coarse, uneven)) not in compressions:
             make = partial(Compression.of, grid, inside, plan.coarse, uneven)
             compressions[key] = world.on_root(make)
-        share = 1 / (len(members) * group_size[names[first]])
-        own = Weighing(
-            View(grid, compressions[key], channels[0]),
-            seen_between(survey.rotated_sky, channels[0], channels[0]),
-            [(share, channel) for channel in channels],
+        share = 1 / (len(members) * split_count[names[first]])
+        weighing = Weighing(
+            View(grid, compressions[key], model.channels[first]),
+            signal_between(model, first, first),
+            [(share, noise) for noise in noises],
             key,
         )
-        same = digest(own.key, entries[first].simulated.sky_key)
-        weighings.setdefault(same, own)
-        chosen |= dict.fromkeys(members, list(weighings).index(same))
-    return list(weighings.values()), [chosen[index] for index in range(len(entries))]
+        kind = digest(weighing.key, survey.simulated.channels[first].sky_key)
+        weighings.setdefault(kind, weighing)
+        chosen |= dict.fromkeys(members, list(weighings).index(kind))
+    return list(weighings.values()), [chosen[index] for index in range(len(names))]
 
 
 def _check_filters(name: str, weighing: Weighing, plan: QuadraticPlan, threads: int) -> None:
+    """Refuse a band that a map's filters remove."""
     bands, generator = plan.bands, generator_for(0, Stream.SEEN_MODES)
     shares = [weighing.passed(Basis(bands, band), generator, threads) for band in range(len(bands))]
-    for field, own in zip(weighing.fields, np.transpose(shares)):
-        passing(bands, own, f"the filtering of `maps.{name}`", 2 * field)
+    for field, by_band in zip(weighing.fields, np.transpose(shares)):
+        passing(bands, by_band, f"the filtering of `maps.{name}`", 2 * field)
 
 
 def _bases(
     survey: Survey, plan: QuadraticPlan, weighings: Sequence[Weighing], context: Context
 ) -> list[Basis]:
-    def find(whole: Basis) -> Arrays:
-        generator = generator_for(0, Stream.SEEN_MODES, whole.band)
-        vectors = seen_modes(weighings, whole, generator, context.threads).vectors
-        assert vectors is not None
-        return {"vectors": vectors}
+    """Find the modes of each band: on a small patch, only the combinations that it sees."""
+    bands, fraction = plan.bands, survey.grid.sky_fraction()
+    bases = [Basis(bands, band) for band in range(len(bands))]
 
-    bands, fraction, world = plan.bands, survey.grid.sky_fraction(), context.world
-    bases, keys = [Basis(bands, band) for band in range(len(bands))], [w.key for w in weighings]
-    todo = [own for own in bases if likely_count(bands, own.band, fraction) < own.count]
-    found = {
-        own.band: context.cached(KIND, digest(keys, own.ell, bands.weighting), partial(find, own))
-        for own in context.my_share(todo, "modes on the patch")
+    def compute(band: int) -> Arrays:
+        generator = generator_for(0, Stream.SEEN_MODES, band)
+        vectors = seen_modes(weighings, bases[band], generator, context.threads).vectors
+        return {"vectors": np.asarray(vectors)}
+
+    keys = {
+        basis.band: digest([weighing.key for weighing in weighings], basis.ell, bands.weighting)
+        for basis in bases
+        if likely_count(bands, basis.band, fraction) < basis.count
     }
-    for index, own in enumerate(todo):
-        vectors = world.share(found.pop(own.band, {}), world.owner(index))["vectors"]
-        bases[own.band] = Basis(bands, own.band, vectors.real)
+    tasks = CachedTasks(context, KIND, "modes on the patch", keys)
+    for band, arrays in tasks.everywhere(one_at_a_time(compute)).items():
+        bases[band] = Basis(bands, band, arrays["vectors"])
     return bases
 
 
 def _fill_covariance(shared: SharedArray, weighing: Weighing, context: Context) -> None:
-    def upper(which: range) -> Arrays:
-        return {"columns": weighing.columns(which, context.threads)[:, which.start :]}
+    """Write the upper triangle of a weighing's covariance into an array that a node shares."""
 
-    for which in context.my_share(pieces_of(weighing.size, COLUMNS_AT_ONCE), "columns"):
-        stored = context.cached(KIND, digest(weighing.key, which), partial(upper, which))
-        shared.values[which.start : which.stop, which.start :] = stored["columns"]
+    def compute(piece: range) -> Arrays:
+        return {"columns": weighing.columns(piece, context.threads)[:, piece.start :]}
+
+    keys = {
+        piece: digest(weighing.key, piece) for piece in pieces_of(weighing.size, COLUMNS_AT_ONCE)
+    }
+    for piece, arrays in CachedTasks(context, KIND, "columns", keys).results(
+        one_at_a_time(compute)
+    ):
+        shared.values[piece.start : piece.stop, piece.start :] = arrays["columns"]
     shared.complete()
 
 
 def _fill_weights(
     shared: SharedArray, name: str, weighing: Weighing, bases: Sequence[Basis], context: Context
 ) -> None:
-    world, size, places = context.world, COLUMNS_AT_ONCE // len(weighing.fields), {}
-    names = [digest(own.ell, own.bands.weighting, own.vectors) for own in bases]
-    for basis, span, own in zip(bases, spans_of(bases), names):
-        for which in pieces_of(len(basis), size):
-            target: Reals = shared.values[:, span][:, which.start : which.stop]
-            places[digest(weighing.key, own, which)] = basis, which, target
-    lacking = []
-    for key in world.mine(list(places)):
-        if (stored := context.cache.load(KIND, key)) is None:
-            lacking.append(key)
-        else:
-            places[key][2][...] = stored["weights"]
-    todo = world.broadcast([key for theirs in world.gather(lacking) for key in theirs])
-    if todo:
-        with world.shared_array((weighing.size,) * 2) as factor:
+    """Write the weights (field, mode, value). The covariance is made only if some are missing."""
+    keys: dict[tuple[int, range], str] = {}
+    targets: dict[tuple[int, range], Reals] = {}
+    for basis, span in zip(bases, spans_of(bases)):
+        modes = digest(basis.ell, basis.bands.weighting, basis.vectors)
+        for piece in pieces_of(len(basis), COLUMNS_AT_ONCE // len(weighing.fields)):
+            keys[basis.band, piece] = digest(weighing.key, modes, piece)
+            targets[basis.band, piece] = shared.values[:, span][:, piece.start : piece.stop]
+    tasks = CachedTasks(context, KIND, "weights", keys)
+    for task, arrays in tasks.stored():
+        targets[task][...] = arrays["weights"]
+    if tasks.missing:
+        with context.world.shared_array((weighing.size, weighing.size)) as factor:
             _fill_covariance(factor, weighing, context)
             spans = weighing.view.compression.spans.values()
             pivots = factor.change(partial(factor_in_place, spans=spans))
@@ -130,32 +139,37 @@ def _fill_weights(
                     "their variance",
                     name, weighing.size - pivots.rank, weighing.size, REDUNDANT,
                 )  # fmt: skip
-            for key in context.my_share(todo, "weights"):
-                basis, which, target = places[key]
-                target[...] = weighing.weights(factor.values, pivots, basis, which, context.threads)
-                context.cache.store(KIND, key, {"weights": target})
+
+            def solve(task: tuple[int, range]) -> Arrays:
+                basis, piece = bases[task[0]], task[1]
+                return {
+                    "weights": weighing.weights(
+                        factor.values, pivots, basis, piece, context.threads
+                    )
+                }
+
+            for task, arrays in tasks.computed(one_at_a_time(solve)):
+                targets[task][...] = arrays["weights"]
     shared.complete()
-    log.info(
-        "maps.%s: %d values and %d modes a field; %d pieces computed, %d from the cache",
-        name, weighing.size, shared.values.shape[1], len(todo), len(places) - len(todo),
-    )  # fmt: skip
+    size = f"{weighing.size} values and {shared.values.shape[1]} modes a field"
+    log_counts(f"maps.{name}: {size}; pieces", tasks)
 
 
-def build_design(survey: Survey, context: Context, held: ExitStack) -> QuadraticDesign:
-    """Its weights last until `held` closes."""
+def build_design(survey: Survey, context: Context, resources: ExitStack) -> QuadraticDesign:
+    """Compute the weights of every map, which last until `resources` closes. All ranks call it."""
     plan, world, weights = survey.quadratic, context.world, []
     assert plan is not None
     weighings, chosen = _weighings(survey, plan, world)
-    names = [list(survey.maps)[chosen.index(n)] for n in range(len(weighings))]
-    for name, own in zip(names, weighings):
-        if own.view.channel.operator.steps:
-            world.root_only(partial(_check_filters, name, own, plan, context.threads))
+    names = [list(survey.maps)[chosen.index(number)] for number in range(len(weighings))]
+    for name, weighing in zip(names, weighings):
+        if weighing.view.channel.operator.steps:
+            world.root_only(partial(_check_filters, name, weighing, plan, context.threads))
     bases = _bases(survey, plan, weighings, context)
-    for name, own in zip(names, weighings):
-        shape = len(own.fields), sum(map(len, bases)), own.size
-        shared = held.enter_context(world.shared_array(shape))
-        _fill_weights(shared, name, own, bases, context)
+    for name, weighing in zip(names, weighings):
+        shape = len(weighing.fields), sum(map(len, bases)), weighing.size
+        shared = resources.enter_context(world.shared_array(shape))
+        _fill_weights(shared, name, weighing, bases, context)
         weights.append(shared.values)
-    keys = [own.key for own in weighings]
+    keys = [weighing.key for weighing in weighings]
     key = world.on_root(lambda: digest(keys, chosen, plan.bands, weights))
     return QuadraticDesign(plan.bands, bases, weighings, weights, chosen, key)

@@ -1,0 +1,151 @@
+"""The pseudo-C_l estimators, from maps to band powers (Grain et al. 2012, section III).
+
+The formalisms differ only in the windows of E and B, and share all transforms that they can.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+
+from xpure.arrays import Reals, Spectra
+from xpure.covariance.fisher import effective_sky_fractions
+from xpure.covariance.trace import TraceProbe, mean_of_probes, pseudo_probe
+from xpure.digest import digest
+from xpure.journal import stage
+from xpure.records.estimate import Estimate
+from xpure.records.model import Outline
+from xpure.records.survey import Survey, Wanted
+from xpure.records.tables import Tables
+from xpure.simulation.realisations import Stream, generator_for
+from xpure.stages import band_powers, realisations, trace
+from xpure.stages.estimator import Estimator
+from xpure.stages.observed import observed_maps
+from xpure.stages.pseudo import coupling, filter_probes, noise_bias, spectra, tables, transfers
+from xpure.stages.pseudo.couplings import Couplings
+from xpure.stages.pseudo.eb_leakage import check_eb_leakage
+from xpure.stages.realisations import Samples
+from xpure.stages.trace import ProbedModes, TraceProbes
+from xpure.stages.workspaces import Workspace
+from xpure.tasks.needs import Needs
+
+
+class PseudoEstimator(Estimator):
+    """The standard, pure and hybrid formalisms."""
+
+    @staticmethod
+    def outlines(survey: Survey) -> dict[str, Outline]:
+        outline = Outline(survey.bands, survey.sampling.covariances)
+        return dict.fromkeys(survey.pseudo_formalisms, outline)
+
+    @staticmethod
+    def needs(workspace: Workspace) -> dict[str, Needs]:
+        stages = coupling, noise_bias, filter_probes, transfers, spectra, realisations, trace
+        return {module.STAGE: module.needs(workspace) for module in stages}
+
+    @cached_property
+    def couplings(self) -> Couplings:
+        """Compute how pseudo-spectra follow from the sky and the noise, filters included."""
+        workspace_of = self.workspaces.of
+        with stage("Coupling"):
+            decouplers = coupling.decouplers(workspace_of(coupling.STAGE))
+        bias = noise_bias.model_bias(workspace_of(noise_bias.STAGE))
+        skies = [channel.sky_key for channel in self.survey.assumed.channels]
+        couplings = Couplings(decouplers, dict.fromkeys(decouplers, bias), key=digest(skies))
+        if filter_probes.is_needed(self.survey):
+            with stage("Filters and templates"):
+                couplings = filter_probes.probe(workspace_of(filter_probes.STAGE), couplings)
+        if transfers.is_needed(self.survey):
+            with stage("Transfer matrices"):
+                couplings = transfers.transferred(workspace_of(transfers.STAGE), couplings)
+        return couplings
+
+    def set_up(self) -> Couplings:
+        return self.couplings
+
+    def sample(self) -> tuple[Samples, TraceProbes | None]:
+        workspace = self.workspaces.of(realisations.STAGE)
+        samples = realisations.sample(workspace, spectra.analysis_of(workspace))
+        if not self.survey.sampling.probes:
+            return samples, None
+        workspace, couplings = self.workspaces.of(trace.STAGE), self.couplings
+
+        def draw(formalism: str, number: int, band: int) -> TraceProbe:
+            generator = generator_for(self.survey.sampling.seed, Stream.TRACE_PROBES, number, band)
+            return pseudo_probe(workspace.design, formalism, band, generator, self.context.threads)
+
+        probed = {
+            formalism: ProbedModes("pseudo", len(self.design.bands), partial(draw, formalism))
+            for formalism in self.design.formalisms
+        }
+        with stage("Stochastic trace"):
+            return samples, TraceProbes(workspace, couplings, probed)
+
+    @cached_property
+    def _pseudo_spectra(self) -> Spectra | None:
+        """Compute the raw C_l of the data, if there are any: (masked field, masked field, l)."""
+        if self.survey.model.data == "none":
+            return None
+        workspace = self.workspaces.of(spectra.STAGE)
+        with stage(f"{self.survey.model.data.capitalize()} maps"):
+            return spectra.pseudo_spectra_of(workspace, observed_maps(workspace))
+
+    def _covariances(self, formalism: str, probes: TraceProbes | None) -> list[dict[str, Reals]]:
+        """Return, for each data vector, its trace and the error of the filters' response."""
+        vectors, inverses = self.survey.pairing.data_vectors, self.couplings.inverses[formalism]
+        found = [
+            {"RESPONSE": self.couplings.covariance(self.design, formalism, v)} for v in vectors
+        ]
+        if probes is not None:
+            for kinds, mean in zip(found, mean_of_probes(probes.estimates(formalism, inverses))):
+                kinds |= {"TRACE": mean.covariance, "TRACE_ERROR": mean.error}
+        return [{k: matrix for k, matrix in kinds.items() if matrix is not None} for kinds in found]
+
+    def estimates(self, found: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        survey, design = self.survey, self.design
+        couplings = self.couplings
+        pseudo = self._pseudo_spectra
+        samples, probes = self.sample()
+        fractions = self.context.on_first_team(
+            lambda: {name: effective_sky_fractions(design, name) for name in design.formalisms}
+        )
+
+        def decouple() -> dict[str, Estimate]:
+            assert fractions is not None
+            data = None if pseudo is None else design.bands.average(pseudo)
+            simulated_bias = samples.noise_bias(survey, design)
+            formalisms = [
+                band_powers.Formalism(
+                    name,
+                    design,
+                    design.bands,
+                    couplings.decouplers[name],
+                    couplings.biases[name] + simulated_bias,
+                    fractions[name],
+                )
+                for name in design.formalisms
+            ]
+            estimates = band_powers.decouple(survey, formalisms, data, samples.monte_carlo)
+            for formalism in formalisms:
+                name = formalism.name
+                check_eb_leakage(survey, couplings.decouplers[name], formalism.noise_bias, data)
+                estimates[name] = estimates[name].with_covariances(self._covariances(name, probes))
+            return estimates
+
+        return self.context.world.root_only(decouple) or {}
+
+    def extra_files(self) -> dict[str, Tables]:
+        survey, pseudo, files = self.survey, self._pseudo_spectra, {}
+        if Wanted.UNBINNED_COUPLING in survey.wanted:
+            with stage("Unbinned coupling"):
+                _, design, context = self.workspaces.of(coupling.STAGE)
+                by_ell = coupling.unbinned_design(design, survey.lmax)
+                kernels = coupling.coupling_kernels(by_ell, context)
+            for name in design.formalisms:
+                files[f"{name}/coupling"] = tables.unbinned(survey, by_ell, name, kernels)
+        if not self.context.world.is_root:
+            return {}
+        for name in self.design.formalisms:
+            if pseudo is not None:
+                files[f"{name}/pseudo_spectra"] = tables.raw(survey, self.design, name, pseudo)
+            if Wanted.BAND_POWERS in survey.wanted:
+                files[f"{name}/transfer"] = tables.transfers(survey, self.couplings, name)
+        return files
