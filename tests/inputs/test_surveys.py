@@ -1,6 +1,7 @@
 """Noise spectra, depths, bandpasses and foregrounds: what they mean, and what is refused."""
 
 import re
+import shutil
 
 import healpy as hp
 import numpy as np
@@ -182,7 +183,8 @@ def test_bad_input_gets_one_message(tmp_path):
 
     ghz, dust, white = np.linspace(80, 110, 9), {"foregrounds": {"dust": DUST}}, {"uK_arcmin": 1}
     file, coadds = write_stokes(tmp_path / "a1.fits", correlated_maps(16)), {"pairs": "coadds"}
-    twins = {"maps": {name: {"file": file, "noise": "from_splits"} for name in "AB"}}
+    copies = {"A": file, "B": shutil.copy(file, tmp_path / "copy.fits")}
+    twins = {"maps": {name: {"file": copies[name], "noise": "from_splits"} for name in "AB"}}
     for changes, *phrases in (
         (dust, "`foregrounds.dust` needs the frequency of `maps.A`"),
         (dust | one(frequency_ghz=9e10), "Give it in GHz"),

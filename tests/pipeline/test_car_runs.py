@@ -44,12 +44,12 @@ def test_a_patch_across_ra_0_with_holes_is_unbiased_and_has_its_errors(skies):
     keys = {"noise": {"ivar": IVAR}}
     theirs = xpure.analyse(PATCH | {"maps": {"A": keys | {"simulations": skies}}}, threads=1)
     assert np.abs(bias_in_sigma(theirs, six(CLS))).max() < 3.5 / np.sqrt(SKIES)
-    sampling = {"simulations": {"count": SKIES}, "covariance": {"probes": 4}}
+    sampling = {"simulations": {"count": SKIES}, "covariance": {"probes": 8}}
     ours = xpure.analyse(PATCH | sampling | {"maps": {"A": keys | {"file": skies[0]}}}, threads=1)
     assert np.abs(bias_in_sigma(ours, six(CLS))).max() < 3.5 / np.sqrt(SKIES)
     assert not ours.warnings
     sigma = stack(theirs.summary("hybrid", "A"), "_STD", SIX)
-    for suffix in ("_STD", "_TRACE"):  # 24 ratios, each known to 7%
+    for suffix in ("_STD", "_TRACE"):  # 24 ratios, each known to 7%: 5% from either side
         ratio = stack(ours.summary("hybrid", "A"), suffix, SIX) / sigma
         assert abs(ratio.mean() - 1) < 0.06 and np.abs(ratio - 1).max() < 0.25
 

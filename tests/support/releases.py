@@ -160,3 +160,10 @@ class ReleaseComparison(Comparison):
 def assert_same_as_released(ours, stored, tolerance):
     """Check a new output folder against the one that a release wrote for the same config."""
     ReleaseComparison(ours, stored, tolerance).check()
+
+
+def assert_inferred_as_released(ours, stored):
+    """Inference from the stored covariances has no probes to excuse it."""
+    comparison = Comparison(ours, stored, 1e-10)
+    comparison.ignored_cards = (*INCIDENTAL_CARDS, "FORMAT", "DATA")
+    comparison.check()

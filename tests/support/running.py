@@ -126,6 +126,11 @@ def refusal(folder, config, *phrases):
     return str(caught.value)
 
 
+def contents(folder):
+    """The bytes of every file in a folder."""
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 def read(out, name, extension=1, formalism="hybrid"):
     with fits.open(out / formalism / f"{name}.fits", memmap=False) as hdus:
         return hdus[extension].data

@@ -1,5 +1,6 @@
 """The Model of results of format 1, rebuilt from their config and the small files that it names."""
 
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeVar
@@ -18,6 +19,8 @@ from xpure.records.model import MapModel, Model, Origin, Piece, SkyModel, biased
 from xpure.records.results import Results
 from xpure.sky.model import Sky
 from xpure.sky.theory import from_spectra, rotated
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Scales = Mapping[str, tuple[float, ...]]
@@ -96,3 +99,26 @@ def rebuild_model(results: Results, config: Config) -> Model:
     pairing = Pairing(fields, config.splits, coadds, noise_links(len(maps)), unlike)
     bands = max((o.bands for o in results.outlines.values()), key=len)
     return Model(maps, config.splits, coadds, biased_spectra(pairing, maps), bands, sky, gaps)
+
+
+def within_reach(asked: Config, stored: Config, model: Model) -> Config:
+    """Leave out the SACC files and the fit where the run has them, but they cannot be made again.
+
+    That holds only while their keys are as they were. Other ones are refused where they are made.
+    """
+    foregrounds = set(asked.fit.parameters if asked.fit else ()) - {"r", "A_lens"}
+    needs: dict[str, list[Piece]] = {
+        "sacc": ["beams", "bandpasses"] if asked.sacc_files else [],
+        "fit": ["foregrounds"] if foregrounds else [],
+    }
+    reachable = asked
+    for key, pieces in needs.items():
+        gaps = [model.gaps[piece] for piece in pieces if piece in model.gaps]
+        if (
+            gaps
+            and getattr(asked, key) == getattr(stored, key)
+            and asked.covariance == stored.covariance
+        ):
+            log.warning("what `%s` gave is left as it was, and not made again. %s", key, gaps[0])
+            reachable = reachable.model_copy(update={key: None if key == "fit" else False})
+    return reachable

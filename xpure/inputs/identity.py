@@ -82,7 +82,7 @@ class Ledger:
     def note_maps(self, file: MapFile, maps: Sequence[np.ndarray]) -> None:
         """Let the maps that were read stand for a file. With none, it counts whole."""
         if maps:
-            self.note([file.source], file.key, file.sphere, file.frame, self.team.parted(maps))
+            self.note([file.source], file.key, file.sphere.size, file.frame, self.team.parted(maps))
         else:
             self.converted += _files_of(file.source)
 

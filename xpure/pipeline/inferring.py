@@ -9,57 +9,55 @@ from pathlib import Path
 from xpure.config.schema import Config
 from xpure.errors import InputError
 from xpure.formats.results.run_record import Record, read_record
+from xpure.inference.plan import plan_inference
 from xpure.inputs.changes import changed_config
-from xpure.inputs.format1_model import rebuild_model
+from xpure.inputs.format1_model import rebuild_model, within_reach
 from xpure.inputs.identity import settings_key
 from xpure.inputs.settings import ConfigSource, config_text, parse_stored_config
 from xpure.journal import Journal, listening
+from xpure.outputs.exports import sacc
 from xpure.outputs.tables.files import read_results, write_files
 from xpure.outputs.tables.folder import OutputFolder
-from xpure.pipeline.interpreting import (
-    Plans,
-    checked_plans,
-    draw,
-    interpret_in_memory,
-    interpret_into,
-)
+from xpure.pipeline.interpreting import checked_plans, draw, interpret_in_memory, interpret_into
 from xpure.records.results import Results
 from xpure.records.tables import creation_cards
 
 log = logging.getLogger(__name__)
 
 
-def _prepared(
-    results: Results, changes: ConfigSource | None, overrides: Iterable[str]
-) -> tuple[Results, Config, Plans]:
-    """Check the changes. Return the results with their model, the new config, and its plans."""
+def _stored_config(results: Results) -> Config:
+    """Return the config that made some results, or refuse one that is lost or edited."""
+    folder = results.folder
     if not results.config:
         raise InputError(
-            f"{results.folder} has lost its config.yaml, which holds the settings of the run. Put "
-            "it back, or write it anew with `xpure run` on the run's config."
+            f"{folder} has lost its config.yaml, which holds the settings of the run. Put it back, "
+            "or write it anew with `xpure run` on the run's config."
         )
-    stored = parse_stored_config(results.config, results.folder)
-    record = read_record(results.folder) if results.folder else None
-    if (
-        record
-        and record.run_id == results.cards["RUN_ID"]
-        and record.settings not in ("", settings_key(stored))
-    ):
+    config = parse_stored_config(results.config, folder)
+    if results.settings_key not in ("", settings_key(config)):
         raise InputError(
-            f"{results.folder}/config.yaml was edited in a key that changes the band powers. Undo "
-            f"that, or apply it with: xpure run {results.folder}/config.yaml --output DIR"
+            f"{folder}/config.yaml was edited in a key that changes the band powers. Undo that, "
+            f"or apply it with: xpure run {folder}/config.yaml --output DIR"
         )
-    config = changed_config(stored, changes, overrides, results.folder)
-    model = results.model or rebuild_model(results, stored)
-    cards = {**results.cards, **creation_cards(), "DATA": model.data}
-    results = replace(results, model=model, cards=cards, config=config_text(config))
-    return results, config, checked_plans(config, model, results.outlines)
+    return config
 
 
 def infer_in_memory(results: Results, changes: ConfigSource | None, journal: Journal) -> Results:
     """Return the results as a run with these changes to its config would have given them."""
-    results, _, plans = _prepared(results, changes, ())
+    stored = _stored_config(results)
+    config = changed_config(stored, changes, (), results.folder)
+    model = results.model or rebuild_model(results, stored)
+    plans = plan_inference(config, model, results.outlines)
+    results = replace(results, model=model, config=config_text(config))
     return interpret_in_memory(results, plans, journal)
+
+
+def _copy(files: Iterable[Path], source: Path, target: Path) -> None:
+    """Copy some files from within one folder to the same places within another."""
+    for file in files:
+        copy = target / file.relative_to(source)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, copy)
 
 
 def infer_into_folder(
@@ -75,33 +73,43 @@ def infer_into_folder(
     output = output.expanduser().resolve() if output else source
     with listening(Journal(is_root=True)) as journal:
         before = read_results(source)
-        results, config, plans = _prepared(before, changes, overrides)
-        results = replace(results, config=config_text(config.model_copy(update={"output": output})))
-        cards = before.cards
-        record = read_record(source) or Record(
-            str(cards["RUN_ID"]), int(cards["NSIMS"]), int(cards["NPROBES"])
-        )
-        folder = OutputFolder(output, record, results.config, overwrite or output == source)
+        stored = _stored_config(before)
+        asked = changed_config(stored, changes, overrides, source)
+        model = before.model or rebuild_model(before, stored)
+        config = within_reach(asked, stored, model)
+        plans = checked_plans(config, model, before.outlines)
+
+        cards = {**before.cards, **creation_cards(), "DATA": model.data}
+        text = config_text(asked.model_copy(update={"output": output}))
+        results = replace(before, model=model, cards=cards, config=text)
+        record = read_record(source)
+        record = record or Record(str(cards["RUN_ID"]), int(cards["NSIMS"]), int(cards["NPROBES"]))
+        folder = OutputFolder(output, record, text, overwrite or output == source)
         folder.check()
-        kept: set[Path] = set()
-        with folder.replacing_results(kept) as staging:
+
+        unchanged = {source / "model.fits", source / "windows" / "windows.yaml"}
+        unchanged |= {source / "windows" / name for name in record.window_files}
+        if config != asked:  # then the warnings about what stays as it is stay too
+            results = replace(results, inference_warnings=())
+        if config.sacc != asked.sacc:
+            unchanged |= {
+                source / name / path for name in results.formalisms for path in sacc.PATHS
+            }
+        with folder.replacing_results(kept=unchanged) as staging:
             journal.keep_in(output / "run.log")
             results = interpret_into(staging, record, results, config, plans, journal)
-            changed = {
-                p: tables
-                for p, tables in results.files.items()
-                if tables is not before.files.get(p)
-            }
-            write_files(changed, results.cards, staging)
-            unchanged = results.files.keys() - changed.keys() | (
-                {"model"} if before.model else set()
-            )
-            for name in (f"{path}.fits" for path in unchanged):
-                if output == source:
-                    kept.add(source / name)
+            if config.fit != asked.fit:
+                fits = {f"{name}/fit" for name in results.formalisms} & before.files.keys()
+                results = replace(
+                    results, files={**results.files, **{p: before.files[p] for p in fits}}
+                )
+            for path, tables in results.files.items():
+                if tables is before.files.get(path):
+                    unchanged.add(source / f"{path}.fits")
                 else:
-                    (staging / name).parent.mkdir(exist_ok=True)
-                    shutil.copyfile(source / name, staging / name)
+                    write_files({path: tables}, cards, staging)
+            if output != source:
+                _copy(filter(Path.exists, unchanged), source, staging)
         if config.plots:
             draw(results, output)
         log.info("\nResults: %s", output)

@@ -29,7 +29,9 @@ def checked_plans(
 def _with_warnings(results: Results, new: Sequence[str]) -> Results:
     """Return the results with these warnings of inference in place of the earlier ones."""
     kept = [text for text in results.warnings if text not in results.inference_warnings]
-    return replace(results, warnings=(*kept, *new), inference_warnings=tuple(new))
+    return replace(
+        results, warnings=tuple(dict.fromkeys((*kept, *new))), inference_warnings=tuple(new)
+    )
 
 
 def interpret_in_memory(results: Results, plans: Plans, journal: Journal) -> Results:

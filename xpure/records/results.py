@@ -87,6 +87,7 @@ class Results:
     model: Model | None = None
     inference_warnings: tuple[str, ...] = ()
     folder: Path | None = None
+    settings_key: str = ""  # the hash of the measuring keys that the folder recorded
 
     def __repr__(self) -> str:
         maps = ", ".join(f"{name} ({origin})" for name, origin in self.maps.items())

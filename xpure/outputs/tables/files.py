@@ -111,6 +111,7 @@ def read_results(folder: Path) -> Results:
         config=config,
         inference_warnings=tuple(record.inference_warnings),
         folder=folder,
+        settings_key=record.settings,
     )
     if "model" not in files:
         return format1.completed(results, settings)
