@@ -52,3 +52,11 @@ def split_run(tmp_path_factory):
         sacc=True,
     )
     return maps, run(folder, config)
+
+
+@pytest.fixture(scope="session")
+def reference_run(tmp_path_factory):
+    """The config and the output folder of a run with thousands of realisations."""
+    from measurements import run_reference
+
+    return run_reference(tmp_path_factory.mktemp("reference"))

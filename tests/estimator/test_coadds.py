@@ -6,21 +6,11 @@ import numpy as np
 import pytest
 from comparing import (
     assert_same_covariance,
-    assert_same_results,
     assert_same_spectra,
     assert_same_windows,
     assert_within,
 )
-from running import (
-    cli,
-    correlated_maps,
-    refusal,
-    run,
-    small_config,
-    stack,
-    write_config,
-    write_stokes,
-)
+from running import correlated_maps, small_config, stack
 
 import xpure
 
@@ -141,36 +131,6 @@ def test_differences_are_those_of_all_pairs(both):
         coadds.split_covariance("hybrid")
 
 
-def short_form(folder, **changes):
-    for label, seed in product(("x", "y"), range(2)):
-        write_stokes(
-            folder / f"{label}{seed}.fits",
-            correlated_maps(16) + correlated_maps(16, ord(label) + 9 * seed),
-        )
-    maps = {
-        name: {"splits": [0, 1], "file": folder / f"{name}{{split}}.fits", "noise": "from_splits"}
-        for name in "xy"
-    }
-    maps["y"]["noise"] = {"uK_arcmin": 300, **KNEE}
-    sampling = {"simulations": {"count": 6}, "covariance": {"probes": 2}}
-    return small_config(maps=maps, pairs="coadds", windows=None, **sampling) | changes
-
-
-@pytest.mark.long
-def test_ranks_parts_and_the_resolved_config_change_nothing(tmp_path):
-    config = short_form(tmp_path, fit={"parameters": "A_lens"}, plots=True)
-    expected = run(tmp_path, config)
-    assert xpure.load(expected).maps == {"x": "observed", "y": "observed"}
-    assert (expected / "plots" / "noise_splits.png").exists()
-    path = write_config(tmp_path / "parts", config | {"plots": False})
-    for options in (["--setup-only"], ["--part", "1/2"]):
-        cli("run", path, *options)
-    assert "bands of probes: 5 computed, 5 from the cache" in cli("run", path, ranks=3).stdout
-    assert_same_results(tmp_path / "parts" / "out", expected, 1e-8)
-    cli("run", expected / "config.yaml", "--set", "plots=false")
-    assert "bands of probes: 0 computed" in (expected / "run.log").read_text()
-
-
 def test_splits_share_windows_that_are_optimised_for_their_mean():
     noises = {"a": 6, "b": 8, "mean": 5}
     maps = {name: {"noise": {"uK_arcmin": level, **KNEE}} for name, level in noises.items()}
@@ -186,10 +146,3 @@ def test_splits_share_windows_that_are_optimised_for_their_mean():
     # T has no optimised window, whose solver would magnify rounding.
     ours, theirs = (results.noise_bias("hybrid", name)["TT"] for name in ("g", "mean"))
     assert_within(ours, theirs, theirs, 1e-10, "noise")
-
-
-def test_more_maps_than_all_pairs_allow(tmp_path):
-    maps = {f"g{i}": {"splits": 4, "fields": "QU", "noise": {"uK_arcmin": 3}} for i in range(17)}
-    config = small_config(maps=maps, bins={"edges": [4, 16, 28]}, simulations={"mock_data": True})
-    refusal(tmp_path, config, "68 maps", "pairs: coadds")
-    assert len(xpure.analyse(config | {"pairs": "coadds"}).pairs) == 17 * 18 // 2

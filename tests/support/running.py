@@ -84,6 +84,10 @@ def small_config(**changes):
     } | changes
 
 
+def quadratic_config(**changes):
+    return small_config(**{"formalisms": ["quadratic"]} | changes)
+
+
 TAPER = {"kind": "analytic", "profile": "C2", "length_arcmin": 600}
 PATCH_CONFIG = small_config(
     nside=32,

@@ -48,9 +48,9 @@ def log_of(out):
     return (out / "run.log").read_text()
 
 
-def test_killed_runs_resume_on_any_ranks_and_groups(tmp_path, undisturbed):
+def test_killed_runs_resume_on_any_ranks_and_teams(tmp_path, undisturbed):
     config, dice = write_config(tmp_path, CONFIG), random.Random(1)
-    for stage, ranks, group in (
+    for stage, ranks, team_size in (
         ("Windows", 2, 2),
         ("Monte Carlo", 0, 1),
         ("Monte Carlo", 3, 3),
@@ -58,7 +58,7 @@ def test_killed_runs_resume_on_any_ranks_and_groups(tmp_path, undisturbed):
         ("A_x_A", 0, 1),
     ):
         with subprocess.Popen(
-            command("run", config, f"--set=parallel.ranks_per_task={group}", ranks=ranks),
+            command("run", config, f"--set=parallel.ranks_per_task={team_size}", ranks=ranks),
             env=environment(),
             stdout=subprocess.PIPE,
             text=True,

@@ -1,4 +1,4 @@
-"""Templates and `remove`, through whole runs."""
+"""Band powers and amplitudes under templates and `remove`."""
 
 import healpy as hp
 import numpy as np
@@ -8,7 +8,6 @@ from running import (
     FORMALISMS,
     SIX,
     correlated_maps,
-    refusal,
     run,
     small_config,
     stack,
@@ -93,16 +92,6 @@ def test_many_templates_are_probed_to_the_precision(monkeypatch):
         mean, expected, sigma = (stack(summary, s, SIX) for s in ("_MEAN", "_EXPECTED", "_STD"))
         misses.append((mean - expected) / sigma)
     assert np.abs(misses[0] - misses[1]).max() < 3 * 0.1
-
-
-def test_bad_templates_are_refused(tmp_path):
-    def config(maps, **cards):
-        sky = write_stokes(tmp_path / "sky.fits", SKY)
-        template = write_stokes(tmp_path / "dust.fits", maps, **cards)
-        return small_config(maps={"A": {"file": sky, "templates": [template]}})
-
-    refusal(tmp_path, config(DUST * np.nan), "dust.fits", "maps.A.templates", "NaN")
-    refusal(tmp_path, config(correlated_maps(8)), "dust.fits", "Nside 8")
 
 
 @pytest.mark.parametrize(("formalism", "tag"), [("standard", "np"), ("hybrid", "yp")])

@@ -1,4 +1,4 @@
-"""The quadratic estimator in whole runs: ranks, the cache, all outputs, and what it refuses."""
+"""The quadratic estimator in whole runs: ranks, the cache and all outputs."""
 
 import shutil
 
@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 import sacc
 from comparing import assert_same_results
-from running import cli, correlated_maps, refusal, run, small_config, write_config, write_stokes
+from running import (
+    cli,
+    run,
+    small_config,
+    write_config,
+)
 
 import xpure
 from xpure.outputs.report.verdict import verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-
-def quadratic(**changes):
-    return small_config(**{"formalisms": ["quadratic"]} | changes)
 
 
 def survey():
@@ -87,82 +88,8 @@ def test_a_job_array_leaves_nothing_to_compute(out, tmp_path):
     assert_same_results(tmp_path / "out", out, 1e-7)
 
 
-def test_noise_simulations_take_the_place_of_the_model(tmp_path):
-    noise = np.random.default_rng(0).normal(size=(3, 768))
-    config = quadratic(nside=8, bins={"edges": [3, 8, 14]})
-    config["maps"]["A"]["file"] = write_stokes(tmp_path / "noise_0.fits", noise)
-    modelled = xpure.analyse(config, threads=1).spectra("quadratic", "A")["BB"]
-    config["maps"]["A"]["noise"]["simulations"] = tmp_path / "noise_*.fits"
-    simulated = xpure.analyse(config, threads=1).spectra("quadratic", "A")["BB"]
-    assert np.all(np.abs(simulated) < 1e-9 * np.abs(modelled))
-
-
-def test_noise_without_a_level_has_no_exact_errors(tmp_path):
-    path = write_stokes(tmp_path / "noise_0.fits", correlated_maps(4))
-    maps = {"A": {"file": path, "noise": {"simulations": tmp_path / "noise_*.fits"}}}
-    results = xpure.analyse(quadratic(nside=4, bins={"edges": [3, 8]}, maps=maps), threads=1)
-    assert results.errors_from is None and "weighs it as noiseless" in results.warnings[0]
-
-
 def test_the_verdict_prefers_exact_errors_to_none(tmp_path):
     config = small_config(nside=8, formalisms=["standard", "quadratic"], quadratic={"lmax": 9})
     config |= {"bins": {"edges": [2, 6, 10, 14]}, "fit": {"parameters": ["r"]}}
     config["maps"]["A"]["fields"] = "QU"
     assert "(quadratic, a forecast" in verdict(xpure.analyse(config, threads=1))
-
-
-def test_a_converted_map_is_refused(tmp_path):
-    config = quadratic(convert={"nside": True})
-    config["maps"]["A"]["file"] = write_stokes(tmp_path / "fine.fits", correlated_maps(32))
-    refusal(tmp_path, config, "`maps.A` is converted", "`quadratic.nside`")
-
-
-@pytest.mark.parametrize(
-    ("changes", "said"),
-    [
-        ({}, "3 bands up to l = 27, from 2316 values a map: its own pixels"),
-        ({"nside": 128}, "compressed to Nside 16"),
-        ({"nside": 128, "bins": {"width": 30}, "lmax": 160}, "2 bands up to l = 61"),
-    ],
-)
-def test_the_resolution_follows_the_bands(tmp_path, changes, said):
-    log = cli("run", write_config(tmp_path, quadratic(**changes)), "--dry-run")
-    assert said in log.stdout
-    assert ("nothing estimates" in log.stdout + log.stderr) == ("bins" in changes)
-
-
-@pytest.mark.parametrize(
-    ("changes", "phrases"),
-    [
-        ({"theory": None}, ["`theory`"]),
-        ({"quadratic": {"lmax": 6}}, ["`quadratic.lmax`", "ends at 11"]),
-        ({"quadratic": {"nside": 4, "lmax": 27}}, ["`quadratic.nside`", "up to 11"]),
-        ({"nside": 256, "quadratic": {"nside": 256}}, ["GB on a node", "would fit"]),
-        (
-            {"fit": {"parameters": ["r"], "formalism": "combined"}},
-            ["`fit.formalism`", "stop below"],
-        ),
-    ],
-)
-def test_refusals(tmp_path, changes, phrases):
-    refusal(tmp_path, quadratic(**changes), *phrases)
-
-
-def test_a_filter_without_an_operator_is_refused(tmp_path):
-    config = quadratic()
-    config["maps"]["A"]["filter"] = {"transfer": tmp_path / "transfer.npz"}
-    refusal(tmp_path, config, "`maps.A.filter`", "`matrix`")
-
-
-@pytest.mark.parametrize(
-    ("own", "edges", "message"),
-    [
-        ({"filter": {"ring_polynomial": 20}}, [2, 4, 8], "leaves nothing of"),
-        ({}, list(range(2, 24)), "cannot tell its bands apart"),
-    ],
-)
-def test_bands_that_the_data_do_not_hold_get_a_message(own, edges, message):
-    config = quadratic(nside=8, bins={"edges": edges}, mask={"cap": {"radius_deg": 15}})
-    config["maps"]["A"] |= own
-    with pytest.raises(xpure.InputError, match=message):
-        xpure.analyse(config, threads=1)

@@ -1,4 +1,4 @@
-"""Configs that take every step which a group of ranks shares, and a way to run many at once."""
+"""Configs that take every step which a team of ranks shares, and a way to run many at once."""
 
 import healpy as hp
 import numpy as np
@@ -107,7 +107,7 @@ def with_own_maps(folder):
     )
 
 
-def grouped(config, size):
+def in_teams(config, size):
     return config | {"parallel": {"ranks_per_task": size}}
 
 
