@@ -69,7 +69,7 @@ def mpirun(ranks: int) -> list[str]:
 
 def on_nodes(count: int) -> list[object]:
     """In the place of mpirun. It needs root."""
-    return [ROOT / "scripts" / "on_nodes.sh", count]
+    return [ROOT / "scripts" / "cluster" / "on_nodes.sh", count]
 
 
 def output_of(*words: object) -> str:

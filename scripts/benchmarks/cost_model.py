@@ -105,7 +105,7 @@ class Model:
         return np.array([work, self.network.seconds(np.array(traffic), ranks) * (ranks > 1)])
 
     def realisations(self, nside: int, ranks: int, gb: float) -> tuple[np.ndarray, int]:
-        """In the quickest groups that fit a task of `gb`, which read the inputs again."""
+        """In the quickest teams that fit a task of `gb`, which read the inputs again."""
         sizes = [2**k for k in range(ranks.bit_length()) if gb / 2**k <= RANK_GB]
         times = {
             size: np.ceil(REALISATIONS * size / ranks) * self.seconds((REALISATION,), nside, size)
@@ -136,7 +136,7 @@ def predict(model: Model, gb_at_1024: float) -> None:
             print(
                 f"Nside {nside} on {ranks}: one map {one.sum():.0f} ({one[1] / one.sum():.0%}); "
                 f"{REALISATIONS} realisations {many.sum():.0f} ({many[1] / many.sum():.0%}), "
-                f"in groups of {size}"
+                f"in teams of {size}"
             )
 
 

@@ -13,10 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import xpure
-from xpure import journal
+from xpure.journal import stage
 from xpure.parallel import ranks, world
 from xpure.pipeline import running as pipeline
-from xpure.stages import sequence
 
 OTHER = "Other"
 
@@ -64,18 +63,23 @@ class Trace:
         return call
 
     @contextmanager
-    def in_stage(self, title: str) -> Iterator[None]:
+    def in_stage(self, title: str) -> Iterator[list[str]]:
+        """Do what `journal.stage` does, and give its title to the steps within it."""
         self.end_step()
         self.stage = title
-        with journal.stage(title):
-            yield
+        with stage(title) as messages:
+            yield messages
         self.end_step()
         self.stage = OTHER
 
 
 def follow(trace: Trace) -> None:
+    """Patch xpure, so that its stages and its calls to MPI report to the trace."""
     team, job = ranks.Ranks, world.World
-    pipeline.stage = sequence.stage = trace.in_stage
+    # Each module that opens a stage has imported the function under its own name.
+    for name, module in list(sys.modules.items()):
+        if name.startswith("xpure.") and vars(module).get("stage") is stage:
+            module.stage = trace.in_stage
     pipeline.connect = trace.untimed(pipeline.connect)
     ranks.wait_for, ranks.push = trace.untimed(ranks.wait_for), trace.untimed(ranks.push)
     for name in ("wait", "broadcast", "gather", "node_values", "add_up", "grouped", "_free"):

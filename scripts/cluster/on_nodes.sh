@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs a command on make-believe nodes, with one rank each, under MPICH's mpirun.
 #
-#   scripts/on_nodes.sh NODES COMMAND ...
+#   scripts/cluster/on_nodes.sh NODES COMMAND ...
 #
 # Each node has its own network, host name, IPC and /dev/shm, so ranks talk over TCP alone. They
 # share the file system, as on a cluster. Needs root and iproute2.

@@ -6,7 +6,7 @@ The bound comes from dense matrices, by the code of the tests.
 import sys
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
+sys.path.append(str(Path(__file__).resolve().parents[2] / "tests" / "support"))
 
 from bounds import Case
 

@@ -11,7 +11,7 @@ import numpy as np
 
 LMAX = 12288  # covers the default lmax_signal of Nside 4096
 LMAX_TENSOR = 2000  # tensors are below 1e-4 of lensing B modes here
-DESTINATION = Path(__file__).resolve().parents[1] / "xpure" / "data"
+DESTINATION = Path(__file__).resolve().parents[2] / "xpure" / "data"
 
 COSMOLOGIES: dict[str, dict[str, float]] = {
     # WMAP seven-year maximum likelihood (Komatsu et al. 2011, table 1)

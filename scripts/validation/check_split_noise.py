@@ -13,7 +13,7 @@ import numpy as np
 
 import xpure
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests" / "support"))
 from survey import Survey
 
 

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Tries slurm/ and the launchers with real Slurm, on a private one-node cluster on loopback.
 #
-#   scripts/try_slurm.sh [TRIAL ...]    # by default, every trial_* below
+#   scripts/cluster/try_slurm.sh [TRIAL ...]    # by default, every trial_* below
 #
 # Needs root, an installed xpure with the mpich wheel on PATH, and Debian's slurmctld, slurmd,
 # slurm-client and munge. It takes about five minutes, much of it Slurm's delay before a requeue.
@@ -11,7 +11,7 @@
 # shellcheck disable=SC2329  # trials are called by name
 set -euo pipefail
 
-root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 work=$(mktemp -d)
 chmod 755 "$work"
 cd "$work"
@@ -119,7 +119,7 @@ trial_mpirun() {
     same_as_direct mpirun
 }
 
-trial_one_group() {
+trial_one_team() {
     batch "${small[@]}" --output="$log" "$sbatch_script" run.yaml --set parallel.ranks_per_task=all \
         --output "$name/out"
     one_job "$log" 2
@@ -127,9 +127,9 @@ trial_one_group() {
     same_as_direct "$name"
 }
 
-trial_one_group_under_open_mpi() {
+trial_one_team_under_open_mpi() {
     use_open_mpi
-    XPURE_LAUNCHER=mpirun trial_one_group
+    XPURE_LAUNCHER=mpirun trial_one_team
 }
 
 trial_pmi_port() {

@@ -33,7 +33,7 @@ from xpure.tasks.context import Context
 from xpure.windows import balloon, masks, tapers
 from xpure.windows.recipes import Optimised
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 SURVEYS = ("cap", "holes", "balloon")
 FORMALISMS = tuple(FORMALISM_ROLES)
 COLUMN, COLUMN_SKIES = 300, 20

@@ -1,6 +1,6 @@
-"""One map on 60% of the sky, from FITS files to band powers, shared by a group of ranks.
+"""One map on 60% of the sky, from FITS files to band powers, shared by a team of ranks.
 
-Usage: groups.py [CASE ...], of speed and nodes. The default is both; nodes needs root.
+Usage: teams.py [CASE ...], of speed and nodes. The default is both; nodes needs root.
 """
 
 import re
@@ -44,9 +44,9 @@ def speed(folder: Path) -> None:
 
     ratios = []
     for _ in range(ROUNDS):
-        one, group, apart = seconds(1, 1), seconds(2, 1), seconds(1, 2)
-        print(f"1 rank {one[0]:.1f} s, 2 ranks {group[0]:.1f} s, two jobs {apart[0]:.1f} s")
-        ratios.append([*(one / group), *(2 * one / apart)])
+        one, team, apart = seconds(1, 1), seconds(2, 1), seconds(1, 2)
+        print(f"1 rank {one[0]:.1f} s, 2 ranks {team[0]:.1f} s, two jobs {apart[0]:.1f} s")
+        ratios.append([*(one / team), *(2 * one / apart)])
     titles = product(("2 ranks", "two independent jobs"), ("whole processes", "as logged"))
     for (title, span), own in zip(titles, np.transpose(ratios)):
         print(f"{title}, {span}: {np.median(own):.2f}x (from {own.min():.2f} to {own.max():.2f})")
