@@ -1,7 +1,8 @@
 """From YAML or a mapping, with `--set` overrides, to a checked Config."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,15 @@ from xpure.errors import InputError
 WINDOW_KINDS = ("mask", "analytic", "optimal", "optimal_harmonic", "files")
 # libyaml is twenty times faster, but PyYAML's own parser explains mistakes better.
 FAST_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-LONG_TEXT = 20_000
+LONG_TEXT = 20_000  # characters, from which speed comes first
 ENTRIES = 4 * limits.BANDS  # of one list or section; no key takes nearly so many
 
 
 def parse_yaml(text: str, label: str) -> Any:
-    """Nested dicts and lists of text. Duplicate keys and oversized documents are refused."""
+    """Parse YAML into nested dicts and lists of text. `label` names it in messages.
+
+    Duplicate keys and oversized documents are refused.
+    """
     # Text copied from web pages has no-break spaces in its indents and after its colons.
     text = re.sub(r"(?m)^[ \xa0]+|:\xa0", lambda found: found[0].replace("\xa0", " "), text)
     loader = FAST_LOADER if len(text) > LONG_TEXT else yaml.SafeLoader
@@ -36,11 +40,11 @@ def parse_yaml(text: str, label: str) -> Any:
             "Indent with spaces." if "\\t" in problem else "Check its indentation and brackets."
         )
         raise InputError(f"{label}{where}: not valid YAML: {problem}. {remedy}") from None
-    return None if root is None else _Builder(label).build(root, 0)
+    return None if root is None else _build(root, label, 0, count(1))
 
 
 def _check_size(events: Iterable[yaml.Event], label: str) -> None:
-    """Stops at the first value too many, before any is built."""
+    """Refuse an oversized document at its first value too many, before any is built."""
     values, entries = 0, [0]  # so far, in each list or section that is open
     for event in events:
         if isinstance(event, yaml.NodeEvent):
@@ -55,64 +59,58 @@ def _check_size(events: Iterable[yaml.Event], label: str) -> None:
             entries.append(0)
         elif isinstance(event, yaml.CollectionEndEvent):
             entries.pop()
-        if len(entries) - 1 > limits.CONFIG_DEPTH:
-            raise _too_deep(label)
-        if values > limits.CONFIG_VALUES:
-            raise _too_many(label)
+        _check_limits(label, len(entries) - 1, values)
 
 
-def _too_many(label: str) -> InputError:
-    return InputError(
-        f"{label} expands to more than {limits.CONFIG_VALUES} values. "
-        "Use fewer aliases, and put long lists in files."
-    )
+def _check_limits(label: str, depth: int, values: int) -> None:
+    """Refuse a document that has reached too great a depth, or too many values."""
+    if depth > limits.CONFIG_DEPTH:
+        raise InputError(f"{label} nests deeper than {limits.CONFIG_DEPTH} levels. Flatten it.")
+    if values > limits.CONFIG_VALUES:
+        raise InputError(
+            f"{label} expands to more than {limits.CONFIG_VALUES} values. "
+            "Use fewer aliases, and put long lists in files."
+        )
 
 
-def _too_deep(label: str) -> InputError:
-    return InputError(f"{label} nests deeper than {limits.CONFIG_DEPTH} levels. Flatten it.")
+def _build(node: yaml.Node, label: str, depth: int, counter: Iterator[int]) -> Any:
+    """Return a node as text, None, a list or a dict.
 
-
-class _Builder:
-    def __init__(self, label: str) -> None:
-        self.label, self.values = label, 0
-
-    def build(self, node: yaml.Node, depth: int) -> Any:
-        self.values += 1
-        if depth > limits.CONFIG_DEPTH:
-            raise _too_deep(self.label)
-        if self.values > limits.CONFIG_VALUES:
-            raise _too_many(self.label)
-        if isinstance(node, yaml.ScalarNode):
-            return None if node.tag.endswith(":null") else node.value
-        if isinstance(node, yaml.SequenceNode):
-            return [self.build(item, depth + 1) for item in node.value]
-        inherited: dict[str, Any] = {}
-        own: dict[str, Any] = {}
-        for key, value_node in node.value:
-            where = f"{self.label}, line {key.start_mark.line + 1}"
-            if not isinstance(key, yaml.ScalarNode):
-                raise InputError(f"{where}: a key must be a plain word.")
-            value = self.build(value_node, depth + 1)
-            if key.tag.endswith(":merge"):
-                for source in value if isinstance(value, list) else [value]:
-                    if not isinstance(source, dict):
-                        raise InputError(f"{where}: `<<` must name a mapping.")
-                    inherited = source | inherited
-            elif key.value in own:
-                raise InputError(f"{where}: duplicate key `{key.value}`. Keep one of the two.")
-            else:
-                own[key.value] = value
-        return inherited | own
+    `counter` numbers the values that are built, as aliases can make a short document a huge one.
+    """
+    _check_limits(label, depth, next(counter))
+    if isinstance(node, yaml.ScalarNode):
+        return None if node.tag.endswith(":null") else node.value
+    if isinstance(node, yaml.SequenceNode):
+        return [_build(item, label, depth + 1, counter) for item in node.value]
+    inherited: dict[str, Any] = {}
+    written: dict[str, Any] = {}
+    for key, value_node in node.value:
+        where = f"{label}, line {key.start_mark.line + 1}"
+        if not isinstance(key, yaml.ScalarNode):
+            raise InputError(f"{where}: a key must be a plain word.")
+        value = _build(value_node, label, depth + 1, counter)
+        if key.tag.endswith(":merge"):
+            for source in value if isinstance(value, list) else [value]:
+                if not isinstance(source, dict):
+                    raise InputError(f"{where}: `<<` must name a mapping.")
+                inherited = source | inherited
+        elif key.value in written:
+            raise InputError(f"{where}: duplicate key `{key.value}`. Keep one of the two.")
+        else:
+            written[key.value] = value
+    return inherited | written
 
 
 def _apply_override(data: dict[str, Any], assignment: str) -> None:
+    """Apply one `--set KEY=VALUE` in place. An empty value removes the key."""
     key, equals, text = assignment.partition("=")
     parts = key.strip().split(".")
     if not equals or not all(parts):
         raise InputError(f"--set {assignment}: expected KEY=VALUE, as in simulations.count=100.")
     section = data
     while len(parts) > 1:
-        # A map's name may itself hold dots.
+        # A map's name may itself hold dots, so take the longest run of parts that is a name.
         size = next((n for n in range(len(parts) - 1, 1, -1) if ".".join(parts[:n]) in section), 1)
         name, parts = ".".join(parts[:size]), parts[size:]
         if section.get(name) is None:
@@ -128,10 +126,11 @@ def _apply_override(data: dict[str, Any], assignment: str) -> None:
 
 
 def _explain(error: Any) -> str:
+    """Return one of pydantic's errors as a sentence about the config's keys."""
     location = [str(part) for part in error["loc"] if part != "[key]"]
-    if "windows" in location[:3]:  # pydantic puts the window's kind into the path
+    if "windows" in location[:3]:  # pydantic puts the window's kind into the path, after its role
         index = location.index("windows") + 2
-        if location[index : index + 1] and location[index] in WINDOW_KINDS:
+        if index < len(location) and location[index] in WINDOW_KINDS:
             del location[index]
     key, kind, given = ".".join(location), error["type"], error["input"]
     if kind == "missing":
@@ -159,13 +158,17 @@ def _explain(error: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
+    """Copy nested mappings into dicts, so that overrides leave the caller's alone."""
     return {k: _plain(v) for k, v in value.items()} if isinstance(value, Mapping) else value
 
 
 def parse_config(
     data: Any, label: str, folder: Path, overrides: Iterable[str], *, arrays: bool
 ) -> Config:
-    """Paths count from `folder`, and come back absolute. With `arrays`, one may replace a file."""
+    """Apply the overrides to a config's keys, and check them.
+
+    Paths count from `folder`, and come back absolute. With `arrays`, an array may replace a file.
+    """
     if not isinstance(data, Mapping):
         raise InputError(f"{label} holds no keys. `xpure example quickstart` prints a config.")
     data = _plain(data)

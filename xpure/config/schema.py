@@ -37,11 +37,15 @@ from xpure.config.values import (
     StokesFile,
     Text,
     Whole,
+    suggest,
 )
+from xpure.errors import InputError
 from xpure.names import roles_of, tracers_of
 
 
 class Bins(Section):
+    """The bands of l, from their edges, one width or a file."""
+
     edges: (
         Annotated[tuple[Multipole, ...], OneOrMore, Field(max_length=limits.BANDS + 1)] | None
     ) = None
@@ -61,11 +65,15 @@ class Bins(Section):
 
 
 class MaskWindow(Section):
+    """A window that is the mask itself."""
+
     kind: Literal["mask"] = "mask"
     mask: OwnMask = None
 
 
 class AnalyticWindow(Section):
+    """A window that tapers the mask to 0 over a given length."""
+
     kind: Literal["analytic"]
     profile: Literal["C1", "C2"] = "C1"
     length_arcmin: Annotated[Positive, Field(le=10800)]
@@ -75,6 +83,8 @@ class AnalyticWindow(Section):
 
 
 def _count_or(*words: str) -> BeforeValidator:
+    """Return a validator that takes a whole number from 1, or one of these words."""
+
     def parse(value: Any) -> int | str:
         with suppress(ValidationError):
             return TypeAdapter(Annotated[Whole, Field(ge=1)]).validate_python(value)
@@ -86,6 +96,8 @@ def _count_or(*words: str) -> BeforeValidator:
 
 
 class OptimalWindow(Section):
+    """Windows optimised for each band's pure B modes (Grain et al. 2012, section IV A)."""
+
     kind: Literal["optimal", "optimal_harmonic"]
     bands_per_set: Annotated[int | Literal["auto"], _count_or("auto")] = 1
     tolerance: Annotated[Positive, Field(lt=1)] | None = None
@@ -94,6 +106,8 @@ class OptimalWindow(Section):
 
 
 class FilesWindow(Section):
+    """Windows read from files: W0, and perhaps its spin-1 and spin-2 derivatives."""
+
     kind: Literal["files"]
     spin0: Files
     spin1: Files | None = None
@@ -103,6 +117,7 @@ class FilesWindow(Section):
 
     @model_validator(mode="after")
     def _matching(self) -> Self:
+        """Refuse lists of files that do not make whole sets of windows."""
         if (self.spin1 is None) != (self.spin2 is None):
             raise ValueError("give both `spin1` and `spin2`, or neither to have them derived.")
         if any(len(files) != len(self.spin0) for files in (self.spin1, self.spin2) if files):
@@ -112,10 +127,13 @@ class FilesWindow(Section):
 
 AnyWindow = MaskWindow | AnalyticWindow | OptimalWindow | FilesWindow
 Window = Annotated[AnyWindow, Field(discriminator="kind")]
+# A role is a key of `Windows`. One that the config leaves out takes the window of another.
 ROLE_FALLBACK = {"temperature": "standard", "standard_b": "standard", "pure_e": "pure"}
 
 
 class Windows(Section):
+    """The window for each role: T, and E and B as standard or as pure fields."""
+
     standard: Window | None = None
     pure: Window | None = None
     temperature: Window | None = None
@@ -124,10 +142,14 @@ class Windows(Section):
 
 
 class TopWindows(Windows):
+    """The windows of all maps that have none of their own, and whether to save windows."""
+
     save: bool = False
 
 
 class Beam(Section):
+    """A beam, from the width of a Gaussian or from a file of B_l."""
+
     fwhm_arcmin: NonNegative | None = None
     file: File | None = None
     column: Text | None = None
@@ -138,6 +160,8 @@ class Beam(Section):
 
 
 class MapSettings(Section):
+    """One map: its files, and the beam, noise and filter that it was made with."""
+
     file: StokesFile | None = None
     columns: Annotated[Columns, Field(min_length=1, max_length=3)] | None = None
     fields: Literal["TQU", "T", "QU"] | None = None
@@ -156,47 +180,72 @@ class MapSettings(Section):
     simulations: StokesFile | None = None
     frequency_ghz: Positive | None = None
     bandpass: File | None = None
-    splits: None = None  # a value has been expanded by now
+    splits: None = None  # `expand_groups` has made maps of any value
     add_noise: bool = False
     simulated_beam: Annotated[Beam, FileOrSection] | None = None
     simulated_noise: Noise | None = None
 
+    @property
+    def has_noise_model(self) -> bool:
+        """Whether its noise is described by more than simulations."""
+        return self.noise is not None and self.noise.has_model
+
+    @property
+    def has_noise_from_splits(self) -> bool:
+        """Whether its noise is measured from the differences of its group's splits."""
+        return self.noise is not None and bool(self.noise.from_splits)
+
 
 class Simulations(Section):
+    """How many Monte Carlo realisations are run, and whether one stands in for the data."""
+
     count: Annotated[Whole, Field(ge=0, le=limits.REALISATIONS)] | None = None
     seed: Seed = 1
     mock_data: bool = False
 
 
 class Coupling(Section):
+    """Whether the unbinned coupling is written, and how precisely filters are probed."""
+
     write_unbinned: bool = False
     precision: Annotated[NonNegative, Field(le=10)] = 0.1
 
 
 class Quadratic(Section):
+    """The resolution and the highest l of the quadratic estimator."""
+
     nside: Annotated[Whole, Field(ge=1, le=limits.NSIDE)] | None = None
     lmax: Multipole | None = None
 
 
 class Convert(Section):
+    """Whether inputs may be brought to the run's Nside, and to which frame."""
+
     nside: bool = False
     frame: Annotated[Literal["galactic", "equatorial", "ecliptic"], AnyCase] | None = None
 
 
 class Parallel(Section):
+    """The size of a team: the ranks that share a map."""
+
     ranks_per_task: Annotated[int | Literal["auto", "all"], _count_or("auto", "all")] = "auto"
 
 
 class CarGrid(Section):
+    """A plate carrée grid, by the size of its pixels and the placing of its rings."""
+
     resolution_arcmin: Positive
     rings: Annotated[Literal["fejer1", "clenshaw_curtis"], AnyCase] = "fejer1"
 
 
 class GridSettings(Section):
+    """The pixels of a run, where they are not those of HEALPix."""
+
     car: CarGrid
 
 
 def _empty_sections(maps: Any) -> Any:
+    """Return `maps` with an empty section for each map that is a bare name."""
     return {k: {} if v is None else v for k, v in maps.items()} if isinstance(maps, dict) else maps
 
 
@@ -230,6 +279,11 @@ class MeasurementConfig(Section):
     parallel: Parallel = Parallel()
 
 
+def _first_given(masks: dict[str, MaskSettings | None]) -> tuple[str, MaskSettings] | None:
+    """Return the first of these keys that has a mask, with that mask."""
+    return next(((key, mask) for key, mask in masks.items() if mask is not None), None)
+
+
 class Config(InferenceConfig, MeasurementConfig):
     """A whole config."""
 
@@ -243,15 +297,32 @@ class Config(InferenceConfig, MeasurementConfig):
 
     @property
     def measuring_noise(self) -> dict[str, tuple[str, ...]]:
-        """Return the groups whose noise is `from_splits`."""
-        measured = {name for name, m in self.maps.items() if m.noise and m.noise.from_splits}
-        return {group: maps for group, maps in self.splits.items() if measured.issuperset(maps)}
+        """The groups whose noise is `from_splits`."""
+        return {
+            group: members
+            for group, members in self.splits.items()
+            if all(self.maps[name].has_noise_from_splits for name in members)
+        }
 
     def groups_of(self, name: str) -> list[str]:
+        """Return the groups of splits that a map is in."""
         return [group for group, members in self.splits.items() if name in members]
+
+    def listed_as(self, name: str, names: dict[str, Any], key: str) -> str | None:
+        """Return the name under which a map is in `names`: its own, or else its group's.
+
+        `key` is the setting that holds them. A name that is neither a map nor a group is refused.
+        """
+        known = [*self.maps, *self.splits]
+        if unknown := [word for word in names if word not in known]:
+            raise InputError(
+                f"`{key}` has `{unknown[0]}`, which is no map. {suggest(unknown[0], known)}"
+            )
+        return next((word for word in (name, *self.groups_of(name)) if word in names), None)
 
     @model_validator(mode="after")
     def _consistent_names(self) -> Self:
+        """Refuse names that would clash in the output files, and malformed groups."""
         if len(set(self.formalisms)) < len(self.formalisms):
             raise ValueError("`formalisms` lists one twice. Remove the repeat.")
         names = [name.upper() for name in (*self.maps, *self.splits)]
@@ -265,12 +336,15 @@ class Config(InferenceConfig, MeasurementConfig):
         return self
 
     def roles(self, name: str, fields: str) -> list[str]:
-        """The windows of a map with these fields. Templates are fitted under the standard one."""
-        fitted = ["standard"] * bool(self.maps[name].templates and "E" in fields)
+        """Return the roles of the windows that a map with these fields needs.
+
+        Templates of Q and U are fitted under the standard window, whatever the formalisms.
+        """
+        fitted = ["standard"] if self.maps[name].templates and "E" in fields else []
         return list(dict.fromkeys(roles_of(self.formalisms, fields) + fitted))
 
     def window(self, name: str, role: str) -> tuple[str, AnyWindow]:
-        """The key that settles a map's window in this role, and the window."""
+        """Return the key that settles a map's window in this role, and the window."""
         for key, section in (
             (f"maps.{name}.windows", self.maps[name].windows),
             ("windows", self.windows),
@@ -282,24 +356,27 @@ class Config(InferenceConfig, MeasurementConfig):
         return f"windows.{role}", OptimalWindow(kind="optimal") if role == "pure" else MaskWindow()
 
     def mask_of(self, name: str, role: str) -> tuple[str, MaskSettings]:
-        """The key that settles the mask under a map's window, and the mask."""
+        """Return the key that settles the mask under a map's window, and the mask."""
         key, window = self.window(name, role)
-        for where, mask in (
-            (f"{key}.mask", getattr(window, "mask", None)),
-            (f"maps.{name}.mask", self.maps[name].mask),
-        ):
-            if mask is not None:
-                return where, mask
-        return "mask", self.mask or MaskSettings()
-
-    def filter_mask(self, name: str) -> tuple[str, MaskSettings] | None:
-        """The same for the mask that a map's filter is fitted over, if it is and there is one."""
-        own = self.maps[name]
-        if own.filter is None or own.filter.kind not in GOES_WITH["mask"]:
-            return None
         masks = {
-            f"maps.{name}.filter.mask": own.filter.mask,
-            f"maps.{name}.mask": own.mask,
+            f"{key}.mask": getattr(window, "mask", None),
+            f"maps.{name}.mask": self.maps[name].mask,
             "mask": self.mask,
         }
-        return next(((key, mask) for key, mask in masks.items() if mask is not None), None)
+        return _first_given(masks) or ("mask", MaskSettings())
+
+    def filter_mask(self, name: str) -> tuple[str, MaskSettings] | None:
+        """Return the key that settles the mask that a map's filter is fitted over, and the mask.
+
+        Return None if the map has no filter of such a kind, or the config no mask for it.
+        """
+        settings = self.maps[name].filter
+        if settings is None or settings.kind not in GOES_WITH["mask"]:
+            return None
+        return _first_given(
+            {
+                f"maps.{name}.filter.mask": settings.mask,
+                f"maps.{name}.mask": self.maps[name].mask,
+                "mask": self.mask,
+            }
+        )

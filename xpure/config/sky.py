@@ -16,12 +16,17 @@ from xpure.config.values import (
 )
 
 TheoryName = Literal["wmap7", "planck2018"]
+# The bare name of a built-in theory stands for a section that has only `name`.
 NameOrSection = BeforeValidator(
     lambda v: {"name": v} if isinstance(v, str) and v in get_args(TheoryName) else v
 )
+Frequency = Annotated[Number, Field(ge=0.01, le=10_000)]  # in GHz
+Index = Annotated[Number, Field(ge=-10, le=10)]  # of a power law, in l or in frequency
 
 
 class SpectraFile(Section):
+    """A file of power spectra, and how to read it."""
+
     file: File | None = None
     columns: Columns | None = None
     quantity: Literal["Dl", "Cl"] | None = None
@@ -30,6 +35,8 @@ class SpectraFile(Section):
 
 
 class Theory(SpectraFile):
+    """The spectra of the CMB, built in or from a file, and a rotation of its polarisation."""
+
     name: TheoryName | None = None
     r: NonNegative | None = None
     rotation_deg: Annotated[Number, Field(ge=-180, le=180)] = 0
@@ -39,15 +46,15 @@ class Theory(SpectraFile):
 
 
 class PowerLaw(Section):
+    """One spectrum of a foreground: D_l = amplitude (l / 80)^alpha, in uK^2."""
+
     amplitude: Number
-    alpha: Annotated[Number, Field(ge=-10, le=10)]
-
-
-Frequency = Annotated[Number, Field(ge=0.01, le=10_000)]
-Index = Annotated[Number, Field(ge=-10, le=10)]
+    alpha: Index
 
 
 class Galactic(Section):
+    """The spectra of a Galactic foreground at its pivot frequency."""
+
     TT: PowerLaw | None = None
     EE: PowerLaw | None = None
     BB: PowerLaw | None = None
@@ -57,6 +64,7 @@ class Galactic(Section):
 
     @property
     def laws(self) -> dict[str, PowerLaw]:
+        """The power laws that are given, by the names of their spectra."""
         return {name: law for name, law in self if isinstance(law, PowerLaw)}
 
     @model_validator(mode="after")
@@ -67,23 +75,31 @@ class Galactic(Section):
 
 
 class Dust(Galactic):
+    """Thermal dust, which emits as a modified black body."""
+
     pivot_ghz: Frequency = 353
     beta: Index = 1.54
     temperature_K: Annotated[Number, Field(ge=1, le=1000)] = 20
 
 
 class Synchrotron(Galactic):
+    """Synchrotron, which emits as a power law in frequency."""
+
     pivot_ghz: Frequency = 23
     beta: Index = -3
 
 
 class Component(SpectraFile):
+    """A further component of the sky: its spectra, and its `scale` in each map or group."""
+
     scale: dict[Name, Number]
 
     one_of = ("file",)
 
 
 class Foregrounds(Section):
+    """All that the sky holds beside the CMB."""
+
     dust: Dust | None = None
     synchrotron: Synchrotron | None = None
     correlation: Annotated[Number, Field(ge=-1, le=1)] = 0
@@ -91,10 +107,12 @@ class Foregrounds(Section):
 
     @property
     def galactic(self) -> dict[str, Dust | Synchrotron]:
-        return {name: own for name, own in self if isinstance(own, Dust | Synchrotron)}
+        """Those of dust and synchrotron that are given, by name."""
+        return {name: value for name, value in self if isinstance(value, Dust | Synchrotron)}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        """Refuse a correlation that lacks a partner, and names that a fit needs for itself."""
         if self.correlation and len(self.galactic) < 2:
             raise ValueError("`correlation` is between `dust` and `synchrotron`. Give both.")
         if taken := self.components.keys() & {"r", "A_lens", "dust", "synchrotron"}:
