@@ -14,30 +14,32 @@ from xpure.sphere.grids.pixelisation import Pixelisation
 
 log = logging.getLogger(__name__)
 
-SMALL_SPHERE = 200_000  # pixels, up to which a map is over before a group could gain
+SMALL_SPHERE = 200_000  # pixels, up to which one rank is done before a team could gain
 
 
 def has_matrix(config: Config) -> bool:
-    return any(own.filter and own.filter.matrix for own in config.maps.values())
+    """Say whether the filter of any map is an observation matrix."""
+    return any(settings.filter and settings.filter.matrix for settings in config.maps.values())
 
 
 def fixed_size(config: Config, ranks: int) -> int | None:
-    """Of the groups in every stage, or None if that is left to the plan."""
+    """Return the size of the teams in every stage, or None if that is left to the plan."""
     asked = config.parallel.ranks_per_task
-    size = None if asked == "auto" else ranks if asked == "all" else min(asked, ranks)
-    if not has_matrix(config):
-        return size
-    if size not in (None, 1):
+    if asked == "auto":
+        return 1 if has_matrix(config) else None
+    size = ranks if asked == "all" else min(asked, ranks)
+    if size > 1 and has_matrix(config):
         log.warning("an observation matrix needs whole maps, so `ranks_per_task` is taken to be 1.")
-    return 1
+        return 1
+    return size
 
 
 def working_ranks(config: Config, ranks: int) -> int:
-    """Those that fill whole groups."""
+    """Return how many of the ranks fill whole teams, and warn of any that are left over."""
     size = fixed_size(config, ranks) or 1
     if idle := ranks % size:
         log.warning(
-            "%d of the %d ranks stay idle, as groups of %d leave them over. Set "
+            "%d of the %d ranks stay idle, as teams of %d leave them over. Set "
             "`parallel.ranks_per_task` to auto, or to a divisor of %d.",
             idle, ranks, size, ranks,
         )  # fmt: skip
@@ -45,7 +47,10 @@ def working_ranks(config: Config, ranks: int) -> int:
 
 
 def reading_size(config: Config, sphere: Pixelisation, ranks: int) -> int:
-    """The quadratic estimator works on what is read first, and needs it whole."""
+    """Return the size of the team that first reads the inputs.
+
+    The quadratic estimator works on what is read first, and needs it whole.
+    """
     if QUADRATIC in config.formalisms:
         return 1
     return fixed_size(config, ranks) or (ranks if sphere.size > SMALL_SPHERE else 1)
