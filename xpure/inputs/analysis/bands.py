@@ -6,7 +6,7 @@ import numpy as np
 
 from xpure import limits
 from xpure.config.schema import Config
-from xpure.errors import InputError
+from xpure.errors import InputError, abridged
 from xpure.estimator.bands import Bands
 from xpure.formats.tables.bins_file import read_edges
 from xpure.sphere.grids.pixelisation import Pixelisation
@@ -15,7 +15,10 @@ log = logging.getLogger(__name__)
 
 
 def _cut(edges: list[int], top: int, reason: str) -> list[int]:
-    """The bands of a file that end by l = `top`, from l = 2. One file serves many resolutions."""
+    """Return the edges of those bands of a file that end by l = `top`, starting from l = 2.
+
+    One file then serves many resolutions. `reason` says in messages what sets `top`.
+    """
     kept = sorted({max(edge, 2) for edge in edges if edge <= top + 1})
     if len(kept) < 2:
         raise InputError(
@@ -33,9 +36,11 @@ def _cut(edges: list[int], top: int, reason: str) -> list[int]:
 
 
 def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
+    """Return the edges of the reported bands. `resolved` is the highest l of the pixels."""
     bins = config.bins
     if bins.width is not None:
-        lmin, lmax = bins.lmin or 2, config.lmax or min(2 * (resolved + 1) // 3, lmax_signal)
+        lmin = bins.lmin or 2
+        lmax = config.lmax or min(2 * (resolved + 1) // 3, lmax_signal)  # 2 Nside, for HEALPix
         edges = list(range(lmin, lmax + 2, bins.width))
         if len(edges) < 2:
             raise InputError(
@@ -48,7 +53,7 @@ def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
     if len(edges) < 2 or edges[0] < 0 or np.any(np.diff(edges) <= 0):
         raise InputError(
             f"{key} must give two or more increasing edges, none negative, but gives "
-            f"{str(edges[:8])[:-1]}{', ...' * (len(edges) > 8)}]. Correct them."
+            f"[{abridged(list(map(str, edges)), 8)}]. Correct them."
         )
     if bins.file and config.lmax:
         return _cut(edges, config.lmax, "which is `lmax`")
@@ -64,7 +69,10 @@ def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
 
 
 def resolve_bands(config: Config, sphere: Pixelisation) -> tuple[Bands, int, int]:
-    """The bands, lmax and lmax_signal."""
+    """Return the bands with their guards, `lmax` and `lmax_signal`.
+
+    Spectra are reported up to `lmax`, and the sky has power up to `lmax_signal`.
+    """
     resolved = sphere.band_limit
     lmax_signal = config.lmax_signal or resolved
     if lmax_signal > 2 * (resolved + 1):
@@ -90,12 +98,14 @@ def resolve_bands(config: Config, sphere: Pixelisation) -> tuple[Bands, int, int
         raise InputError(
             f"`bins` gives {len(edges) - 1} bands; the limit is {limits.BANDS}. Widen them."
         )
-    weighting = config.bins.weighting
-    bands = Bands(tuple(edges), weighting)
-    if config.bins.guard:
-        bands = Bands.with_guards(edges, weighting, min(lmax_signal, resolved))
+    bands = (
+        Bands.with_guards(edges, config.bins.weighting, min(lmax_signal, resolved))
+        if config.bins.guard
+        else Bands(tuple(edges), config.bins.weighting)
+    )
     log.info(
         "bins: %d bands of %s over l = %d to %d, solved with guards over %d to %d; sky up to %d",
-        len(edges) - 1, weighting, edges[0], edges[-1] - 1, bands.edges[0], bands.top, lmax_signal,
+        len(edges) - 1, bands.weighting, edges[0], edges[-1] - 1,
+        bands.edges[0], bands.top, lmax_signal,
     )  # fmt: skip
     return bands, lmax, lmax_signal

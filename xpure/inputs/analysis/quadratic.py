@@ -32,6 +32,7 @@ SPARE_BYTES = 5e8  # for all but the large arrays
 
 
 def check_quadratic(config: Config, shapes: Mapping[str, MapShape]) -> None:
+    """Check that the maps and settings suit the quadratic estimator, if it is asked for."""
     if QUADRATIC not in config.formalisms:
         return
     if config.theory is None:
@@ -42,10 +43,11 @@ def check_quadratic(config: Config, shapes: Mapping[str, MapShape]) -> None:
         "covariance.probes": config.covariance.probes,
         "coupling.write_unbinned": config.coupling.write_unbinned,
     }
-    for key in (k for k, value in unused.items() if value and config.formalisms == (QUADRATIC,)):
-        log.warning("`%s` serves only pseudo-spectra, and `formalisms` has none.", key)
-    for name, own in config.maps.items():
-        if own.filter and not own.filter.has_operator:
+    for key, is_set in unused.items():
+        if is_set and config.formalisms == (QUADRATIC,):
+            log.warning("`%s` serves only pseudo-spectra, and `formalisms` has none.", key)
+    for name, settings in config.maps.items():
+        if settings.filter and not settings.filter.has_operator:
             raise InputError(
                 f"the quadratic estimator needs `maps.{name}.filter` as an operator, which "
                 "simulations and transfer files are not. Give its `matrix`, or use another "
@@ -57,7 +59,9 @@ def check_quadratic(config: Config, shapes: Mapping[str, MapShape]) -> None:
                 "quadratic estimator. Keep the map's own `nside` and frame: `quadratic.nside` "
                 "compresses it exactly."
             )
-        if (own.file or own.simulations or own.noise) and not (own.noise and own.noise.has_model):
+        if (
+            settings.file or settings.simulations or settings.noise
+        ) and not settings.has_noise_model:
             log.warning(
                 "`maps.%s` has no noise level, so the quadratic estimator weighs it as noiseless. "
                 "If it is not, band powers scatter far more than need be, and than the exact "
@@ -67,15 +71,17 @@ def check_quadratic(config: Config, shapes: Mapping[str, MapShape]) -> None:
 
 
 def _pixels(grid: Grid, footprint: Footprint) -> Support:
-    """Those above the mask's threshold that are not bad."""
+    """Flag the pixels that the estimator uses: those above the mask's threshold, and not bad."""
     roles = [role for role in dict.fromkeys(QUADRATIC_ROLES.values()) if role in footprint.masks]
-    both = footprint.cores, footprint.masks
-    core, good = (support_of({role: own[role] for role in roles}, grid) for own in both)
+    core = support_of({role: footprint.cores[role] for role in roles}, grid)
+    good = support_of({role: footprint.masks[role] for role in roles}, grid)
     return {part: core[part] & good[part] for part in core}
 
 
 @dataclass(frozen=True, eq=False)
 class _Planner:
+    """Works out the bands and the memory of the estimator, on the `pixels` of each map."""
+
     config: Config
     survey: Survey
     pixels: Mapping[str, Support]
@@ -83,23 +89,31 @@ class _Planner:
     @cached_property
     def _kinds(self) -> list[Support]:
         """The pixels of each set of maps that is likely to share its weights."""
-        names, kinds = list(self.survey.maps), {}
+        entries, kinds = list(self.survey.maps.values()), {}
         for members in self.survey.pairing.alike:
-            channels = [self.survey.maps[names[i]].channel for i in members]
+            channels = [entries[index].channel for index in members]
             inside = self.pixels[channels[0].name]
             noises = [channel.noise.key for channel in channels if channel.noise]
             kinds[digest(channels[0].sky_key, noises, inside)] = inside
         return list(kinds.values())
 
     def _sizes(self, coarse: Pixelisation | None) -> list[int]:
-        def count(inside: Flags) -> int:
-            own = self.survey.grid.subset(inside)
-            return len(centres(own, coarse)) if coarse else own.size
+        """Count the real values in each kind of map, compressed to the `coarse` pixels if given."""
 
-        return [sum(WIDTHS[k] * count(own) for k, own in kind.items()) for kind in self._kinds]
+        def count(inside: Flags) -> int:
+            observed = self.survey.grid.subset(inside)
+            return len(centres(observed, coarse)) if coarse else observed.size
+
+        return [
+            sum(WIDTHS[part] * count(inside) for part, inside in kind.items())
+            for kind in self._kinds
+        ]
 
     def bands(self, lmax: int) -> Bands:
-        """At least one. The guard above has the most modes, so it is as narrow as can be."""
+        """Return the run's bands that end by `lmax`, and at least the first.
+
+        The guard band above has the most modes, so it is as narrow as can be.
+        """
         survey, whole = self.survey, self.survey.bands
         ends = whole.ell_max[whole.ell_max <= max(lmax, whole.ell_max[0])] + 1
         edges = [int(whole.ell_min[0]), *ends.tolist()]
@@ -110,40 +124,51 @@ class _Planner:
         return Bands.with_guards(edges, whole.weighting, top)
 
     def _bytes(self, bands: Bands, sizes: list[int]) -> float:
-        """Of the weights, and of the combinations of modes on a small patch."""
-        fraction, modes = self.survey.grid.sky_fraction(), np.diff(np.square(bands.edges))
+        """Estimate the bytes of the weights and of the combinations of modes on a small patch."""
+        fraction = self.survey.grid.sky_fraction()
+        modes = np.diff(np.square(bands.edges))  # the sum of 2l + 1 in each band
         seen = np.array([likely_count(bands, band, fraction) for band in range(len(bands))])
         fields = [sum(WIDTHS[part] for part in kind) for kind in self._kinds]
         return 8.0 * (np.dot(fields, sizes) * seen.sum() + seen @ (modes * (seen < modes)))
 
     def at(self, nside: int, lmax: int | None) -> QuadraticPlan:
-        coarse, whole = coarse_sphere(nside), self._sizes(None)
+        """Return the plan for maps compressed to this Nside, if that is coarser than theirs."""
+        coarse = coarse_sphere(nside)
+        whole = self._sizes(None)
         sizes = self._sizes(coarse) if coarse.size < self.survey.grid.sphere.size else whole
         is_compressed = sizes != whole
-        bands = self.bands(lmax or (min(USUAL_LMAX, 2 * nside) if is_compressed else USUAL_LMAX))
+        default_lmax = min(USUAL_LMAX, 2 * nside) if is_compressed else USUAL_LMAX
+        bands = self.bands(lmax or default_lmax)
         return QuadraticPlan(
             bands,
             self.pixels,
             coarse if is_compressed else None,
             max(sizes),
-            self._bytes(bands, sizes) + is_compressed * BYTES_PER_VALUE * sum(whole),
+            self._bytes(bands, sizes) + (BYTES_PER_VALUE * sum(whole) if is_compressed else 0),
         )
 
     def needed(self, plan: QuadraticPlan) -> float:
+        """Estimate the bytes that a node needs for a plan, with the inputs."""
         return self.survey.memory.holds + SPARE_BYTES + plan.nbytes + 8 * plan.size**2
 
 
 def _resolves(plan: QuadraticPlan) -> bool:
+    """Say whether a plan's pixels resolve all its bands."""
     return plan.coarse is None or plan.bands.ell_max[-1] <= plan.coarse.band_limit
 
 
 def _default_nside(planner: _Planner, lmax: int | None, limit: float) -> int:
-    at, nside = cache(lambda nside: planner.at(nside, lmax)), 1
+    """Choose an Nside that resolves the bands well, and lower it while it costs too much.
+
+    `limit` is the memory, in bytes.
+    """
+    at = cache(lambda nside: planner.at(nside, lmax))
     top = planner.bands(lmax or USUAL_LMAX).ell_max[-1]
 
     def is_large(plan: QuadraticPlan) -> bool:
         return plan.size > MANY_VALUES or planner.needed(plan) > limit
 
+    nside = 1
     while at(nside).coarse and (2 * nside < top or at(2 * nside).size <= FEW_VALUES):
         nside *= 2
     while nside > 1 and is_large(at(nside)) and _resolves(at(nside // 2)):
@@ -152,17 +177,28 @@ def _default_nside(planner: _Planner, lmax: int | None, limit: float) -> int:
 
 
 def _what_would_fit(planner: _Planner, nside: int, limit: float) -> str:
+    """Return advice on the highest lower Nside that fits in `limit` bytes."""
     for lower in (nside >> n for n in range(1, nside.bit_length())):
-        if _resolves(plan := planner.at(lower, None)) and planner.needed(plan) <= limit:
-            keys = f"nside: {lower}, lmax: {plan.bands.ell_max[-1]}"
-            return f"`quadratic: {{{keys}}}` would fit. Set that, or ask for more memory."
+        plan = planner.at(lower, None)
+        if _resolves(plan) and planner.needed(plan) <= limit:
+            return (
+                f"`quadratic: {{nside: {lower}, lmax: {plan.bands.ell_max[-1]}}}` would fit. Set "
+                "that, or ask for more memory."
+            )
     return "No resolution that fits holds the first band. Lower it, or ask for more memory."
 
 
 def _choose(planner: _Planner, settings: Quadratic) -> tuple[int, QuadraticPlan]:
+    """Return the Nside and its plan, and refuse settings that miss the bands or the memory."""
+    if settings.lmax and settings.lmax < planner.survey.bands.ell_max[0]:
+        raise InputError(
+            f"`quadratic.lmax` is {settings.lmax}, but the first band ends at "
+            f"{planner.survey.bands.ell_max[0]}. Raise it."
+        )
     limit, source = memory_limit(1)
     nside = settings.nside or _default_nside(planner, settings.lmax, limit)
-    if not _resolves(plan := planner.at(nside, settings.lmax)):
+    plan = planner.at(nside, settings.lmax)
+    if not _resolves(plan):
         raise InputError(
             f"`quadratic.nside` is {nside}, which resolves l up to {3 * nside - 1}, but its bands "
             f"reach {plan.bands.ell_max[-1]}. Raise it, or lower `quadratic.lmax` or the bands."
@@ -179,15 +215,11 @@ def _choose(planner: _Planner, settings: Quadratic) -> tuple[int, QuadraticPlan]
 def with_quadratic(
     config: Config, survey: Survey, footprints: Mapping[str, Footprint]
 ) -> tuple[Survey, Config]:
-    """The survey with its plan, and the config with the choices that were made."""
+    """Return the survey with the estimator's plan, and the config with the choices made."""
     if QUADRATIC not in config.formalisms:
         return survey, config
-    settings, first = config.quadratic or Quadratic(), survey.bands.ell_max[0]
-    if (settings.lmax or first) < first:
-        raise InputError(
-            f"`quadratic.lmax` is {settings.lmax}, but the first band ends at {first}. Raise it."
-        )
-    pixels = {name: _pixels(survey.grid, own) for name, own in footprints.items()}
+    settings = config.quadratic or Quadratic()
+    pixels = {name: _pixels(survey.grid, footprint) for name, footprint in footprints.items()}
     nside, plan = _choose(_Planner(config, survey, pixels), settings)
     lmax, last = int(plan.bands.ell_max[-1]), survey.bands.ell_max[-1]
     log.info(

@@ -8,7 +8,6 @@ import numpy as np
 from xpure.arrays import Spectra
 from xpure.config.schema import Config
 from xpure.config.sky import Dust, Galactic, SpectraFile, Synchrotron, Theory
-from xpure.config.values import suggest
 from xpure.errors import InputError
 from xpure.formats.tables.bandpass_file import check_frequency
 from xpure.formats.tables.theory_file import read_theory
@@ -21,17 +20,24 @@ from xpure.sky.model import Sky
 log = logging.getLogger(__name__)
 
 
-def cut_to_run(sky: Spectra, lmax: int | None, lmax_signal: int, label: str, key: str) -> Spectra:
+def cut_to_run(
+    values: Spectra, lmax: int | None, lmax_signal: int, label: str, key: str, what: str = "it"
+) -> Spectra:
+    """Return spectra or a beam (..., l) up to `lmax_signal`, with 0 above their own `lmax`.
+
+    They are refused if they end too soon. `label`, `key` and `what` name them in that message.
+    """
     end = min(lmax or lmax_signal, lmax_signal)
-    if sky.shape[2] <= end:
+    if values.shape[-1] <= end:
         raise InputError(
-            f"{label} ends at l = {sky.shape[2] - 1}, but `lmax_signal` is {lmax_signal}. Extend "
-            f"it, lower `lmax_signal`, or set `{key}.lmax` to take it as 0 above that."
+            f"{label} ends at l = {values.shape[-1] - 1}, but `lmax_signal` is {lmax_signal}. "
+            f"Extend {what}, lower `lmax_signal`, or set `{key}.lmax` to take it as 0 above that."
         )
-    return np.pad(sky[..., : end + 1], ((0, 0), (0, 0), (0, lmax_signal - end)))
+    return np.pad(values[..., : end + 1], [(0, 0)] * (values.ndim - 1) + [(0, lmax_signal - end)])
 
 
 def _from_file(settings: SpectraFile, key: str, lmax_signal: int) -> Spectra:
+    """Read the C_l of one component of the sky: (3, 3, lmax_signal + 1), in uK^2."""
     assert settings.file is not None
     spectra = read_theory(settings.file, key, settings.columns, settings.quantity, settings.unit)
     label = f"{settings.file} (`{key}.file`)"
@@ -43,6 +49,7 @@ def _from_file(settings: SpectraFile, key: str, lmax_signal: int) -> Spectra:
 
 
 def _theory(settings: Theory, lmax_signal: int) -> Spectra:
+    """Return the C_l of the CMB, and warn of a file that seems to be in other units."""
     if settings.file is None:
         log.info("theory: %s with r = %g", settings.name, settings.r or 0)
         table = theory.built_in(str(settings.name), settings.r or 0)
@@ -69,9 +76,12 @@ def _tensors(settings: Theory, lmax_signal: int) -> Spectra:
 
 
 def _galactic(settings: Galactic, key: str, lmax: int) -> Spectra:
-    laws = settings.laws.items()
+    """Return the C_l of dust or synchrotron at its pivot frequency: (3, 3, lmax + 1)."""
     sky = theory.from_spectra(
-        {s: foregrounds.power_law(x.amplitude, x.alpha, lmax) for s, x in laws}
+        {
+            name: foregrounds.power_law(law.amplitude, law.alpha, lmax)
+            for name, law in settings.laws.items()
+        }
     )
     theory.check_covariance(sky, f"`{key}`", "Check its amplitudes and slopes.")
     return sky
@@ -96,24 +106,31 @@ def sky_model(config: Config, sky: Sky) -> SkyModel:
     }
     if config.theory.file is None:
         parameters["theory.r"] = config.theory.r or 0
-    names = *config.foregrounds.galactic, *config.foregrounds.components
-    tensors = _tensors(config.theory, sky.cmb.shape[2] - 1)
-    return SkyModel(sky, names, tensors, {key: float(value) for key, value in parameters.items()})
+    return SkyModel(
+        sky,
+        (*config.foregrounds.galactic, *config.foregrounds.components),
+        _tensors(config.theory, sky.cmb.shape[2] - 1),
+        {key: float(value) for key, value in parameters.items()},
+    )
 
 
 def with_foregrounds(config: Config, cmb: Spectra) -> Sky:
     """Add dust, synchrotron and further components to the CMB, as far as the config has them."""
-    settings, lmax_signal, parts = config.foregrounds, cmb.shape[2] - 1, [cmb]
-    parts += [
-        _galactic(own, f"foregrounds.{name}", lmax_signal)
-        for name, own in settings.galactic.items()
+    settings, lmax_signal = config.foregrounds, cmb.shape[2] - 1
+    galactic = [
+        _galactic(section, f"foregrounds.{name}", lmax_signal)
+        for name, section in settings.galactic.items()
     ]
-    for name, component in settings.components.items():
-        parts.append(_from_file(component, f"foregrounds.components.{name}", lmax_signal))
-    sky = Sky.of(*parts)
+    others = [
+        _from_file(section, f"foregrounds.components.{name}", lmax_signal)
+        for name, section in settings.components.items()
+    ]
+    sky = Sky.of(cmb, *galactic, *others)
     if settings.correlation:
-        cross = foregrounds.correlated(parts[1], parts[2], settings.correlation)
-        sky.spectra[1, 2] = sky.spectra[2, 1] = cross
+        sky.spectra[1, 2] = sky.spectra[2, 1] = foregrounds.correlated(
+            galactic[0], galactic[1], settings.correlation
+        )
+        # T, E and B of dust and synchrotron together must still have a covariance.
         values = np.linalg.eigvalsh(np.moveaxis(sky.matrix[3:9, 3:9], 2, 0))
         if np.any(values[:, 0] < -1e-12 * values[:, -1]):
             raise InputError(
@@ -123,39 +140,33 @@ def with_foregrounds(config: Config, cmb: Spectra) -> Sky:
 
 
 def _galactic_scale(settings: Dust | Synchrotron, bandpass: Bandpass) -> float:
-    emission = partial(foregrounds.synchrotron_emission, beta=settings.beta)
-    if isinstance(settings, Dust):
-        emission = partial(
-            foregrounds.dust_emission, beta=settings.beta, kelvin=settings.temperature_K
-        )
+    """Return a foreground's amplitude in a bandpass over that at its pivot, in CMB units."""
+    emission = (
+        partial(foregrounds.dust_emission, beta=settings.beta, kelvin=settings.temperature_K)
+        if isinstance(settings, Dust)
+        else partial(foregrounds.synchrotron_emission, beta=settings.beta)
+    )
     seen, pivot = (
-        own.response(emission) / own.response(foregrounds.cmb_emission)
-        for own in (bandpass, Bandpass.at(settings.pivot_ghz))
+        band.response(emission) / band.response(foregrounds.cmb_emission)
+        for band in (bandpass, Bandpass.at(settings.pivot_ghz))
     )
     return seen / pivot
 
 
 def scales_of(config: Config, name: str, bandpass: Bandpass | None) -> tuple[float, ...]:
-    """What multiplies each component of the sky in this map."""
-    settings, scales = config.foregrounds, {}
-    for kind, galactic in settings.galactic.items():
+    """Return the factor on each component of the sky in this map. The CMB's is first, and 1."""
+    scales = {}
+    for kind, galactic in config.foregrounds.galactic.items():
         check_frequency(f"`foregrounds.{kind}`", name, bandpass)
         assert bandpass is not None
         scales[kind] = _galactic_scale(galactic, bandpass)
-    for kind, component in settings.components.items():
-        key, names = f"`foregrounds.components.{kind}.scale`", [*config.maps, *config.splits]
-        if unknown := [own for own in component.scale if own not in names]:
+    for kind, component in config.foregrounds.components.items():
+        key = f"foregrounds.components.{kind}.scale"
+        if (word := config.listed_as(name, component.scale, key)) is None:
             raise InputError(
-                f"{key} has `{unknown[0]}`, which is no map. {suggest(unknown[0], names)}"
+                f"`{key}` lacks `{name}`. Add it or its group, with 0 if it sees none."
             )
-        given = [
-            component.scale[own]
-            for own in (name, *config.groups_of(name))
-            if own in component.scale
-        ]
-        if not given:
-            raise InputError(f"{key} lacks `{name}`. Add it or its group, with 0 if it sees none.")
-        scales[kind] = given[0]
+        scales[kind] = component.scale[word]
     if scales:
         listed = ", ".join(f"{kind} times {scale:.4g}" for kind, scale in scales.items())
         log.info("maps.%s: %s", name, listed)

@@ -16,20 +16,25 @@ from xpure.sphere.grids.grid import Grid
 
 
 def plan_trial_skies(config: Config, name: str | None) -> TrialSkies:
-    """As one map sees the theory, or the standard model in a field that the theory lacks."""
+    """Plan the skies that measure the filter of a map or group, by default the first map.
+
+    They have the theory's power as that map sees it, or the standard model's in a field that the
+    theory lacks.
+    """
     name = name or next(iter(config.maps))
     if name not in config.maps and name not in config.splits:
         raise InputError(f"--map is `{name}`, which is no map. {suggest(name, config.maps)}")
     name = config.splits.get(name, [name])[0]
-    reader, settings = reader_for(config, dict.fromkeys(config.maps)), config.maps[name]
-    sphere, box = reader.sphere, shape_of(reader, settings.file, name, settings).box
-    bands, _, lmax = resolve_bands(config, sphere)
+    reader = reader_for(config, dict.fromkeys(config.maps))
+    settings = config.maps[name]
+    box = shape_of(reader, settings.file, name, settings).box
+    bands, _, lmax = resolve_bands(config, reader.sphere)
     power = np.einsum("xxl->xl", standard_model(lmax))
     if sky := load_sky(config, lmax):
         scales = scales_of(config, name, load_bandpass(settings, f"maps.{name}"))
-        own = np.einsum("xxl->xl", sky.sky.between(scales, scales))
-        power = np.where(own[:, 2 : bands.top + 1].all(axis=1, keepdims=True), own, power)
-    smoothing = load_beam(settings.beam, f"maps.{name}.beam", lmax)
-    smoothing = smoothing * (sphere.window(lmax) if config.pixel_window else 1)
-    grid, seed = box.grid() if box else Grid.full_sky(sphere), config.simulations.seed
-    return TrialSkies(grid, bands, power * smoothing**2, seed, reader.frame, box)
+        seen = np.einsum("xxl->xl", sky.sky.between(scales, scales))
+        power = np.where(seen[:, 2 : bands.top + 1].all(axis=1, keepdims=True), seen, power)
+    beam = load_beam(settings.beam, f"maps.{name}.beam", lmax)
+    smoothing = beam * reader.sphere.window(lmax) if config.pixel_window else beam
+    grid = box.grid() if box else Grid.full_sky(reader.sphere)
+    return TrialSkies(grid, bands, power * smoothing**2, config.simulations.seed, reader.frame, box)

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from xpure.config.schema import AnalyticWindow, Config, OptimalWindow
+from xpure.config.schema import AnalyticWindow, Config, FilesWindow, OptimalWindow
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import WindowSet
-from xpure.inputs.maps.footprint import Footprint, GivenWindows
+from xpure.inputs.maps.footprint import Footprint
 from xpure.instrument.channel import Channel
 from xpure.instrument.coloured_noise import noise_of_mean
 from xpure.names import PURE_ROLES, part_of_role, tracers_of
@@ -32,17 +32,21 @@ GUIDED_FROM_PIXELS = 20_000  # smaller windows are quick, and are better made al
 SHARP_EDGE = 0.4  # of the window's peak
 
 
-def _from_files(key: str, given: GivenWindows, bands: Bands) -> list[WindowSet]:
-    """Guards that have no file take that of their neighbour."""
-    if len(given.order) not in (1, bands.reported_count, len(bands)):
+def _from_files(key: str, given: Sequence[WindowSet], bands: Bands) -> list[WindowSet]:
+    """Return one of the given sets for each band. Guards that have none take their neighbour's."""
+    if len(given) not in (1, bands.reported_count, len(bands)):
         raise InputError(
-            f"`{key}.spin0` lists {len(given.order)} files. Give one, or one for each of the "
+            f"`{key}.spin0` lists {len(given)} files. Give one, or one for each of the "
             f"{bands.reported_count} bands of `bins`, or {len(bands)} with the guard bands."
         )
-    return [given.sets[given.order[index]] for index in bands.spread(len(given.order))]
+    return [given[index] for index in bands.spread(len(given))]
 
 
 def _check_tapered(key: str, grid: Grid, sets: Sequence[WindowSet]) -> None:
+    """Check that the windows of a pure field fall to 0 at their edge.
+
+    Sets that bring their own W1 and W2 need not.
+    """
     scalars = [s.w0 for s in dict.fromkeys(sets) if not s.has_spins]
     height = max((edge_height(grid.subset(w != 0), w[w != 0]) for w in scalars), default=0)
     if height > 0.999:
@@ -51,8 +55,11 @@ def _check_tapered(key: str, grid: Grid, sets: Sequence[WindowSet]) -> None:
             "`kind: analytic` with a `length_arcmin`."
         )
     if height > SHARP_EDGE:
-        warning = "`%s` is at %.0f%% of its peak on its edge, so E modes will leak into pure B."
-        log.warning(f"{warning} Taper it.", key, 100 * height)
+        log.warning(
+            "`%s` is at %.0f%% of its peak on its edge, so E modes will leak into pure B. "
+            "Taper it.",
+            key, 100 * height,
+        )  # fmt: skip
 
 
 class WindowPlanner:
@@ -66,33 +73,45 @@ class WindowPlanner:
     def with_windows(
         self, maps: Mapping[str, SurveyMap], footprints: Mapping[str, Footprint]
     ) -> dict[str, SurveyMap]:
-        """Coadded splits are weighed as their mean is, so that they can share their windows."""
+        """Return the maps with their windows.
+
+        Coadded splits are weighed as their mean is, so that they can share their windows.
+        """
         result = dict(maps)
         for members in tracers_of(maps, self.config.coadded).values():
-            channels = [maps[name].channel for name in members]
-            mean, noises = channels[0], [own.noise for own in channels if own.noise]
-            if len(channels) > 1:
-                smoothing = np.mean([own.response.smoothing for own in channels], axis=0)
-                noise = noise_of_mean(self.grid, noises) if noises else None
-                mean = replace(
-                    mean, response=replace(mean.response, smoothing=smoothing), noise=noise
-                )
+            mean = self._mean_channel([maps[name].channel for name in members])
             for name in members:
-                channel, footprint = replace(mean, name=name), footprints[name]
-                windows = {role: self._of(channel, footprint, role) for role in footprint.masks}
+                windows = {
+                    role: self._of(replace(mean, name=name), footprints[name], role)
+                    for role in footprints[name].masks
+                }
                 result[name] = replace(maps[name], windows=windows)
         return result
+
+    def _mean_channel(self, channels: Sequence[Channel]) -> Channel:
+        """Return a channel with the smoothing and the noise of the mean of some maps."""
+        if len(channels) == 1:
+            return channels[0]
+        smoothing = np.mean([channel.response.smoothing for channel in channels], axis=0)
+        noises = [channel.noise for channel in channels if channel.noise]
+        return replace(
+            channels[0],
+            response=replace(channels[0].response, smoothing=smoothing),
+            noise=noise_of_mean(self.grid, noises) if noises else None,
+        )
 
     def _of(
         self, channel: Channel, footprint: Footprint, role: str
     ) -> Sequence[WindowSet | Recipe]:
-        (key, window), mask = self.config.window(channel.name, role), footprint.masks[role]
+        """Return a map's window set in this role, or its recipe, for each band with the guards."""
+        key, window = self.config.window(channel.name, role)
+        mask = footprint.masks[role]
         if isinstance(window, AnalyticWindow):
             return [self._once(self._tapered(key, window, channel, mask, role))] * len(self.bands)
         if isinstance(window, OptimalWindow):
             return list(map(self._once, self._optimised(key, window, channel, mask)))
-        if role in footprint.given:
-            sets = _from_files(key, footprint.given[role], self.bands)
+        if isinstance(window, FilesWindow):
+            sets = _from_files(key, footprint.given[window], self.bands)
         else:
             plain = WindowSet.on(self.grid, [self.grid.embed(mask.grid.pixels, mask.values())])
             sets = [self._plain.setdefault(plain, plain)] * len(self.bands)
@@ -101,9 +120,11 @@ class WindowPlanner:
         return sets
 
     def _once(self, recipe: Recipe) -> Recipe:
+        """Return the first recipe that makes the same windows as this one."""
         return self._recipes.setdefault(recipe.key, recipe)
 
     def _noise(self, key: str, channel: Channel, mask: Mask, part: str) -> PixelCovariance:
+        """Return the noise to weigh pixels by, whose "T" or "P" must be above 0 in the mask."""
         assert channel.noise is not None
         noise = channel.noise.covariance
         variance = noise.part(self.grid.places(mask.grid.pixels)).variance(part)
@@ -117,31 +138,46 @@ class WindowPlanner:
     def _tapered(
         self, key: str, window: AnalyticWindow, channel: Channel, mask: Mask, role: str
     ) -> Recipe:
-        part, holes = part_of_role(role), window.hole_length_arcmin
-        noise = self._noise(key, channel, mask, part) if window.inverse_noise else None
-        lengths = window.length_arcmin * ARCMIN, holes and holes * ARCMIN
-        return Tapered(f"`{key}`", mask, window.profile, *lengths, noise, part)
+        """Return the recipe of an analytic window."""
+        part = part_of_role(role)
+        return Tapered(
+            f"`{key}`",
+            mask,
+            window.profile,
+            length=window.length_arcmin * ARCMIN,
+            hole_length=window.hole_length_arcmin * ARCMIN if window.hole_length_arcmin else None,
+            noise=self._noise(key, channel, mask, part) if window.inverse_noise else None,
+            part=part,
+        )
 
     def _optimised(
         self, key: str, window: OptimalWindow, channel: Channel, mask: Mask
     ) -> Iterator[Recipe]:
-        assert self.sky is not None
-        bands, noise = self.bands, self._noise(key, channel, mask, "P")
-        excess = None if channel.noise is None else channel.noise.excess
-        excess = None if excess is None else excess[1:]
-        spectra = channel.response.power(self.sky)[1:]
-        tolerance = window.tolerance or DEFAULT_TOLERANCE[window.kind]
-        if window.bands_per_set == "auto":
-            tolerance = window.tolerance or max(tolerance, AUTO_TOLERANCE)
-        solver = tolerance, window.max_iterations, window.kind == "optimal_harmonic"
-        groups, recipes = band_groups(bands, window.bands_per_set), dict[int, Optimised]()
+        """Return each band's recipe for optimised windows. A run of bands may share one."""
+        assert self.sky is not None and channel.noise is not None
+        bands, is_auto = self.bands, window.bands_per_set == "auto"
+        noise = self._noise(key, channel, mask, "P")
+        excess = channel.noise.excess
+        spectra = channel.response.power(self.sky)[1:]  # EE and BB
+        default_tolerance = max(DEFAULT_TOLERANCE[window.kind], AUTO_TOLERANCE if is_auto else 0)
         is_guided = window.kind == "optimal" and mask.grid.total >= GUIDED_FROM_PIXELS
-        for index, others in guides_of(len(groups)).items():
-            group, guides = groups[index], tuple(recipes[n] for n in others if is_guided)
-            if window.bands_per_set == "auto":  # the guards below lie too far off to shape it
-                group = range(max(group.start, bands.reported.start), group.stop)
-            lo, hi = bands.edges[group.start], bands.edges[group.stop]
-            title, row = f"`{key}` for l = {lo} to {hi - 1}", bands.rows(group).sum(axis=0)[:hi]
-            problem = title, mask, row, spectra, noise
-            recipes[index] = Optimised(*problem, *solver, excess, guides=guides)
-        return (recipes[index] for index, group in enumerate(groups) for _ in group)
+        runs = band_groups(bands, window.bands_per_set)
+        recipes: dict[int, Optimised] = {}
+        for index, guides in guides_of(len(runs)).items():
+            run = runs[index]
+            if is_auto:  # the guards below lie too far off to shape the window
+                run = range(max(run.start, bands.reported.start), run.stop)
+            lo, hi = bands.edges[run.start], bands.edges[run.stop]
+            recipes[index] = Optimised(
+                f"`{key}` for l = {lo} to {hi - 1}",
+                mask,
+                row=bands.rows(run).sum(axis=0)[:hi],
+                spectra=spectra,
+                noise=noise,
+                tolerance=window.tolerance or default_tolerance,
+                max_iterations=window.max_iterations,
+                harmonic=window.kind == "optimal_harmonic",
+                excess=None if excess is None else excess[1:],
+                guides=tuple(recipes[n] for n in guides) if is_guided else (),
+            )
+        return (recipes[index] for index, run in enumerate(runs) for _ in run)

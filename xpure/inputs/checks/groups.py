@@ -11,12 +11,13 @@ from xpure.records.survey import SurveyMap
 
 
 def _check_from_splits(config: Config, name: str) -> None:
+    """Check that a map whose noise is `from_splits` is in one group that can measure it."""
     settings, groups = config.maps[name], config.groups_of(name)
     if settings.simulated_noise and settings.simulated_noise.from_splits:
         raise InputError(
             f"`maps.{name}.simulated_noise` cannot be from_splits. Move it to `noise`."
         )
-    if not (settings.noise and settings.noise.from_splits):
+    if settings.noise is None or not settings.noise.from_splits:
         return
     key = f"`maps.{name}.noise` is from_splits"
     if len(groups) != 1:
@@ -29,11 +30,13 @@ def _check_from_splits(config: Config, name: str) -> None:
             "give a noise model."
         )
     for other in config.splits[groups[0]]:
-        if not ((noise := config.maps[other].noise) and noise.from_splits):
+        noise = config.maps[other].noise
+        if noise is None or not noise.from_splits:
             raise InputError(f"{key}, but not that of `{other}`. Set it for all of `{groups[0]}`.")
-        has_hits = noise.hits or noise.polarisation_hits
-        if (settings.noise.hits and not noise.hits) or (
-            settings.noise.polarisation_hits and not has_hits
+        # Polarisation takes `hits` where it has none of its own.
+        if not noise.hits and (
+            settings.noise.hits
+            or (settings.noise.polarisation_hits and not noise.polarisation_hits)
         ):
             raise InputError(
                 f"{key} with hits, but that of `{other}` lacks them. Give them for all of "
@@ -42,15 +45,17 @@ def _check_from_splits(config: Config, name: str) -> None:
 
 
 def _check_independent(config: Config, group: str) -> None:
+    """Refuse splits of a group that take their noise from the same file."""
     owners: dict[object, str] = {}
     for name in config.splits[group]:
-        own = config.maps[name]
+        settings = config.maps[name]
         for key, source in (
-            ("file", None if own.add_noise else own.file),
-            ("simulations", own.simulations),
-            ("noise.simulations", own.noise.simulations if own.noise else None),
+            ("file", None if settings.add_noise else settings.file),
+            ("simulations", settings.simulations),
+            ("noise.simulations", settings.noise.simulations if settings.noise else None),
         ):
-            if source and (first := owners.setdefault((key, source, own.columns), name)) != name:
+            first = owners.setdefault((key, source, settings.columns), name)
+            if source and first != name:
                 raise InputError(
                     f"`maps.{first}` and `maps.{name}` have the same `{key}`, so the cross-spectra "
                     f"of `{group}` would hold its noise. Give each split its own."
@@ -58,6 +63,7 @@ def _check_independent(config: Config, group: str) -> None:
 
 
 def check_group_settings(config: Config) -> None:
+    """Check the groups of splits, as far as the config alone allows."""
     if config.pairs == "coadds" and not config.splits:
         raise InputError("`pairs: coadds` needs groups of maps. Add `splits`, or remove the key.")
     count = len(tracers_of(config.maps, config.coadded))
@@ -81,9 +87,10 @@ def check_group_settings(config: Config) -> None:
 
 
 def check_coadds(config: Config, maps: Mapping[str, SurveyMap]) -> None:
+    """Refuse to coadd splits that see the components of the sky differently."""
     for group, members in config.coadded.items():
         skies = {
-            digest(entry.channel.response.scales, entry.bandpass and vars(entry.bandpass))
+            digest(entry.channel.response.scales, vars(entry.bandpass) if entry.bandpass else None)
             for entry in (maps[name] for name in members)
         }
         if len(skies) > 1:

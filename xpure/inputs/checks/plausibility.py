@@ -16,11 +16,11 @@ from xpure.sphere.stokes import PixelCovariance, Stokes
 
 log = logging.getLogger(__name__)
 
-SAMPLE = 100_000  # pixels
+SAMPLE = 100_000  # the most pixels that a check looks at
 FEWEST_PIXELS = 50
 DOMINANT = 3  # the rms of a monopole and dipole over that of the rest
 RUN = 6  # this many equal pixels in a row are no accident, even in a map of whole numbers
-LARGE_SHARE = 0.005
+LARGE_SHARE = 0.005  # of the mask, from which empty pixels are worth a warning
 # The variance between neighbours over the model's. Beams and foregrounds move it by less.
 LEAST_VARIANCE, MOST_VARIANCE = 0.25, 16
 NAMES = {"T": "T", "P": "Q and U"}
@@ -29,14 +29,19 @@ NAMES = {"T": "T", "P": "Q and U"}
 def _check_lowest(
     key: str, grid: Grid, temperature: Map, sample: Indices, power: Spectra | None
 ) -> None:
-    """Across a small patch, the sky itself, whose C_l is `power`, looks like a dipole."""
+    """Warn of a monopole or a dipole that dominates T.
+
+    Across a small patch the sky itself, whose C_l is `power`, looks like a dipole, so that much
+    passes.
+    """
     sky = 0 if power is None else np.sqrt(power @ (2 * np.arange(len(power)) + 1) / (4 * np.pi))
-    own = Grid(grid.sphere, grid.team.joined(grid.pixels[sample]))
+    sampled = Grid(grid.sphere, grid.team.joined(grid.pixels[sample]))
     values = grid.team.joined(temperature[sample].real)
-    fit = remove_lowest(own, rest := values.copy(), dipole=True)
+    rest = values.copy()
+    fit = remove_lowest(sampled, rest, dipole=True)
     lowest = np.sqrt(np.mean((values - rest) ** 2))
     if lowest > DOMINANT * max(rest.std(), sky):
-        kind = "dipole" if np.std(own.vectors() @ fit[1:]) > rest.std() else "monopole"
+        kind = "dipole" if np.std(sampled.vectors() @ fit[1:]) > rest.std() else "monopole"
         log.warning(
             "T of `%s` is dominated by a %s of %.3g uK rms, beside %.3g uK for all else, which "
             "leaks into every band. Set `%s.remove: %s`.",
@@ -45,22 +50,24 @@ def _check_lowest(
 
 
 def _is_blank(key: str, part: str, grid: Grid, values: Map, sample: Indices) -> bool:
+    """Return whether a map is constant over a large share of the mask, and warn if so."""
     following = np.minimum(sample[:, None] + np.arange(RUN), len(values) - 1)
     areas = np.broadcast_to(grid.shares(), grid.size)[sample]  # a ring on a pole is one point
     is_flat = (values[following] == values[sample, None]).all(axis=1)
     share = np.average(grid.team.joined(is_flat), weights=grid.team.joined(areas))
     if share > LARGE_SHARE:
-        remedy = "Take unobserved pixels out of `mask`, as `mask.footprint` does from hits"
         log.warning(
             "`%s` is exactly 0, or constant, in %s over %.1f%% of the mask, which biases its "
             "spectra low. %s.",
             key, NAMES[part], 100 * share,
-            remedy if share < 0.99 else f"Check the file, or set `{key}.fields`",
+            f"Check the file, or set `{key}.fields`" if share >= 0.99
+            else "Take unobserved pixels out of `mask`, as `mask.footprint` does from hits",
         )  # fmt: skip
     return share > LARGE_SHARE
 
 
 def _check_variance(key: str, part: str, noise: PixelCovariance, sample: Indices) -> None:
+    """Warn of a noise variance that is 0 over a large share of the mask, but not all of it."""
     silent = noise.team.joined(np.broadcast_to(noise.part(sample).variance(part) == 0, len(sample)))
     if LARGE_SHARE < silent.mean() < 1:
         log.warning(
@@ -71,8 +78,12 @@ def _check_variance(key: str, part: str, noise: PixelCovariance, sample: Indices
 
 
 def _sky_between(power: Spectra, angles: Spectra) -> Spectra:
-    """The variance of the difference between two points, for a field with this C_l."""
-    ell, nodes = np.arange(len(power)), np.linspace(0, angles.max(), 16)
+    """Return the variance of a field's difference between points these `angles` apart.
+
+    `power` is the field's C_l, and the angles are small, in radians.
+    """
+    ell = np.arange(len(power))
+    nodes = np.linspace(0, angles.max(), 16)
     at_nodes = (1 - j0(np.outer(nodes, ell + 0.5))) @ (power * (2 * ell + 1) / (2 * np.pi))
     return np.interp(angles, nodes, at_nodes)
 
@@ -86,17 +97,23 @@ def _check_level(
     channel: Channel,
     power: Spectra | None,
 ) -> None:
-    """Neighbours differ by their noise, and by little of the sky. Medians ignore bright spots."""
+    """Warn if each of the pixels `pairs` and the next differ far less or more than they should.
+
+    Neighbours differ by their noise, and by little of the sky, whose C_l is `power`. Medians ignore
+    bright spots.
+    """
     assert channel.noise is not None
     angles = np.linalg.norm(grid.vectors(pairs) - grid.vectors(pairs + 1), axis=1)
     near = angles < 2.5 * grid.sphere.resolution
-    pairs, angles, noise = pairs[near], angles[near], channel.noise.covariance
-    model = sum(noise.part(pairs + step).variance(part) for step in (0, 1))
-    components = 1 if part == "T" else 2
-    squares = np.abs(values[pairs] - values[pairs + 1]) ** 2 / chdtri(components, 0.5)
+    pairs, angles = pairs[near], angles[near]
+    model = sum(channel.noise.covariance.part(pairs + step).variance(part) for step in (0, 1))
+    fields = [0] if part == "T" else [1, 2]
+    # Over the median of chi-squared, so that the median of these is a variance.
+    squares = np.abs(values[pairs] - values[pairs + 1]) ** 2 / chdtri(len(fields), 0.5)
     areas = np.broadcast_to(grid.weights(), grid.size)[pairs]
-    own = np.array(np.broadcast_arrays(angles, model, squares, areas))
-    angles, model, squares, areas = grid.team.joined(own)
+    angles, model, squares, areas = grid.team.joined(
+        np.array(np.broadcast_arrays(angles, model, squares, areas))
+    )
     if len(angles) < FEWEST_PIXELS or not np.all(model > 0):
         return
     if (ratio := np.median(squares / model)) < LEAST_VARIANCE:
@@ -107,12 +124,10 @@ def _check_level(
             key, NAMES[part], np.sqrt(ratio), key, key,
         )  # fmt: skip
     elif power is not None:
-        fields, excess = [[0], [1, 2]][components - 1], channel.noise.excess
-        power = power[fields].mean(axis=0)
-        if excess is not None:
-            level = model * areas / 2
-            model = model + level * _sky_between(excess[fields].mean(axis=0), angles)
-        if (ratio := np.median(squares / (model + _sky_between(power, angles)))) > MOST_VARIANCE:
+        if (excess := channel.noise.excess) is not None:  # the red noise, over the white level
+            model = model + model * areas / 2 * _sky_between(excess[fields].mean(axis=0), angles)
+        ratio = np.median(squares / (model + _sky_between(power[fields].mean(axis=0), angles)))
+        if ratio > MOST_VARIANCE:
             log.warning(
                 "neighbouring pixels of %s in `%s` differ by %.2g times what its noise and the "
                 "theory give, so its errors will be too small. Check `%s.noise` and `%s.unit`, "
@@ -122,20 +137,28 @@ def _check_level(
 
 
 def _samples(team: Team, inside: Support) -> dict[str, Indices]:
-    """For T and P, some pixels whose next one is also inside, if there are enough."""
+    """Pick for T and P some pixels whose next one is also inside, if there are enough."""
     samples: dict[str, Indices] = {}
     for part, flags in inside.items():
         found = np.flatnonzero(flags[:-1] & flags[1:])
-        if sum(counts := team.collect(len(found))) >= FEWEST_PIXELS:
+        counts = team.collect(len(found))
+        if sum(counts) >= FEWEST_PIXELS:
             step = sum(counts) // SAMPLE + 1
+            # Every step-th of the whole team's, so that its size changes nothing.
             samples[part] = found[-sum(counts[: team.seat]) % step :: step]
     return samples
 
 
 def check_filled(name: str, grid: Grid, maps: Stokes, inside: Support) -> bool:
-    """Whether there are data all over the mask. Removing a dipole would hide that there are not."""
-    key, samples = f"maps.{name}", _samples(grid.team, inside).items()
-    return not sum(_is_blank(key, k, grid, maps.parts[k], sample) for k, sample in samples)
+    """Return whether there are data all over the mask, and warn if not.
+
+    This comes before a dipole is removed, which would hide that there are not.
+    """
+    blank = [
+        _is_blank(f"maps.{name}", part, grid, maps.parts[part], sample)
+        for part, sample in _samples(grid.team, inside).items()
+    ]
+    return not any(blank)
 
 
 def check_map(
@@ -147,7 +170,10 @@ def check_map(
     *,
     has_noise: bool,
 ) -> None:
-    """`has_noise` says that the maps should hold the channel's noise, as they are."""
+    """Warn of a map that does not look as its channel and the sky say it should.
+
+    `has_noise` says that the maps should hold the channel's noise, as they are.
+    """
     key = f"maps.{channel.name}"
     power = None if sky is None else channel.response.power(sky)
     for part, sample in _samples(grid.team, inside).items():

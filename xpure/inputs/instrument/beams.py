@@ -1,34 +1,29 @@
 """Beams and bandpasses, from their settings."""
 
-import numpy as np
-
 from xpure.arrays import Spectra
 from xpure.config.schema import Beam, MapSettings
 from xpure.errors import InputError
 from xpure.formats.tables.bandpass_file import read_bandpass
 from xpure.formats.tables.beam_file import read_beam
+from xpure.inputs.analysis.sky import cut_to_run
 from xpure.instrument.bandpass import Bandpass
 from xpure.instrument.beams import gaussian_beam
 
 
 def load_beam(settings: Beam | None, key: str, lmax_signal: int) -> Spectra:
-    """Amplitudes (3, lmax_signal + 1)."""
+    """Return the amplitudes B_l of T, E and B: (3, lmax_signal + 1). Without a beam, they are 1."""
     settings = settings or Beam(fwhm_arcmin=0)
-    end = min(settings.lmax or lmax_signal, lmax_signal)
     if settings.file is None:
-        beam = gaussian_beam(settings.fwhm_arcmin or 0, end)
+        beam = gaussian_beam(settings.fwhm_arcmin or 0, lmax_signal)
     else:
         beam = read_beam(settings.file, key, settings.column, settings.quantity)
-    if beam.shape[1] <= end:
-        raise InputError(
-            f"{settings.file} (`{key}.file`) ends at l = {beam.shape[1] - 1}, but `lmax_signal` "
-            f"is {lmax_signal}. Extend the beam, lower `lmax_signal`, or set `{key}.lmax` to take "
-            "it as 0 above that."
-        )
-    return np.pad(beam[:, : end + 1], ((0, 0), (0, lmax_signal - end)))
+    return cut_to_run(
+        beam, settings.lmax, lmax_signal, f"{settings.file} (`{key}.file`)", key, what="the beam"
+    )
 
 
 def load_bandpass(settings: MapSettings, key: str) -> Bandpass | None:
+    """Return a map's bandpass: that of its file, or else its one frequency, if it has either."""
     nominal = settings.frequency_ghz
     if settings.bandpass is None:
         return None if nominal is None else Bandpass.at(nominal)

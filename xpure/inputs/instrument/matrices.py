@@ -14,10 +14,12 @@ from xpure.windows.masks import Mask
 
 log = logging.getLogger(__name__)
 
+# The places of a map's Stokes parameters among T, Q and U, by its fields.
 STOKES = {"TEB": range(3), "T": range(1), "EB": range(1, 3)}
 
 
 def _check_cover(key: str, found: MatrixRows, mask: Grid, stokes: range) -> None:
+    """Check that the matrix has rows all over the mask, and leaks no T that the map lacks."""
     _, counts = np.unique(found.rows.pixels, return_counts=True)
     lacking = mask.size - np.count_nonzero(counts == len(stokes))
     remedy = f"Check `{key}.ordering`, and keep `mask` to the pixels that the map-maker solved"
@@ -37,28 +39,31 @@ def _check_cover(key: str, found: MatrixRows, mask: Grid, stokes: range) -> None
         )
 
 
-class MatrixReader:
-    """Maps that name one matrix under one mask share it."""
+def matrix_rows(
+    config: Config,
+    name: str,
+    shape: MapShape,
+    masks: Mapping[str, Mask],
+    shared: dict[object, MatrixRows],
+) -> MatrixRows | None:
+    """Read the rows of a map's observation matrix that lie in its masks, if it has a matrix.
 
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self._read: dict[object, MatrixRows] = {}
-
-    def rows(self, name: str, shape: MapShape, masks: Mapping[str, Mask]) -> MatrixRows | None:
-        settings, key = self.config.maps[name].filter, f"maps.{name}.filter"
-        if settings is None or settings.matrix is None:
-            return None
-        mask, stokes = Grid.union(own.grid for own in masks.values()), STOKES[shape.fields]
-        order = order_of(mask.sphere, shape.box, settings.ordering, key)
-        iau = settings.convention == "iau"
-        same = settings.matrix, mask.key, stokes, order, iau
-        if same not in self._read:
-            found = read_matrix(settings.matrix, f"{key}.matrix", mask, stokes, order, iau=iau)
-            _check_cover(key, found, mask, stokes)
-            log.info(
-                "%s: %s: kept %d rows, %d columns and %d entries; %s, %s convention",
-                key, settings.matrix, *found.matrix.shape, found.matrix.nnz,
-                (settings.ordering or "image").upper(), (settings.convention or "cosmo").upper(),
-            )  # fmt: skip
-            self._read[same] = found
-        return self._read[same]
+    `shared` keeps what is read, so that maps that name one matrix under one mask share it.
+    """
+    settings, key = config.maps[name].filter, f"maps.{name}.filter"
+    if settings is None or settings.matrix is None:
+        return None
+    inside = Grid.union(mask.grid for mask in masks.values())
+    order = order_of(inside.sphere, shape.box, settings.ordering, key)
+    stokes, iau = STOKES[shape.fields], settings.convention == "iau"
+    identity = settings.matrix, inside.key, stokes, order, iau
+    if identity not in shared:
+        found = read_matrix(settings.matrix, f"{key}.matrix", inside, stokes, order, iau=iau)
+        _check_cover(key, found, inside, stokes)
+        log.info(
+            "%s: %s: kept %d rows, %d columns and %d entries; %s, %s convention",
+            key, settings.matrix, *found.matrix.shape, found.matrix.nnz,
+            (settings.ordering or "image").upper(), (settings.convention or "cosmo").upper(),
+        )  # fmt: skip
+        shared[identity] = found
+    return shared[identity]

@@ -11,10 +11,9 @@ from xpure.config.noise import CovarianceFile, Hits, Knees, NoiseSettings, Spect
 from xpure.config.schema import MapSettings
 from xpure.errors import InputError
 from xpure.formats.maps.map_columns import covariance_columns, hits_column, is_iau, unit_scales
-from xpure.formats.maps.map_file import Content
 from xpure.formats.tables.noise_file import read_noise_spectra
 from xpure.inputs.instrument.weights import read_weights
-from xpure.inputs.maps.map_input import MapInput, refuse_bad_pixels
+from xpure.inputs.maps.map_input import MapInput, cosmo_sign, refuse_bad_pixels
 from xpure.instrument.coloured_noise import ColouredNoise, knee_spectrum
 from xpure.instrument.noise import Noise, WhiteNoise
 from xpure.names import FIELDS
@@ -31,10 +30,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class NoiseReading:
-    """Pixel covariances as read, with NaN where unknown. Without UU, it equals QQ.
+    """A map's pixel covariances as read, in uK^2, with NaN where unknown.
 
-    Those in `mean_variance` are that variance over the hits, and are still to be scaled so that it
-    holds where `depth_at` says. `colour` and `has_white` are as in ColouredNoise.
+    Without UU, that equals QQ. A component in `mean_variance` is that variance over the hits, and
+    is still to be scaled so that it holds where `depth_at` says. `colour` and `has_white` are as in
+    ColouredNoise.
     """
 
     covariance: Mapping[str, RealMap | float]
@@ -45,43 +45,54 @@ class NoiseReading:
     has_white: bool = True
 
     def unknown(self, part: str) -> Flags:
-        names = [name for name in self.covariance if (name == "TT") == (part == "T")]
-        return np.isnan(sum(self.covariance[name] for name in names))
+        """Flag the pixels where any component of "T" or of "P" is NaN. TQ and TU count as P."""
+        names = ["TT"] if part == "T" else [name for name in self.covariance if name != "TT"]
+        return np.isnan(sum(self.covariance.get(name, 0.0) for name in names))
 
     def unobserved(self, part: str, team: Team) -> Flags:
-        """Map-makers also leave a variance of 0 where they saw nothing."""
+        """Flag the pixels where the noise is unknown, or is 0 although elsewhere it is not.
+
+        Map-makers also leave a variance of 0 where they saw nothing.
+        """
         variance = np.asarray(self.covariance.get("TT" if part == "T" else "QQ", 0.0))
         return self.unknown(part) | ((variance == 0) & team.any(variance > 0))
 
+    def _depth_factor(self, grid: Grid, component: str, inside: Flags) -> float:
+        """Return the factor on a variance over hits that puts its stated depth at `depth_at`."""
+        values, stated = self.covariance[component], self.mean_variance[component]
+        team, share = grid.team, grid.shares()
+        areas = (share * inside)[inside]
+        if self.depth_at == "rms":
+            return stated / (mean(team, np.asarray(values * share**2)[inside]) / mean(team, areas))
+        density = np.asarray(stated / values / share)[inside]  # hits in a pixel of mean area
+        if self.depth_at == "most_hits":
+            return team.max(density)
+        return total(team, density * areas) / total(team, areas)
+
     def finish(self, grid: Grid, support: Support, reach: Support, name: str) -> Noise:
-        """It is 0 beyond the `support`, but for the pixels that a filter can `reach`."""
-        team = grid.team
-        kept = {part: inside | reach.get(part, False) for part, inside in support.items()}
-        for part, used in support.items():
-            bad = team.count(self.unknown(part) & used)
+        """Return the noise model of the map `name`, once its masks are settled.
+
+        It is 0 beyond the `support`, but for the pixels that a filter can `reach`.
+        """
+        kept = {}
+        for part, inside in support.items():
+            bad = grid.team.count(self.unknown(part) & inside)
             refuse_bad_pixels(bad, f"{self.label} has no valid value", name)
-        result, share = dict[str, RealMap | float](), grid.shares()
+            kept[part] = (inside | reach.get(part, False)) & ~self.unknown(part)
+        components = dict(self.covariance)
         for component, values in self.covariance.items():
-            inside = support.get(part := "T" if component == "TT" else "P")
-            if inside is None or not isinstance(values, np.ndarray):
-                result[component] = 0.0 if inside is None else values
-                continue
-            result[component] = np.where(kept[part] & ~self.unknown(part), values, 0)
-            if component in self.mean_variance and self.depth_at != "rms":
-                density = (self.mean_variance[component] / values / share)[inside]
-                areas = (share * inside)[inside]
-                average = total(team, density * areas) / total(team, areas)
-                result[component] *= average if self.depth_at == "mean_hits" else team.max(density)
-            elif component in self.mean_variance:
-                level, area = (mean(team, v[inside]) for v in (values * share**2, share * inside))
-                result[component] *= self.mean_variance[component] / (level / area)
-        if "QQ" in result:
-            result.setdefault("UU", result["QQ"])
-        if "T" in support and "P" in support:
-            for component in result.keys() & {"TQ", "TU"}:
-                result[component] = np.where(kept["T"] & ~self.unknown("T"), result[component], 0)
-        covariance = PixelCovariance(result, team)
-        if team.any(first_invalid(covariance.matrix(), slack=1e-4) is not None):
+            part = "T" if component == "TT" else "P"
+            if part not in support:
+                components[component] = 0.0
+            elif isinstance(values, np.ndarray):
+                known = kept[part] & kept["T"] if component in ("TQ", "TU") else kept[part]
+                components[component] = np.where(known, values, 0)
+                if component in self.mean_variance:
+                    components[component] *= self._depth_factor(grid, component, support[part])
+        if "QQ" in components:
+            components.setdefault("UU", components["QQ"])
+        covariance = PixelCovariance(components, grid.team)
+        if grid.team.any(first_invalid(covariance.matrix(), slack=1e-4) is not None):
             raise InputError(
                 f"{self.label} is not a covariance in every pixel: a variance is negative, or a "
                 "correlation is above 1. Check the order and the units of its `columns`."
@@ -92,71 +103,86 @@ class NoiseReading:
 
 
 def log_depths(key: str, grid: Grid, noise: Noise, support: Support) -> None:
-    """Of the white level, where it is uneven. The weighted depth is that at the mean hit count."""
+    """Log the depth of the white noise, in uK arcmin, if it is uneven.
+
+    The weighted depth is that at the mean hit count.
+    """
     part = "P" if "P" in support else "T"
     levels = np.broadcast_to(noise.covariance.variance(part) * grid.weights(), grid.size)
     levels = levels[support[part] & (levels > 0)] / ARCMIN**2
-    team = grid.team
-    if team.max(levels) > 1.001 * (deepest := team.min(levels)):
-        typical = median(team, levels), 1 / mean(team, 1 / levels), mean(team, levels)
+    deepest = grid.team.min(levels)
+    if grid.team.max(levels) > 1.001 * deepest:
         log.info(
             "%s: depth of %s in uK arcmin: deepest %.3g, median %.3g, weighted %.3g, rms %.3g",
-            key, "Q and U" if part == "P" else "T",
-            *np.sqrt([deepest, *typical]),
-        )  # fmt: skip
+            key,
+            "Q and U" if part == "P" else "T",
+            np.sqrt(deepest),
+            np.sqrt(median(grid.team, levels)),
+            np.sqrt(1 / mean(grid.team, 1 / levels)),
+            np.sqrt(mean(grid.team, levels)),
+        )
 
 
 def _inverse_hits(entry: MapInput, hits: Hits, key: str) -> RealMap:
-    reader, grid = entry.reader, entry.grid
+    """Return one over the hits on the grid, with NaN where there are none."""
     if hits.balloon is not None:
-        counts = balloon.hits(grid, **hits.balloon.model_dump())
+        counts = balloon.hits(entry.grid, **hits.balloon.model_dump())
     else:
         assert hits.file is not None
-        file = reader.open(hits.file, key, hits.ordering, "hits")
+        file = entry.reader.open(hits.file, key, hits.ordering, "hits")
         column = hits_column(file, hits.column)
-        reader.describe(file, [column])
-        content: Content = "hits of a converted map" if entry.shape.is_converted else "hits"
-        counts = reader.take(file, [column], grid, content)[0]
+        entry.reader.describe(file, [column])
+        counts = entry.reader.take(
+            file,
+            [column],
+            entry.grid,
+            content="hits of a converted map" if entry.shape.is_converted else "hits",
+        )[0]
     return 1 / np.where(counts > 0, counts, np.nan)
 
 
 def _read_covariance(entry: MapInput, settings: CovarianceFile, key: str) -> dict[str, RealMap]:
+    """Read the covariances of the map's Stokes parameters, in uK^2 and the COSMO convention."""
     reader, owner = entry.reader, entry.settings
     # What the map's keys say of its file also holds for that file's covariance columns.
     defaults = owner if settings.file == owner.file else MapSettings()
     file = reader.open(settings.file, key, settings.ordering or defaults.ordering, "covariance")
     columns = covariance_columns(file, settings.columns)
-    used = entry.shape.fields.replace("EB", "QU")
-    missing = [2 * letter for letter in used if 2 * letter not in columns]
-    if missing:
+    if missing := [2 * letter for letter in entry.shape.stokes if 2 * letter not in columns]:
         raise InputError(
             f"{file.label} has no column for {', '.join(missing)}. Name it in `{key}.columns`."
         )
-    columns = {n: c for n, c in columns.items() if set(n) <= set(used)}
+    columns = {name: c for name, c in columns.items() if set(name) <= set(entry.shape.stokes)}
     scales = unit_scales(file, list(columns.values()), settings.unit or defaults.unit, 2)
     entry.check_unit(file, settings.unit or defaults.unit)
-    convention = settings.convention or (
-        None if file.convention_card() and defaults is not owner else owner.convention
+    # The card of a separate file comes before the map's convention.
+    inherited = None if file.convention_card() and defaults is not owner else owner.convention
+    iau = is_iau(file, settings.convention or inherited)
+    reader.describe(
+        file,
+        list(columns.values()),
+        f"1 unit = {scales[0]:g} uK^2",
+        "IAU convention" if iau else "COSMO convention",
     )
-    iau = is_iau(file, convention)
-    signs = [-1 if iau and name in ("TU", "QU") else 1 for name in columns]
-    notes = f"1 unit = {scales[0]:g} uK^2", "IAU convention" if iau else "COSMO convention"
-    reader.describe(file, list(columns.values()), *notes)
-    scaled = [c.times(sign * scale) for c, sign, scale in zip(columns.values(), signs, scales)]
+    scaled = [columns[name].times(cosmo_sign(name, iau) * s) for name, s in zip(columns, scales)]
     return dict(zip(columns, reader.take(file, scaled, entry.grid, "covariance")))
 
 
-def _from_knees(knees: Knees | None, lmax: int) -> Spectra | None:
-    if knees is None:
-        return None
-    own = (knees.T, knees.P, knees.P)
-    return np.array([knee_spectrum(k.ell, k.alpha, lmax) if k else np.zeros(lmax + 1) for k in own])
+def _red_spectra(knees: Knees, lmax: int) -> Spectra:
+    """Return the red noise of T, E and B over the white level: (3, lmax + 1)."""
+    return np.array(
+        [
+            knee_spectrum(knee.ell, knee.alpha, lmax) if knee else np.zeros(lmax + 1)
+            for knee in (knees.T, knees.P, knees.P)
+        ]
+    )
 
 
 def _read_spectra(settings: SpectrumFile, key: str, fields: str, lmax: int) -> Spectra:
-    """N_l (3, l), with 0 for the fields that the map lacks."""
+    """Read N_l of T, E and B: (3, lmax + 1), with 0 for the fields that the map lacks."""
     read = read_noise_spectra(settings.file, key, settings.quantity, settings.unit)
-    label, spectra = f"{settings.file} (`{key}.file`)", np.zeros((3, lmax + 1))
+    label = f"{settings.file} (`{key}.file`)"
+    spectra = np.zeros((3, lmax + 1))
     for field in fields:
         if field not in read:
             raise InputError(f"{label} has no column for {2 * field}. Add one, or set `fields`.")
@@ -165,20 +191,20 @@ def _read_spectra(settings: SpectrumFile, key: str, fields: str, lmax: int) -> S
                 f"{label} ends at l = {len(read[field]) - 1}, but `lmax_signal` is {lmax}. Extend "
                 "it, or lower `lmax_signal`."
             )
-        spectra[FIELDS.index(field)] = own = read[field][: lmax + 1]
-        if own.min() < 0:
-            raise InputError(f"{label} is negative at l = {np.argmax(own < 0)}. Smooth it.")
+        spectra[FIELDS.index(field)] = power = read[field][: lmax + 1]
+        if power.min() < 0:
+            raise InputError(f"{label} is negative at l = {np.argmax(power < 0)}. Smooth it.")
     return spectra
 
 
 def _white_level(spectra: Spectra) -> float:
-    """What stands for white in these N_l: the least, unless a filter brings that near 0."""
+    """Return the white level of these N_l: the least, unless a filter brings that near 0."""
     present = spectra[spectra > 0]
     return float(max(present.min(), 0.01 * np.median(present))) if len(present) else 0.0
 
 
 def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
-    """`which` is the key under the map. None if it holds no model.
+    """Read a map's `noise` or `simulated_noise`, as `which` says. Return None if it has no model.
 
     For `from_splits` this is only one over the hits, at an arbitrary level.
     """
@@ -186,14 +212,12 @@ def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
     if settings is None or not settings.has_model:
         return None
     grid, key = entry.grid, f"maps.{entry.name}.{which}"
-    colour = _from_knees(settings.knee, lmax)
-    if settings.covariance is not None:
-        key = f"{key}.covariance"
-        read = _read_covariance(entry, settings.covariance, key)
-        return NoiseReading(read, {}, f"{settings.covariance.file} (`{key}`)", colour=colour)
-    if settings.ivar is not None:
-        read = read_weights(entry, settings.ivar, f"{key}.ivar")
-        return NoiseReading(read, {}, f"{settings.ivar.file} (`{key}.ivar`)", colour=colour)
+    colour = _red_spectra(settings.knee, lmax) if settings.knee else None
+    for kind, read in (("covariance", _read_covariance), ("ivar", read_weights)):
+        if section := getattr(settings, kind):
+            label = f"{section.file} (`{key}.{kind}`)"
+            return NoiseReading(read(entry, section, f"{key}.{kind}"), {}, label, colour=colour)
+
     given = settings.uK_arcmin or settings.uK_per_hit
     levels = [given.T, given.P] if given else [1.0, 1.0]
     if settings.spectrum is not None:
@@ -201,22 +225,33 @@ def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
         white = np.array([_white_level(spectra[0]), _white_level(spectra[1:])])
         levels = list(np.sqrt(white) / ARCMIN)
         colour = spectra / np.maximum(white, 1e-300)[[0, 1, 1], None]
-    polarisation = "polarisation_hits" if settings.polarisation_hits else "hits"
-    shapes = {
-        name: _inverse_hits(entry, hits, f"{key}.{name}")
-        for name in ("hits", "polarisation_hits")
-        if (hits := getattr(settings, name))
-    }
-    covariance, mean_variance = {}, dict[str, float]()
-    for component, level, name in zip(("TT", "QQ"), levels, ("hits", polarisation)):
-        if settings.uK_per_hit:
+
+    inverse_hits = {}
+    if settings.hits:
+        inverse_hits = dict.fromkeys(
+            ("TT", "QQ"), _inverse_hits(entry, settings.hits, f"{key}.hits")
+        )
+    if settings.polarisation_hits:
+        inverse_hits["QQ"] = _inverse_hits(
+            entry, settings.polarisation_hits, f"{key}.polarisation_hits"
+        )
+    covariance, mean_variance = {}, {}
+    for component, level in zip(("TT", "QQ"), levels):
+        if settings.uK_per_hit:  # without hits, each pixel of the map's own file has one
             even = grid.sphere.size / entry.shape.sphere.size
-            covariance[component] = level**2 * shapes.get(name, even)
-        elif name not in shapes:
+            covariance[component] = level**2 * inverse_hits.get(component, even)
+        elif component not in inverse_hits:
             covariance[component] = level**2 * (ARCMIN**2 / grid.weights())
         else:
             variance = level**2 * (ARCMIN**2 / grid.sphere.mean_weight)
-            covariance[component] = variance * shapes[name]
-            mean_variance |= {component: variance} if variance and not settings.from_splits else {}
-    label, has_white = f"`{key}.hits`", settings.spectrum is None
-    return NoiseReading(covariance, mean_variance, label, settings.depth_at, colour, has_white)
+            covariance[component] = variance * inverse_hits[component]
+            if variance and not settings.from_splits:
+                mean_variance[component] = variance
+    return NoiseReading(
+        covariance,
+        mean_variance,
+        label=f"`{key}.hits`",
+        depth_at=settings.depth_at,
+        colour=colour,
+        has_white=settings.spectrum is None,
+    )

@@ -26,7 +26,11 @@ COMPONENTS = {"T": ("TT",), "P": ("QQ", "UU")}
 def _measure(
     config: Config, grid: Grid, bands: Bands, group: str, entries: Sequence[SurveyMap], part: str
 ) -> tuple[SplitSpectrum, list[RealMap]]:
-    """The spectrum at the weighted depth, and each split's variance for a unit of it."""
+    """Measure the noise of a group's splits in "T" or "P", on the pixels that they share.
+
+    Return its spectrum at the weighted depth, and each split's pixel variance for a unit of that
+    spectrum.
+    """
     common = np.all([entry.support[part] for entry in entries], axis=0)
     team = grid.team
     if (count := team.count(common)) < FEWEST_PIXELS:
@@ -37,9 +41,11 @@ def _measure(
     whole = whole_grid(grid)  # which the lead works on alone
     inside = Mask(whole.subset(gathered(team, common)))
     splits = [gathered(team, e.observed.parts[part] * common) for e in entries if e.observed]
-    settings = [config.maps[entry.channel.name].noise for entry in entries]
+
+    # The pattern of the noise on the sky comes from the hits, or else from the splits themselves.
     has_hits = all(
-        own and (own.hits or (part == "P" and own.polarisation_hits)) for own in settings
+        noise and (noise.hits or (part == "P" and noise.polarisation_hits))
+        for noise in (config.maps[entry.channel.name].noise for entry in entries)
     )
     if has_hits:
         variances = [e.channel.noise.covariance.variance(part) for e in entries if e.channel.noise]
@@ -50,14 +56,16 @@ def _measure(
         variance * grid.weights() * e.support[part] for variance, e in zip(variances, entries)
     ]
     weighted = np.array([1 / mean(team, 1 / level[common]) for level in levels])
-    patterns = [level / own for level, own in zip(levels, weighted)]
-    beams = np.array(
-        [entry.channel.response.smoothing[FIELDS_OF_PART[part].stop - 1] for entry in entries]
+    patterns = [level / typical for level, typical in zip(levels, weighted)]
+
+    smoothing = np.array(
+        [entry.channel.response.smoothing[FIELDS_OF_PART[part]][-1] for entry in entries]
     )
-    lmax = min(max(3 * bands.top // 2, 20), beams.shape[1] - 1, grid.sphere.band_limit)
-    shared = gathered(team, np.where(common, sum(patterns) / len(patterns), 1))
-    setting = whole, inside, shared, splits, beams, lmax
-    spectrum = team.from_lead(split_spectrum(*setting) if team.leads else None)
+    lmax = min(max(3 * bands.top // 2, 20), smoothing.shape[1] - 1, grid.sphere.band_limit)
+    mean_pattern = gathered(team, np.where(common, sum(patterns) / len(patterns), 1))
+    spectrum = team.from_lead(
+        split_spectrum(whole, inside, mean_pattern, splits, smoothing, lmax) if team.leads else None
+    )
     if spectrum is None:
         raise InputError(
             f"the splits of `{group}` do not differ in {part}, so `noise: from_splits` has no "
@@ -71,7 +79,10 @@ def _measure(
 def measure_noise(
     config: Config, grid: Grid, bands: Bands, maps: dict[str, SurveyMap]
 ) -> dict[str, Mapping[str, SplitSpectrum]]:
-    """Changes `maps`, and returns what each group measured, for "T" and "P"."""
+    """Measure the noise of the groups that ask for it, and put the models into `maps`.
+
+    Return the spectra that each group gave, for "T" and "P".
+    """
     measured: dict[str, Mapping[str, SplitSpectrum]] = {}
     for group, members in config.measuring_noise.items():
         entries = [maps[name] for name in members]
@@ -80,20 +91,18 @@ def measure_noise(
         }
         measured[group] = {part: spectrum for part, (spectrum, _) in found.items()}
         for index, (name, entry) in enumerate(zip(members, entries)):
-            colour, components = (
-                np.zeros(entry.channel.response.smoothing.shape),
-                dict[str, RealMap](),
-            )
+            colour = np.zeros(entry.channel.response.smoothing.shape)
+            components: dict[str, RealMap] = {}
             for part, (spectrum, variances) in found.items():
                 white = spectrum.smooth[2:].min()
                 colour[FIELDS_OF_PART[part], 2:] = spectrum.smooth[2:] / white - 1
                 variance = white * spectrum.levels[index] * variances[index]
                 components |= dict.fromkeys(COMPONENTS[part], variance)
             model = ColouredNoise(grid, PixelCovariance(components, grid.team), colour)
-            channel, drawn = (
-                replace(own, noise=model, noise_enters="after")
-                for own in (entry.channel, entry.simulated)
+            draws_other = config.maps[name].simulated_noise is not None
+            maps[name] = replace(
+                entry,
+                channel=replace(entry.channel, noise=model),
+                simulated=entry.simulated if draws_other else replace(entry.simulated, noise=model),
             )
-            drawn = entry.simulated if config.maps[name].simulated_noise else drawn
-            maps[name] = replace(entry, channel=channel, simulated=drawn)
     return measured

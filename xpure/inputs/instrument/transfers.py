@@ -12,28 +12,31 @@ import numpy as np
 from xpure.arrays import Reals
 from xpure.config.filters import FilterSettings, FilterSimulations
 from xpure.config.schema import Config
-from xpure.config.values import suggest
 from xpure.digest import digest
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.formats.tables.bins_file import read_edges
 from xpure.formats.tables.transfer_file import read_transfer
-from xpure.inputs.maps.simulations import OwnMaps, OwnMapsOf, matching, numbers_in
+from xpure.inputs.maps.simulations import MapReading, OwnMaps, matching, numbers_in
 from xpure.names import CROSS_SPECTRA
 from xpure.records.survey import SurveyMap, Trials
 from xpure.sources import InMemory, Source, StokesSource, map_dimensions
 
 log = logging.getLogger(__name__)
 
+# The order of the spectra when their two maps change places.
 SWAPPED = [CROSS_SPECTRA.index(name[::-1]) for name in CROSS_SPECTRA]
-MAKE_THEM = "`xpure filter-inputs` writes suitable maps"
 
 
 def _in_bands(source: Source, key: str, bins: Source | None, bands: Bands) -> Reals:
-    """For each solved band. A guard takes the file's band at its middle, or the nearest."""
-    matrix, label = read_transfer(source, key), f"{source} (`{key}`)"
+    """Read a transfer function for the solved bands: (spectrum, spectrum, band).
+
+    `bins` is the binning that the file was made for, if not the run's. A guard band takes the
+    file's band at its middle, or the nearest.
+    """
+    matrix = read_transfer(source, key)
     ours = [*bands.ell_min, bands.ell_max[-1] + 1]
-    bins_key = f"`{key.partition('.filter.')[0]}.filter.bins`"
+    label, bins_key = f"{source} (`{key}`)", f"`{key.partition('.filter.')[0]}.filter.bins`"
     edges = [max(edge, 2) for edge in read_edges(bins, bins_key)] if bins else ours
     if matrix.shape[2] != len(edges) - 1:
         raise InputError(
@@ -47,9 +50,7 @@ def _in_bands(source: Source, key: str, bins: Source | None, bands: Bands) -> Re
             "that file, or a run of its edges."
         )
     middles = (np.array(bands.edges[:-1]) + bands.edges[1:]) // 2
-    chosen = matrix[
-        ..., (np.searchsorted(edges, middles, side="right") - 1).clip(0, len(edges) - 2)
-    ]
+    chosen = matrix[..., np.searchsorted(edges[1:-1], middles, side="right")]
     if len(bad := np.flatnonzero(~np.isfinite(chosen).all(axis=(0, 1)))):
         raise InputError(
             f"{label} is NaN or infinite for l = {bands.edges[bad[0]]} to "
@@ -60,25 +61,25 @@ def _in_bands(source: Source, key: str, bins: Source | None, bands: Bands) -> Re
 
 
 def _file_for(config: Config, name: str, other: str) -> tuple[Source, str, FilterSettings] | None:
-    """The file that one map's filter names for its spectra with another."""
-    own, theirs, key = config.maps[name].filter, config.maps[other].filter, f"maps.{name}.filter"
-    if own is None or own.transfer is None:
+    """Return the file that a map's filter names for its spectra with another, if any.
+
+    It comes with its key and the filter's settings.
+    """
+    settings, theirs = config.maps[name].filter, config.maps[other].filter
+    if settings is None or settings.transfer is None:
         return None
-    known = [*config.maps, *config.splits]
-    if unknown := [word for word in own.cross or () if word not in known]:
-        raise InputError(
-            f"`{key}.cross` has `{unknown[0]}`, which is no map. {suggest(unknown[0], known)}"
-        )
-    for word in (other, *config.groups_of(other)) if other != name else ():
-        if own.cross and word in own.cross:
-            return own.cross[word], f"{key}.cross.{word}", own
-    is_same = theirs is not None and theirs.transfer == own.transfer
-    return (own.transfer, f"{key}.transfer", own) if is_same else None
+    key, cross = f"maps.{name}.filter", settings.cross or {}
+    listed = config.listed_as(other, cross, f"{key}.cross")
+    if listed and other != name:
+        return cross[listed], f"{key}.cross.{listed}", settings
+    is_same = theirs is not None and theirs.transfer == settings.transfer
+    return (settings.transfer, f"{key}.transfer", settings) if is_same else None
 
 
 def read_transfers(config: Config, bands: Bands) -> dict[tuple[int, int], Reals]:
-    """By the numbers of two maps, in both orders."""
-    transfers, read = {}, dict[object, Reals]()
+    """Read the transfer function of each pair of maps, by their numbers and in both orders."""
+    transfers = {}
+    read: dict[object, Reals] = {}
     for (i, a), (j, b) in product(enumerate(config.maps), repeat=2):
         there, back = _file_for(config, a, b), _file_for(config, b, a)
         if found := there or back:
@@ -88,7 +89,7 @@ def read_transfers(config: Config, bands: Bands) -> dict[tuple[int, int], Reals]
                 log.info("%s: %s", key, source)
             matrix = read[source, settings.bins]
             transfers[i, j] = matrix if there else matrix[np.ix_(SWAPPED, SWAPPED)]
-        elif (own := config.maps[a].filter) and own.transfer:
+        elif (unmatched := config.maps[a].filter) and unmatched.transfer:
             raise InputError(
                 f"`maps.{a}` and `maps.{b}` are filtered differently, so their cross-spectra need "
                 f"a transfer file of their own. Give it in `maps.{a}.filter.cross: {{{b}: FILE}}`."
@@ -102,10 +103,10 @@ def read_transfers(config: Config, bands: Bands) -> dict[tuple[int, int], Reals]
 
 
 def _numbered(pattern: StokesSource, key: str) -> dict[tuple[int, ...], list[StokesSource]]:
-    """Files with the same numbers in their names are a set. Each array is one."""
+    """Sort files into sets, by the numbers in their names. Each array is a set of its own."""
     if isinstance(pattern, InMemory):
-        listed = (own if map_dimensions(own, 0) == 3 else [own] for own in pattern.values)
-        return {(n,): list(map(InMemory, own)) for n, own in enumerate(listed)}
+        listed = (maps if map_dimensions(maps, 0) == 3 else [maps] for maps in pattern.values)
+        return {(n,): list(map(InMemory, maps)) for n, maps in enumerate(listed)}
     if isinstance(pattern, Path):  # SOOPERCOOL's {pure_type} and {id_sim:04d} are wildcards too
         pattern = Path(re.sub(r"\{(pure_type|id_sim)[^}]*\}", "*", str(pattern)))
     sets: dict[tuple[int, ...], list[StokesSource]] = {}
@@ -115,34 +116,39 @@ def _numbered(pattern: StokesSource, key: str) -> dict[tuple[int, ...], list[Sto
 
 
 def _kinds(sources: Sequence[StokesSource]) -> str:
+    """Return the pure fields that the files are named after: "TEB" for pureT, pureE, pureB."""
     return "".join(x for source in sources for x in re.findall("pure([TEB])", str(source))[-1:])
 
 
 def _paired(settings: FilterSimulations, key: str, spectra: int) -> list[list[list[StokesSource]]]:
-    """The sets of inputs, and those of outputs."""
-    before, after = (
-        _numbered(getattr(settings, own), f"{key}.{own}") for own in ("input", "output")
-    )
+    """Return the sets of a filter's inputs, and the sets of its outputs that match them.
+
+    They must be enough to settle a transfer function between this many `spectra`.
+    """
+    before = _numbered(settings.input, f"{key}.input")
+    after = _numbered(settings.output, f"{key}.output")
     first = next(iter(before.values()), [])
     for number in sorted(before.keys() | after.keys()):
-        both = before.get(number, []), after.get(number, [])
-        kinds = set(map(_kinds, (first, *both))) - {""}
-        if any(len(own) != len(first) for own in both) or len(kinds) > 1:
+        inputs, outputs = before.get(number, []), after.get(number, [])
+        kinds = {_kinds(first), _kinds(inputs), _kinds(outputs)} - {""}
+        if not len(first) == len(inputs) == len(outputs) or len(kinds) > 1:
             raise InputError(
-                f"the files of `{key}` do not match: {(both[0] + both[1])[0]} is in a set of "
-                f"{len(both[0])} input(s) and {len(both[1])} output(s), where each needs "
+                f"the files of `{key}` do not match: {(inputs + outputs)[0]} is in a set of "
+                f"{len(inputs)} input(s) and {len(outputs)} output(s), where each needs "
                 f"{len(first)} of the same kinds. Give every input its output, with the same "
                 "numbers where the patterns have *."
             )
     if len(before) < max(2, 2 * spectra / max(len(first), 1) ** 2) or len(first) > 3:
         raise InputError(
             f"`{key}` has {len(before)} set(s) of {len(first)} map(s) with the same numbers, which "
-            f"cannot settle the transfer. Give 2 or more sets of pure T, E and B; {MAKE_THEM}."
+            "cannot settle the transfer. Give 2 or more sets of pure T, E and B; "
+            "`xpure filter-inputs` writes suitable maps."
         )
     return [list(before.values()), list(after.values())]
 
 
-def read_trials(config: Config, readings: Mapping[str, OwnMapsOf]) -> Trials | None:
+def read_trials(config: Config, readings: Mapping[str, MapReading]) -> Trials | None:
+    """Open the skies before and after the user's own filters, if any map has them."""
     tried = {
         n: m.filter.simulations for n, m in config.maps.items() if m.filter and m.filter.simulations
     }
@@ -154,12 +160,13 @@ def read_trials(config: Config, readings: Mapping[str, OwnMapsOf]) -> Trials | N
             f"`maps.{first}` and `maps.{odd[0]}` differ in `filter.simulations.input`, but their "
             "cross-spectra need the same skies through both filters. Give them the same inputs."
         )
-    spectra = max(len(own.owner.shape.fields) for own in readings.values()) ** 2
+    spectra = max(len(reading.owner.shape.fields) for reading in readings.values()) ** 2
     inputs, outputs = [], []
     for name, reading in readings.items():
         key = f"maps.{name if name in tried else first}.filter.simulations"
         before, after = _paired(tried.get(name, tried[first]), key, spectra)
-        reading = reading._replace(step=reading.step.always())
+        # These skies have not been through a filter that has an operator, whatever `apply` says.
+        reading = reading._replace(map_filter=replace(reading.map_filter, is_applied=True))
         inputs.append(OwnMaps(f"{key}.input", [*chain(*before)], reading))
         outputs.append(
             OwnMaps(f"{key}.output", [*chain(*after)], reading) if name in tried else inputs[-1]
@@ -174,20 +181,18 @@ def with_filter_keys(
     transfers: Mapping[tuple[int, int], Reals],
     trials: Trials | None,
 ) -> dict[str, SurveyMap]:
-    """Maps stay alike only if these filters treat them so."""
+    """Return the maps, each with a hash of its filter if that has no operator.
+
+    Maps then count as alike only if these filters treat them alike.
+    """
     result = dict(maps)
     for index, (name, settings) in enumerate(config.maps.items()):
-        own = [transfers.get((index, other)) for other in range(len(maps))]
+        matrices = [transfers.get((index, other)) for other in range(len(maps))]
         if trials and settings.filter and settings.filter.simulations:
-            files = trials.inputs[index].stamps, trials.outputs[index].stamps
-            result[name] = replace(
-                maps[name], filter_key=digest(own, files, _first_alike(config, name))
-            )
-        elif any(matrix is not None for matrix in own):
-            result[name] = replace(maps[name], filter_key=digest(own))
+            stamps = trials.inputs[index].stamps, trials.outputs[index].stamps
+            # Files in two folders can agree in name, size and time, so this name enters too.
+            first_alike = next(n for n, m in config.maps.items() if m.filter == settings.filter)
+            result[name] = replace(maps[name], filter_key=digest(matrices, stamps, first_alike))
+        elif any(matrix is not None for matrix in matrices):
+            result[name] = replace(maps[name], filter_key=digest(matrices))
     return result
-
-
-def _first_alike(config: Config, name: str) -> str:
-    """The first map with this filter. Files in two folders can agree in name, size and time."""
-    return next(n for n, own in config.maps.items() if own.filter == config.maps[name].filter)

@@ -5,10 +5,10 @@ import numpy as np
 from xpure.arrays import RealMap
 from xpure.config.noise import CovarianceFile
 from xpure.errors import InputError
-from xpure.formats.maps.map_columns import is_iau, weight_columns
+from xpure.formats.maps.map_columns import is_iau, unit_scales, weight_columns
 from xpure.formats.maps.map_file import Column, MapFile
 from xpure.formats.units import given_scale, inverted, is_stated, parse_unit
-from xpure.inputs.maps.map_input import MapInput
+from xpure.inputs.maps.map_input import MapInput, cosmo_sign
 from xpure.sphere.grids.grid import pixel_chunks
 from xpure.sphere.stokes import COMPONENTS
 
@@ -16,7 +16,7 @@ SINGULAR = 1e-9  # the determinant of a pixel's correlations, under which it cou
 
 
 def _scale(entry: MapInput, file: MapFile, column: Column, given: str | None) -> float:
-    """The uK of the temperature unit that the file is an inverse square of."""
+    """Return the uK in the unit of temperature that the file's weights are inverse squares of."""
     key = f"{file.key}.unit"
     if given is not None:
         return given_scale(inverted(given), key)
@@ -29,19 +29,18 @@ def _scale(entry: MapInput, file: MapFile, column: Column, given: str | None) ->
         if inverted(column.unit) == column.unit:
             raise InputError(f"{file.label} is in {column.unit!r}. Give it as `noise.covariance`.")
         return parsed[0]
-    if entry.settings.file is not None:
-        maps, (scaled, *_) = entry.open(entry.settings.file)
-        return scaled.scale / maps.columns[maps.names.index(scaled.name)].scale
-    if file.default_unit is None:
-        raise InputError(f"{file.label} does not state its unit. Set `{key}` to K, mK or uK.")
-    return 1.0
+    if entry.settings.file is not None:  # weights without a unit go with that of their map
+        map_file, (in_uK, *_) = entry.open(entry.settings.file)
+        return in_uK.scale / map_file.columns[map_file.names.index(in_uK.name)].scale
+    return unit_scales(file, [column], None, 1)[0]
 
 
 def _inverse(weights: dict[str, RealMap]) -> dict[str, RealMap]:
-    """Of the 3 x 3 matrix in each pixel, by its cofactors. NaN where it is singular."""
+    """Invert the 3 x 3 matrix in each pixel, by its cofactors. It is NaN where singular."""
     size = len(weights["TT"])
     result: dict[str, RealMap] = {name: np.empty(size) for name in COMPONENTS}
     for part in pixel_chunks(size):
+        # The matrix is [[a, d, e], [d, b, f], [e, f, c]].
         a, d, e, b, f, c = (weights[name][part] for name in COMPONENTS)
         cofactors = (
             b * c - f * f, e * f - c * d, d * f - b * e, a * c - e * e, d * e - a * f, a * b - d * d
@@ -54,9 +53,11 @@ def _inverse(weights: dict[str, RealMap]) -> dict[str, RealMap]:
 
 
 def read_weights(entry: MapInput, settings: CovarianceFile, key: str) -> dict[str, RealMap]:
-    """In uK^2, with NaN where nothing was observed. A lone plane is T's, and twice Q's and U's."""
-    reader, owner = entry.reader, entry.settings
-    file = reader.open(settings.file, key, settings.ordering, "weight")
+    """Read weights as covariances in uK^2, by component, with NaN where nothing was observed.
+
+    A lone plane is the weight of T, and twice that of Q and of U.
+    """
+    file = entry.reader.open(settings.file, key, settings.ordering, "weight")
     columns = weight_columns(file, settings.columns)
     if set(columns) not in ({"TT"}, {"TT", "QQ", "UU"}, set(COMPONENTS)):
         raise InputError(
@@ -64,16 +65,22 @@ def read_weights(entry: MapInput, settings: CovarianceFile, key: str) -> dict[st
         )
     columns = {name: columns[name] for name in COMPONENTS if name in columns}
     scale = _scale(entry, file, columns["TT"], settings.unit)
-    convention = settings.convention or (None if file.convention_card() else owner.convention)
+    convention = settings.convention or (
+        None if file.convention_card() else entry.settings.convention
+    )
     iau = "QU" in columns and is_iau(file, convention)
     meaning = {1: "Q and U have half of it", 3: "uncorrelated", 6: "IAU" if iau else "COSMO"}
-    notes = f"1 unit = {scale**-2:g} / uK^2", meaning[len(columns)]
-    reader.describe(file, list(columns.values()), *notes)
-    scaled = [c.times((-1) ** (iau and n in ("TU", "QU")) / scale**2) for n, c in columns.items()]
-    weights = dict(zip(columns, reader.take(file, scaled, entry.grid, "weight")))
+    entry.reader.describe(
+        file, list(columns.values()), f"1 unit = {scale**-2:g} / uK^2", meaning[len(columns)]
+    )
+    scaled = [column.times(cosmo_sign(name, iau) / scale**2) for name, column in columns.items()]
+    weights = dict(zip(columns, entry.reader.take(file, scaled, entry.grid, "weight")))
     if len(weights) == len(COMPONENTS):
-        used = entry.shape.fields.replace("EB", "QU")
-        return {name: own for name, own in _inverse(weights).items() if set(name) <= set(used)}
+        return {
+            name: values
+            for name, values in _inverse(weights).items()
+            if set(name) <= set(entry.shape.stokes)
+        }
     if len(weights) == 1:
         weights["QQ"] = weights["TT"] / 2
-    return {name: 1 / np.where(own > 0, own, np.nan) for name, own in weights.items()}
+    return {name: 1 / np.where(values > 0, values, np.nan) for name, values in weights.items()}

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from xpure.config.schema import Config, FilesWindow, OptimalWindow
 from xpure.errors import InputError
 from xpure.estimator.design import WindowSet
 from xpure.formats.maps.matrix_file import MatrixRows
-from xpure.inputs.instrument.matrices import MatrixReader
+from xpure.inputs.instrument.matrices import matrix_rows
 from xpure.inputs.maps.map_input import MapShape
 from xpure.inputs.maps.masks import build_mask, read_scalar
 from xpure.inputs.maps.reader import MapReader
@@ -29,15 +29,8 @@ log = logging.getLogger(__name__)
 SetFiles = tuple[Source, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class GivenWindows:
-    """The sets of a `files` window, on the grid. `order` lists them as the config does."""
-
-    sets: Mapping[SetFiles, WindowSet]
-    order: list[SetFiles]
-
-
 def support_of(masks: Mapping[str, Mask], grid: Grid) -> Support:
+    """Flag the pixels of the grid that any of these masks, by role, holds for "T" and for "P"."""
     support: dict[str, Flags] = {}
     for role, mask in masks.items():
         inside = support.setdefault(part_of_role(role), np.zeros(grid.size, bool))
@@ -47,34 +40,30 @@ def support_of(masks: Mapping[str, Mask], grid: Grid) -> Support:
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """Of one map, by role. The mask of a window from files is where that is not 0.
+    """The masks of one map, by the roles of its windows.
 
-    `cores` are the masks above their thresholds: the pixels that count where weights cannot.
-    A filter may reach further: it is fitted over `filter_mask`, or is a `matrix`.
+    The mask of a window from files is where that is not 0, and `given` holds the sets of all such
+    windows. `cores` are the masks above their thresholds: the pixels that count where weights
+    cannot. A filter may reach further: it is fitted over `filter_mask`, or is a `matrix`.
     """
 
     masks: Mapping[str, Mask]
     cores: Mapping[str, Mask]
-    given: Mapping[str, GivenWindows]
+    given: Mapping[FilesWindow, list[WindowSet]]
     filter_mask: Mask | None = None
     matrix: MatrixRows | None = None
 
-    def without(
-        self, bad: list[tuple[str, Flags]], grid: Grid, config: Config, name: str
-    ) -> "Footprint":
-        """`bad` marks pixels of the grid, each for "T" or for "P"."""
+    def without(self, bad: Support, grid: Grid, config: Config, name: str) -> "Footprint":
+        """Return the footprint without the `bad` pixels of T and of P, which mark the grid."""
         masks = dict(self.masks)
         for role, mask in self.masks.items():
-            own = [flags for part, flags in bad if part == part_of_role(role)]
-            lost = reduce(np.logical_or, own, np.zeros(grid.size, bool))[
-                grid.places(mask.grid.pixels)
-            ]
+            key, window = config.window(name, role)
+            lost = bad[part_of_role(role)][grid.places(mask.grid.pixels)]
             count = grid.team.count(lost)
-            if count == mask.grid.total or (count and role in self.given):
+            if count == mask.grid.total or (count and isinstance(window, FilesWindow)):
                 raise InputError(
-                    f"`maps.{name}` has {count} bad pixels under "
-                    f"`{config.window(name, role)[0]}`, which cannot lose them. Check the map, and "
-                    "make the window 0 there."
+                    f"`maps.{name}` has {count} bad pixels under `{key}`, which cannot lose them. "
+                    "Check the map, and make the window 0 there."
                 )
             if count:
                 log.info("maps.%s: %d bad pixels leave the %s mask", name, count, role)
@@ -83,12 +72,14 @@ class Footprint:
 
 
 def _set_files(window: FilesWindow) -> list[SetFiles]:
-    return list(zip(*(files for files in (window.spin0, window.spin1, window.spin2) if files)))
+    """Return the files of each window set, in the config's order."""
+    return list(zip(*filter(None, (window.spin0, window.spin1, window.spin2))))
 
 
 def _read_set(
     reader: MapReader, files: SetFiles, window: FilesWindow, key: str
 ) -> list[tuple[Grid, Map]]:
+    """Read W0, and the complex W1 and W2 if given, each with the grid where it is not 0."""
     terms: list[tuple[Grid, Map]] = [
         read_scalar(reader, files[0], key, window.column, window.ordering)
     ]
@@ -107,7 +98,19 @@ def _read_set(
     return terms
 
 
+def _on_grid(
+    grid: Grid, window: FilesWindow, read: Mapping[SetFiles, list[tuple[Grid, Map]]]
+) -> list[WindowSet]:
+    """Return the window sets that were read, on the run's grid and in the config's order."""
+    sets = {
+        files: WindowSet.on(grid, (grid.embed(inside.pixels, values) for inside, values in terms))
+        for files, terms in read.items()
+    }
+    return [sets[files] for files in _set_files(window)]
+
+
 def _core(mask: Mask, threshold: float, key: str) -> Mask:
+    """Return the mask above `threshold` times its peak, and log what that leaves out."""
     core = mask.above(threshold)
     if mask.weights is not None:
         log.info(
@@ -119,7 +122,10 @@ def _core(mask: Mask, threshold: float, key: str) -> Mask:
 
 
 def _inner(mask: Mask) -> Mask:
-    """An optimised window is sharp at its edge, where a conversion is not exact."""
+    """Return the mask without its edge, for the optimised windows of a converted map.
+
+    An optimised window is sharp at its edge, where a conversion is not exact.
+    """
     inner = mask.inner()
     if not inner.grid.total:
         raise InputError(
@@ -135,55 +141,59 @@ def _inner(mask: Mask) -> Mask:
 def read_footprints(
     config: Config, reader: MapReader, shapes: Mapping[str, MapShape]
 ) -> tuple[Grid, dict[str, Footprint]]:
-    """The run's grid, which holds all masks. What several maps or roles name is read once."""
+    """Return the run's grid, which holds all masks, and the footprint of each map.
+
+    What several maps or roles name is read once.
+    """
     built: dict[object, tuple[Mask, Mask]] = {}
     read: dict[FilesWindow, dict[SetFiles, list[tuple[Grid, Map]]]] = {}
-    masks: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
-    cores: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
-    inner, matrices = cache(_inner), MatrixReader(config)
+    inner = cache(_inner)
 
     def mask_and_core(key: str, settings: MaskSettings, shape: MapShape) -> tuple[Mask, Mask]:
-        if (same := (settings, settings.has_shape or shape.box)) not in built:
+        # A mask without a shape of its own is the map's image, so it differs with that.
+        identity = settings, None if settings.has_shape else shape.box
+        if identity not in built:
             mask = build_mask(reader, settings, key, shape.box)
-            built[same] = mask, _core(mask, settings.threshold, key)
-        return built[same]
+            built[identity] = mask, _core(mask, settings.threshold, key)
+        return built[identity]
 
-    for name, shape in shapes.items():
-        for role in config.roles(name, shape.fields):
-            key, window = config.window(name, role)
-            if isinstance(window, FilesWindow) and window not in built:
+    def under_window(name: str, role: str) -> tuple[Mask, Mask]:
+        """Return the mask that one window of a map covers, and its core."""
+        key, window = config.window(name, role)
+        if isinstance(window, FilesWindow):
+            if window not in read:
                 read[window] = {
-                    f: _read_set(reader, f, window, key) for f in dict.fromkeys(_set_files(window))
+                    files: _read_set(reader, files, window, key)
+                    for files in dict.fromkeys(_set_files(window))
                 }
                 mask = Mask(Grid.union(g for terms in read[window].values() for g, _ in terms))
                 built[window] = mask, mask
-            masks[name][role], core = built.get(window) or mask_and_core(
-                *config.mask_of(name, role), shape
-            )
-            cores[name][role] = core
-            if isinstance(window, OptimalWindow):
-                masks[name][role] = inner(core) if shape.is_converted else core
-            elif shape.is_converted:  # the map is known only where it was fitted
-                masks[name][role] = core
-    filtered = {
-        name: mask_and_core(*keys, shape)[0]
-        for name, shape in shapes.items()
-        if (keys := config.filter_mask(name))
-    }
-    rows = {name: matrices.rows(name, shape, masks[name]) for name, shape in shapes.items()}
-    grids = [m.grid for own in (*masks.values(), *cores.values(), filtered) for m in own.values()]
-    grid = Grid.union(grids + [own.grid for own in rows.values() if own])
+            return built[window]
+        mask, core = mask_and_core(*config.mask_of(name, role), shapes[name])
+        # A converted map is known only in the core, where it was fitted.
+        if isinstance(window, OptimalWindow):
+            return (inner(core) if shapes[name].is_converted else core), core
+        return (core if shapes[name].is_converted else mask), core
 
-    given: dict[object, GivenWindows] = {}
-    for files_window, by_files in read.items():
-        sets = {
-            f: WindowSet.on(grid, (grid.embed(g.pixels, w) for g, w in terms))
-            for f, terms in by_files.items()
-        }
-        given[files_window] = GivenWindows(sets, _set_files(files_window))
-    footprints = {}
-    for name in shapes:
-        windows = {role: config.window(name, role)[1] for role in masks[name]}
-        own = {role: given[window] for role, window in windows.items() if window in given}
-        footprints[name] = Footprint(masks[name], cores[name], own, filtered.get(name), rows[name])
-    return grid, footprints
+    masks: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
+    cores: dict[str, dict[str, Mask]] = {name: {} for name in shapes}
+    for name, shape in shapes.items():
+        for role in config.roles(name, shape.fields):
+            masks[name][role], cores[name][role] = under_window(name, role)
+    filtered = {
+        name: mask_and_core(*found, shape)[0]
+        for name, shape in shapes.items()
+        if (found := config.filter_mask(name))
+    }
+    matrices: dict[object, MatrixRows] = {}
+    rows = {name: matrix_rows(config, name, shapes[name], masks[name], matrices) for name in shapes}
+    grids = [
+        mask.grid for each in (*masks.values(), *cores.values(), filtered) for mask in each.values()
+    ]
+    grid = Grid.union(grids + [matrix.grid for matrix in matrices.values()])
+
+    given = {window: _on_grid(grid, window, sets) for window, sets in read.items()}
+    return grid, {
+        name: Footprint(masks[name], cores[name], given, filtered.get(name), rows[name])
+        for name in shapes
+    }

@@ -30,18 +30,31 @@ FIELDS_OF_STOKES = {"TQU": "TEB", "T": "T", "QU": "EB"}
 
 @dataclass(frozen=True)
 class MapShape:
-    """Which of T, E and B a map has, and the pixels of its file."""
+    """Which of T, E and B a map has, and the pixels of its file.
+
+    It `is_converted` if those pixels, or their frame, are not the run's. Only an image has a `box`.
+    """
 
     fields: str
     sphere: Pixelisation
     is_converted: bool = False
     box: Box | None = None
 
+    @property
+    def stokes(self) -> str:
+        """The Stokes parameters that give its fields: "TQU", "T" or "QU"."""
+        return self.fields.replace("EB", "QU")
+
+
+def cosmo_sign(name: str, iau: bool) -> int:
+    """Return the sign that takes a Stokes parameter, or a covariance of two, from IAU to COSMO."""
+    return -1 if iau and name in ("U", "TU", "QU") else 1
+
 
 def shape_of(
     reader: MapReader, sample: StokesSource | None, name: str, settings: MapSettings
 ) -> MapShape:
-    """`sample` is the map's file, or else its first simulation."""
+    """Read a map's shape from the header of `sample`: its file, or else its first simulation."""
     if sample is None:
         return MapShape(FIELDS_OF_STOKES[settings.fields or "TQU"], reader.sphere, box=reader.box)
     file = reader.open(sample, f"maps.{name}", settings.ordering, "map", card_first=True)
@@ -51,8 +64,12 @@ def shape_of(
             f"`maps.{name}.fields` is {settings.fields}, but {file.path} holds only {held}. Remove "
             "the key."
         )
-    fields = FIELDS_OF_STOKES[settings.fields or held]
-    return MapShape(fields, file.sphere, not reader.is_native(file), file.box)
+    return MapShape(
+        FIELDS_OF_STOKES[settings.fields or held],
+        file.sphere,
+        is_converted=not reader.is_native(file),
+        box=file.box,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +87,13 @@ class MapInput:
     core: Support
 
     def open(self, source: StokesSource, *, describe: bool = False) -> tuple[MapFile, list[Column]]:
-        """The columns of T, Q and U that are used, scaled to uK and the COSMO convention.
+        """Open a file, and return it with its columns of T, Q and U in uK and the COSMO convention.
 
-        A simulation's own header comes first; the map's keys fill in what it does not state.
+        Only the columns that the map uses are returned. A simulation's own header comes first; the
+        map's keys fill in what it does not state. With `describe`, the choices are logged.
         """
-        settings, is_simulation = self.settings, source != self.settings.file
-        key, wanted = f"maps.{self.name}", self.shape.fields.replace("EB", "QU")
+        settings, key, wanted = self.settings, f"maps.{self.name}", self.shape.stokes
+        is_simulation = source != settings.file
         file = self.reader.open(source, key, settings.ordering, "map", card_first=is_simulation)
         if file.sphere != self.shape.sphere:
             log.warning(
@@ -102,15 +120,19 @@ class MapInput:
         iau = "U" in wanted and is_iau(file, convention)
         if describe:
             units = " / ".join(dict.fromkeys(f"{scales[letter]:g}" for letter in wanted))
-            stated = file.convention_card() or convention
-            sign = "COSMO convention" if stated else "no POLCCONV card, COSMO assumed"
+            is_known = file.convention_card() or convention
+            sign = "COSMO convention" if is_known else "no POLCCONV card, COSMO assumed"
             sign = "IAU convention, U flipped" if iau else sign
-            sign = sign if "U" in wanted else "temperature only"
-            self.reader.describe(file, [held[x] for x in wanted], f"1 unit = {units} uK", sign)
-        return file, [held[x].times(-scales[x] if iau and x == "U" else scales[x]) for x in wanted]
+            self.reader.describe(
+                file,
+                [held[x] for x in wanted],
+                f"1 unit = {units} uK",
+                sign if "U" in wanted else "temperature only",
+            )
+        return file, [held[x].times(cosmo_sign(x, iau) * scales[x]) for x in wanted]
 
     def check_unit(self, file: MapFile, given: str | None) -> None:
-        """A bare array is in uK, which surprises beside a map that is not."""
+        """Warn of an array without a unit, which counts as uK, beside a map that is not in uK."""
         bare = file.default_unit and not (given or any(column.unit for column in file.columns))
         if bare and self.settings.file and self.open(self.settings.file)[1][0].scale != 1:
             log.warning(
@@ -120,28 +142,38 @@ class MapInput:
             )
 
     def _converted(self, file: MapFile, columns: Sequence[Column], core: Flags) -> RealMap:
-        """The lead of a team converts the whole map."""
+        """Convert T, or Q and U, to the run's pixels and frame, from their values in the `core`.
+
+        The lead of a team converts the whole map, and hands each member its part.
+        """
         grid, trusted = whole_grid(self.grid), gathered(self.grid.team, core)
-        values: RealMap = np.empty((len(columns), 0))
-        if self.grid.team.leads:
-            values = converted_map(file, columns, grid, trusted, self.reader.frame)
+        values = (
+            converted_map(file, columns, grid, trusted, self.reader.frame)
+            if self.grid.team.leads
+            else np.empty((len(columns), 0))
+        )
         return np.array([scattered(self.grid, row) for row in values])
 
     def read(self, source: StokesSource, *, describe: bool = False) -> Stokes:
-        """With NaN where a value is missing."""
-        (file, columns), reader, grid = self.open(source, describe=describe), self.reader, self.grid
-        if reader.is_native(file):
-            values = reader.take(file, columns, grid, "map")
+        """Read the map or one of its simulations, in uK, with NaN where a value is missing."""
+        file, columns = self.open(source, describe=describe)
+        if self.reader.is_native(file):
+            values = self.reader.take(file, columns, self.grid, "map")
         else:
-            reader.note(file)
+            self.reader.note(file)
             parts = {"T": columns[:1], "P": columns[-2:]}
-            used = [(parts[part], self.core[part]) for part in "TP" if part in self.core]
-            values = np.vstack([self._converted(file, own, core) for own, core in used])
+            values = np.vstack(
+                [self._converted(file, parts[k], self.core[k]) for k in parts if k in self.core]
+            )
         p = complex_map(*values[-2:]) if "P" in self.core else None
         return Stokes(values[0].copy() if "T" in self.core else None, p)
 
     def clean(self, maps: Stokes, support: Support, label: str, *, maskable: bool) -> Reals | None:
-        """In place: 0 outside the support, and the monopole or dipole removed and returned."""
+        """Set maps to 0 outside the support, and take out of T what `remove` asks for, in place.
+
+        Return the monopole and dipole that were removed, in uK. A missing value inside the support
+        is refused; `maskable` says whether `bad_pixels: mask` would help.
+        """
         for part, values in maps.parts.items():
             bad = self.grid.team.count(np.isnan(values) & support[part])
             refuse_bad_pixels(
@@ -150,12 +182,20 @@ class MapInput:
             values[~support[part]] = 0
         if self.settings.remove is None or maps.t is None:
             return None
-        dipole, fitted = self.settings.remove == "dipole", support["T"] & self.core["T"]
-        return remove_lowest(self.grid, maps.t, dipole=dipole, observed=support["T"], fitted=fitted)
+        return remove_lowest(
+            self.grid,
+            maps.t,
+            dipole=self.settings.remove == "dipole",
+            observed=support["T"],
+            fitted=support["T"] & self.core["T"],
+        )
 
 
 def refuse_bad_pixels(count: int, what: str, name: str | None) -> None:
-    """`name` is that of the map whose `bad_pixels` key would help, if one would."""
+    """Refuse an input that has `count` bad pixels inside the mask, if it has any.
+
+    `name` is that of the map whose `bad_pixels` key would help, if one would.
+    """
     if count:
         key = f", or set `maps.{name}.bad_pixels: mask` to have that done" if name else ""
         raise InputError(f"{what} in {count} pixels inside the mask. Take them out of `mask`{key}.")

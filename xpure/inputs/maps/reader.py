@@ -27,7 +27,11 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class MapReader:
-    """The run's pixels and frame, each with the input that settled it, and that one's `box`."""
+    """Reads files onto the run's pixels, `sphere`, in the run's coordinate `frame`.
+
+    `sphere_from` and `frame_from` name the inputs that settled these, for messages. `box` is the
+    image that settled the pixels, if one did. `zone` holds the rings that this rank reads.
+    """
 
     convert: Convert
     sphere: Pixelisation
@@ -40,11 +44,14 @@ class MapReader:
 
     @property
     def settled(self) -> dict[str, int]:
-        """For the resolved config."""
+        """The keys that the inputs have settled, for the resolved config."""
         return {"nside": self.sphere.nside} if isinstance(self.sphere, Healpix) else {}
 
     def check_frame(self, frame: str | None, label: str) -> bool:
-        """Whether an input has to be rotated."""
+        """Return whether an input has to be rotated, and refuse it if it may not be.
+
+        The first input that states a frame settles the run's, unless `convert.frame` has.
+        """
         if frame is not None and self.frame is None:
             self.frame, self.frame_from = frame, label
         if frame not in (None, self.frame) and self.convert.frame is None:
@@ -63,6 +70,11 @@ class MapReader:
         *,
         card_first: bool = False,
     ) -> MapFile:
+        """Open a file's header, and refuse pixels or a frame that cannot be made the run's.
+
+        `key` is the config section that names it. With `card_first`, the file's ORDERING card comes
+        before the given `ordering`.
+        """
         file = open_map(source, key, ordering, content, card_first=card_first)
         file.source = source
         if file.sphere != self.sphere:
@@ -77,25 +89,28 @@ class MapReader:
                 f"{file.label} is in {file.frame} coordinates, but {self.frame_from} in "
                 f"{self.frame}, and CAR maps are not rotated. Use one frame for all of them."
             )
-        rotates = self.check_frame(file.frame, file.label)
-        if rotates and content in ("covariance", "weight", "spin window"):
+        is_rotated = self.check_frame(file.frame, file.label)
+        if is_rotated and content in ("covariance", "weight", "spin window"):
             raise InputError(
                 f"{file.label}: a {content} cannot be rotated. Set `convert.frame: {file.frame}`."
             )
         return file
 
     def is_native(self, file: MapFile) -> bool:
+        """Say whether a file has the run's pixels and frame, and so needs no conversion."""
         return file.sphere == self.sphere and file.frame in (None, self.frame)
 
     def describe(self, file: MapFile, columns: Sequence[Column], *notes: str) -> None:
+        """Log how a file is read: its columns, pixels, layout and frame, and further `notes`."""
         used = [column.name for column in columns]
-        unused = [name for name in file.names if name not in used]
+        unused = ", ".join(name for name in file.names if name not in used)
+        frame = file.frame or "frame not stated, taken to be that of the other inputs"
         facts = [
-            f"columns {', '.join(used)}" + f" (not {', '.join(unused)})" * bool(unused),
-            f"{file.sphere}" + f" converted to {self.sphere}" * (file.sphere != self.sphere),
+            f"columns {', '.join(used)}" + (f" (not {unused})" if unused else ""),
+            f"{file.sphere}"
+            + ("" if file.sphere == self.sphere else f" converted to {self.sphere}"),
             file.layout,
-            (file.frame or "frame not stated, taken to be that of the other inputs")
-            + ("" if file.frame in (None, self.frame) else f" rotated to {self.frame}"),
+            frame + (f" rotated to {self.frame}" if file.frame not in (None, self.frame) else ""),
         ]
         log.info("%s: %s: %s", file.key, file.path, "; ".join([*facts, *notes]))
 
@@ -107,7 +122,7 @@ class MapReader:
     def take(
         self, file: MapFile, columns: Sequence[Column], grid: Grid, content: Content
     ) -> RealMap:
-        """(columns, grid pixels), with NaN where a value is missing."""
+        """Read columns on a grid: (columns, pixels), with NaN where a value is missing."""
         if self.is_native(file):
             values = file.take(columns, grid.pixels)
             self.note(file, values)
@@ -118,7 +133,7 @@ class MapReader:
         return converted(file, columns, content, grid, self.frame)
 
     def nonzero(self, file: MapFile, columns: Sequence[Column]) -> tuple[Grid, RealMap]:
-        """Where a mask or window is not 0, and its values there."""
+        """Read the grid where a mask or window is not 0, and its values: (columns, pixels)."""
         if self.is_native(file):
             grid, values = file.nonzero(columns, self.zone)
             self.note(file, grid.pixels, values)
@@ -130,19 +145,28 @@ class MapReader:
 
 
 def coarse_sphere(nside: int) -> Pixelisation:
-    """What maps of any pixels are compressed to."""
+    """Return the pixels that the quadratic estimator compresses maps of any grid to."""
     return Healpix(nside)
 
 
 def reader_for(config: Config, samples: Mapping[str, StokesSource | None]) -> MapReader:
-    """`nside`, `grid` or the first file settles the pixels. `samples` has each map's, if any."""
+    """Return the reader of a run, whose pixels are settled by `nside`, `grid` or the first file.
+
+    `samples` holds each map's file or first simulation, if it has one.
+    """
     if config.nside is not None:
         return MapReader(config.convert, Healpix(config.nside), "`nside`", config.convert.frame)
     if config.grid is not None:
-        key, car = "`grid.car.resolution_arcmin`", config.grid.car
-        steps = whole_steps(180, car.resolution_arcmin / 60, key, "Use 10800 over a whole number")
+        car = config.grid.car
+        steps = whole_steps(
+            180,
+            car.resolution_arcmin / 60,
+            "`grid.car.resolution_arcmin`",
+            "Use 10800 over a whole number",
+        )
         sphere = Car(steps, 2 * steps, has_poles=car.rings == "clenshaw_curtis")
         return MapReader(config.convert, sphere, "`grid`", config.convert.frame)
+    # The maps' files come first, then masks, windows and simulations, and footprints last.
     candidates = [(m.file, f"maps.{name}", m.ordering) for name, m in config.maps.items()]
     for name, settings in config.maps.items():
         key, mask = config.mask_of(name, "standard")
@@ -151,12 +175,15 @@ def reader_for(config: Config, samples: Mapping[str, StokesSource | None]) -> Ma
         if isinstance(window, FilesWindow):
             candidates.append((window.spin0[0], key, window.ordering))
         candidates.append((samples[name], f"maps.{name}", settings.ordering))
-    for key, mask in (config.mask_of(name, "standard") for name in config.maps):
-        if mask.footprint is not None:
-            candidates.append((mask.footprint.file, f"{key}.footprint", mask.footprint.ordering))
+    candidates += [
+        (mask.footprint.file, f"{key}.footprint", mask.footprint.ordering)
+        for key, mask in (config.mask_of(name, "standard") for name in config.maps)
+        if mask.footprint is not None
+    ]
     for source, key, ordering in candidates:
         if source is not None:
             file = open_map(source, key, ordering, "map", card_first=True)
-            frame = config.convert.frame
-            return MapReader(config.convert, file.sphere, file.label, frame, box=file.box)
+            return MapReader(
+                config.convert, file.sphere, file.label, config.convert.frame, box=file.box
+            )
     raise InputError("`nside` is missing, and no map or mask file gives it. Add it, or `grid`.")

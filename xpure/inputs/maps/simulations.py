@@ -1,4 +1,4 @@
-"""The user's own simulations, and how many realisations and probes a run takes."""
+"""The user's own simulations, and how many realisations and trace probes a run takes."""
 
 import glob
 import logging
@@ -22,17 +22,27 @@ log = logging.getLogger(__name__)
 Listings = Mapping[str, Sequence[StokesSource]]
 
 
+def _natural_order(name: str) -> list[int | str]:
+    """Return a sorting key by which sim_9 comes before sim_10."""
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+
+
 def matching(pattern: StokesSource, key: str) -> Sequence[StokesSource]:
-    """The files that a pattern with * or ? matches, in the order of the numbers in their names."""
+    """List the files that a pattern with * or ? matches, in the order of their numbers.
+
+    An array is split along its first axis.
+    """
     if isinstance(pattern, InMemory):
         dimensions = map_dimensions(pattern.values, 3)
         if dimensions < 2 or (dimensions < 3 and len(pattern.values) <= 3):
             raise InputError(f"`{key}` may be one map, or several of T alone. Give a list of maps.")
         return [InMemory(maps) for maps in pattern.values]
-    if isinstance(pattern, tuple):
+    if isinstance(pattern, tuple):  # a pattern for each Stokes parameter
         listed: list[Any] = [matching(part, key) for part in pattern]
-        numbers = [[numbers_in(part, path) for path in own] for part, own in zip(pattern, listed)]
-        if any(own != numbers[0] for own in numbers):
+        numbers = [
+            [numbers_in(part, path) for path in paths] for part, paths in zip(pattern, listed)
+        ]
+        if any(others != numbers[0] for others in numbers):
             raise InputError(
                 f"the patterns of `{key}` match files of different numbers. Complete them."
             )
@@ -40,22 +50,20 @@ def matching(pattern: StokesSource, key: str) -> Sequence[StokesSource]:
     found = glob.glob(str(pattern).replace("[", "[[]"))  # noqa: PTH207
     if not found:
         raise InputError(f"`{key}`: no file matches {pattern}. Put * where the names differ.")
-
-    def natural(name: str) -> list[int | str]:
-        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
-
-    return [Path(name) for name in sorted(found, key=natural)]
+    return [Path(name) for name in sorted(found, key=_natural_order)]
 
 
 def numbers_in(pattern: StokesSource, path: StokesSource) -> list[int]:
-    """The numbers in the parts of a path that the pattern's wildcards stand for."""
+    """Return the numbers in the parts of a path that the pattern's wildcards stand for."""
     if isinstance(pattern, tuple) and isinstance(path, tuple):
         pattern, path = pattern[0], path[0]
+    # Each run of wildcards becomes a group of the regular expression.
     match = re.fullmatch(re.sub(r"(\\[*?])+", "([^/]*)", re.escape(str(pattern))), str(path))
-    return [int(number) for number in re.findall(r"\d+", " ".join(match.groups() if match else ()))]
+    return list(map(int, re.findall(r"\d+", " ".join(match.groups())))) if match else []
 
 
 def list_simulations(config: Config) -> Listings:
+    """List the user's own simulations of all maps, and of their noise."""
     patterns = {f"maps.{name}.simulations": m.simulations for name, m in config.maps.items()}
     patterns |= {
         f"maps.{n}.noise.simulations": m.noise.simulations
@@ -70,8 +78,12 @@ def list_simulations(config: Config) -> Listings:
 
 
 def _realisation_count(config: Config, listings: Listings) -> int:
-    """`simulations.count`, or by default as many as the user's own simulations."""
+    """Return `simulations.count`, or by default the number of the user's own simulations.
+
+    The files that make one realisation of all maps must carry the same numbers.
+    """
     count = config.simulations.count
+    # Simulations of whole maps settle the count. Those of noise alone only limit it.
     full = {f"maps.{n}.simulations": m.simulations for n, m in config.maps.items() if m.simulations}
     available = {key: len(listings[key]) for key in full or listings}
     numbered = [
@@ -102,7 +114,7 @@ def _realisation_count(config: Config, listings: Listings) -> int:
 
 
 def plan_sampling(config: Config, listings: Listings) -> Sampling:
-    """Settle the numbers of realisations and probes."""
+    """Settle the numbers of realisations and of trace probes."""
     return Sampling(
         count=_realisation_count(config, listings),
         probes=config.covariance.probes,
@@ -113,33 +125,43 @@ def plan_sampling(config: Config, listings: Listings) -> Sampling:
 
 
 def _stamp(source: StokesSource) -> object:
+    """Return what changes when a simulation does: its name, size and time, or its array."""
     if isinstance(source, Path):
         return source.name, source.stat().st_size, source.stat().st_mtime_ns
     return source.values if isinstance(source, InMemory) else list(map(_stamp, source))
 
 
-class OwnMapsOf(NamedTuple):
-    """How a map's further files are read."""
+class MapReading(NamedTuple):
+    """How further files of a map are read: as its `owner`, through its filter, on its support."""
 
     owner: MapInput
     support: Support
-    step: MapFilter
+    map_filter: MapFilter
+
+    def read(self, source: StokesSource, label: str, *, describe: bool = False) -> Stokes:
+        """Read, filter and clean one file. `label` names it in messages."""
+        maps = self.map_filter.on_file(self.owner.read(source, describe=describe), label)
+        self.owner.clean(maps, self.support, label, maskable=False)
+        return maps
 
 
 class OwnMaps:
-    """Simulations of a map. All headers are checked now, so that none can fail hours into a run."""
+    """The user's own simulations of a map, each read when its turn comes.
 
-    def __init__(self, key: str, sources: Sequence[StokesSource], reading: OwnMapsOf) -> None:
-        self.key, self.sources, (self.owner, self.support, self.step) = key, sources, reading
-        names = [s.name for s in (sources[0], sources[-1]) if isinstance(s, Path)]
-        log.info("%s: %d maps%s", key, len(sources), f", from {' to '.join(names)}" * bool(names))
+    All headers are checked at the start, so that none can fail hours into a run.
+    """
+
+    def __init__(self, key: str, sources: Sequence[StokesSource], reading: MapReading) -> None:
+        self.key, self.sources, self.reading = key, sources, reading
+        ends = " to ".join(end.name for end in (sources[0], sources[-1]) if isinstance(end, Path))
+        log.info("%s: %d maps%s", key, len(sources), f", from {ends}" if ends else "")
         self.paths = [
-            self.owner.open(source, describe=source is sources[0])[0].path for source in sources
+            reading.owner.open(source, describe=source is sources[0])[0].path for source in sources
         ]
         self.stamps = list(map(_stamp, sources))
 
     def read(self, index: int) -> Stokes:
-        label = f"{self.paths[index]} (number {index} of `{self.key}`)"
-        maps = self.step.on_file(self.owner.read(self.sources[index]), label)
-        self.owner.clean(maps, self.support, label, maskable=False)
-        return maps
+        """Read one simulation onto the grid, in uK."""
+        return self.reading.read(
+            self.sources[index], label=f"{self.paths[index]} (number {index} of `{self.key}`)"
+        )
