@@ -82,7 +82,7 @@ def follow(trace: Trace) -> None:
             module.stage = trace.in_stage
     pipeline.connect = trace.untimed(pipeline.connect)
     ranks.wait_for, ranks.push = trace.untimed(ranks.wait_for), trace.untimed(ranks.push)
-    for name in ("wait", "broadcast", "gather", "node_values", "add_up", "grouped", "_free"):
+    for name in ("wait", "broadcast", "gather", "node_values", "add_up", "in_teams", "_free"):
         setattr(job, name, trace.untimed(getattr(job, name)))
     job.wait = trace.counted(job.wait, meetings=lambda own: own.size > 1)
     team._meet = trace.counted(team._meet, meetings=lambda *_: 1)

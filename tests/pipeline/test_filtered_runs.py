@@ -57,8 +57,9 @@ def test_a_job_array_probes_in_its_set_up(serial, tmp_path):
     config, expected = serial
     path = write_config(tmp_path, config)
     cli("run", path, "--setup-only")
-    assert "Filters and templates" not in cli("run", path, "--part", "0/2").stdout
-    assert set(re.findall(r"pieces: (\d+) computed", cli("run", path).stdout)) == {"0"}
+    for arguments in (["--part", "0/2"], []):
+        log = cli("run", path, *arguments).stdout
+        assert set(re.findall(r"pieces: (\d+) computed", log)) == {"0"}
     assert_same_results(tmp_path / "out", expected, 1e-9)
 
 

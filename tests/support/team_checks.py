@@ -122,5 +122,5 @@ def huge_messages(team):
 def run(*checks):
     with job() as (world, _):
         for check in checks:
-            check(world.grouped(world.size).team)
+            check(world.in_teams(world.size).team)
         print("passed")

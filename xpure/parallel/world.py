@@ -121,7 +121,7 @@ class World:
         self._parts.append(World(self._mpi, ranks))
         return self._parts[-1]
 
-    def grouped(self, size: int) -> TeamAndPeers:
+    def in_teams(self, size: int) -> TeamAndPeers:
         """Divide the ranks into teams of `size`, and return this rank's team and peers.
 
         `size` divides the world's. Each team lies on as few nodes as can be.
@@ -201,7 +201,7 @@ class World:
     def first_team_only(self, teams: TeamAndPeers, function: Callable[[], T]) -> T | None:
         """Run a function on the root's team, which alone gets the result.
 
-        `teams` comes from `grouped`. An InputError of the whole team is raised on every rank. A
+        `teams` comes from `in_teams`. An InputError of the whole team is raised on every rank. A
         failure of only some of its members ends the job.
         """
         result = failure = None

@@ -40,22 +40,22 @@ class Context:
 
     def in_teams(self, size: int) -> "Context":
         """Return this context with teams of another size. All ranks call it."""
-        self.world.grouped(size)
+        self.world.in_teams(size)
         return replace(self, ranks_per_task=size)
 
     @property
     def team(self) -> Team:
         """Return the ranks that share this rank's maps."""
-        return self.world.grouped(self.ranks_per_task).team
+        return self.world.in_teams(self.ranks_per_task).team
 
     @property
     def peers(self) -> World:
         """Return one rank of every team. They stand for the teams when tasks are dealt."""
-        return self.world.grouped(self.ranks_per_task).peers
+        return self.world.in_teams(self.ranks_per_task).peers
 
     def on_first_team(self, function: Callable[[], T]) -> T | None:
         """Run a function that needs the pixels on the root's team alone. All ranks call it."""
-        return self.world.first_team_only(self.world.grouped(self.ranks_per_task), function)
+        return self.world.first_team_only(self.world.in_teams(self.ranks_per_task), function)
 
     def progress(
         self, tasks: Sequence[T], label: str, total: int, sizes: Sequence[int] | None = None
