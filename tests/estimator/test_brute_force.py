@@ -169,10 +169,10 @@ def test_noise_bias(design, formalism):
 def test_band_power_windows_return_flat_bands(sphere):
     rng = np.random.default_rng(4)
     design = random_design(rng, sphere, Bands((2, 5, 8, 12)), LMAX_SIGNAL, per_band=True)
-    transfers = list(rng.uniform(0.5, 1, (2, 3, LMAX_SIGNAL + 1)))
+    smoothings = list(rng.uniform(0.5, 1, (2, 3, LMAX_SIGNAL + 1)))
     kernels = all_kernels(design)
     for pair in design.pairs:
-        windows = Decoupler(design, kernels, transfers, "hybrid", pair).windows()
+        windows = Decoupler(design, kernels, smoothings, "hybrid", pair).windows()
         flat_bands = design.bands.gather_columns(windows).reshape(3 * len(pair.spectra), -1)
         assert_close(flat_bands, np.eye(len(flat_bands)), TOLERANCE)
 

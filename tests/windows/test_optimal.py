@@ -9,7 +9,7 @@ from comparing import assert_same_results, assert_same_spectra
 from running import cli, observed, read, refusal, run, small_config, write_config
 
 from xpure.estimator.bands import Bands
-from xpure.estimator.coupling import response
+from xpure.estimator.coupling import blocks_between
 from xpure.estimator.design import BandWindows, Design, WindowSet
 from xpure.estimator.noise_bias import pixel_noise_bias
 from xpure.instrument.beams import gaussian_beam
@@ -30,7 +30,7 @@ def expected_bb(grid, bands, windows, ee, bb, noise):
     roles = {"pure": BandWindows((windows,))}
     design = Design(grid, bands, len(ee) - 1, ("pure",), ("B",), (roles,))
     mode = design.masked_field("pure", 0, "B")
-    blocks = response(all_kernels(design), mode, mode)
+    blocks = blocks_between(all_kernels(design), mode, mode)
     return (blocks["EE"] @ ee + blocks["BB"] @ bb + pixel_noise_bias(design, 0, noise)[0, 0])[0]
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from xpure.arrays import BandPowers, RealMap, Reals, Spectra
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
-from xpure.estimator.decoupling import Decoupler, check_transfer
+from xpure.estimator.decoupling import Decoupler, check_smoothing
 from xpure.estimator.design import WindowSet
 from xpure.estimator.pseudo import pseudo_spectra
 from xpure.instrument.channel import Channel
@@ -31,7 +31,7 @@ from xpure.windows.masks import Mask
 
 
 def _support(values: ArrayLike, name: str) -> tuple[Grid, RealMap]:
-    """The pixels where a full-sky RING array is not 0, and its values there."""
+    """Return the pixels where a full-sky RING array is not 0, and its values there."""
     array = np.ma.filled(values, 0)
     nside = round(np.sqrt(array.size / 12))
     if array.ndim != 1 or not nside or array.size != 12 * nside**2:
@@ -49,13 +49,13 @@ def _support(values: ArrayLike, name: str) -> tuple[Grid, RealMap]:
 
 
 def taper(mask: ArrayLike, length_arcmin: float, *, profile: Literal["C1", "C2"] = "C1") -> RealMap:
-    """A full-sky RING mask, brought smoothly to 0 at its edges over `length_arcmin`."""
+    """Return a full-sky RING mask, brought smoothly to 0 at its edges over `length_arcmin`."""
     grid, weights = _support(mask, "mask")
     length = np.radians(length_arcmin / 60)
     if not length >= grid.sphere.resolution or profile not in ("C1", "C2"):
-        pixel = grid.sphere.resolution / ARCMIN
         raise InputError(
-            f"Use the profile C1 or C2, and at least a pixel ({pixel:.1f} arcmin) as length."
+            "Use the profile C1 or C2, and at least a pixel "
+            f"({grid.sphere.resolution / ARCMIN:.1f} arcmin) as length."
         )
     return grid.on_sphere(tapers.taper(Mask(grid, weights), profile, length))
 
@@ -63,9 +63,10 @@ def taper(mask: ArrayLike, length_arcmin: float, *, profile: Literal["C1", "C2"]
 class Estimator:
     """Band powers of full-sky RING maps under one tapered window. The coupling is computed once.
 
-    `window` serves T and the standard fields, and with its derivatives the pure ones. Band b is
-    edges[b] <= l < edges[b + 1]. `beam` holds amplitudes from l = 0, the same for all maps. The
-    other arguments are the config keys of the same names.
+    The formalisms are those of Grain et al. (2012), section III B. `window` serves T and the
+    standard fields, and with its derivatives the pure ones. Band b is edges[b] <= l < edges[b + 1].
+    `beam` holds amplitudes from l = 0, the same for all maps. The other arguments are the config
+    keys of the same names.
     """
 
     def __init__(
@@ -88,7 +89,8 @@ class Estimator:
                 "Use the formalism standard, pure or hybrid, the weighting Dl or Cl, and 1 or "
                 "more threads."
             )
-        top, whole = min(lmax_signal, grid.sphere.band_limit), [int(edge) for edge in edges]
+        top = min(lmax_signal, grid.sphere.band_limit)
+        whole = [int(edge) for edge in edges]
         if len(whole) < 2 or whole != list(edges) or np.any(np.diff([1, *whole, top + 2]) <= 0):
             raise InputError(
                 f"`edges` must be two or more increasing whole numbers from 2 to {top + 1}."
@@ -107,7 +109,7 @@ class Estimator:
             )
         pixels = grid.sphere.window(lmax_signal) if pixel_window else np.ones((3, 1))
         channel = Channel("map", "TEB", Response(amplitudes[: lmax_signal + 1] * pixels))
-        check_transfer(channel.response.smoothing, bands.edges[0], bands.top, "the maps")
+        check_smoothing(channel.response.smoothing, bands.edges[0], bands.top, "the maps")
         if formalism != "standard" and np.ptp(w0) == 0 and not grid.is_full:
             raise InputError(
                 "`window` is not tapered, so it cannot separate E from B. Use xpure.taper."
@@ -119,9 +121,8 @@ class Estimator:
         self._context = Context(threads, quiet=True)
         with thread_limit(threads):
             both = windows.build_design(survey, self._context)
-            self._cross = coupling.decouplers(Workspace(survey, both, self._context))[formalism][
-                both.pairs[1]
-            ]
+            decouplers = coupling.decouplers(Workspace(survey, both, self._context))
+            self._cross = decouplers[formalism][both.pairs[1]]  # of map a with map b
             one = both.only(0)
             self._auto = Decoupler(
                 one, self._cross.kernels, [channel.response.smoothing], formalism, one.pairs[0]
@@ -133,6 +134,7 @@ class Estimator:
         return self._auto.design.bands.centres
 
     def _stokes(self, maps: ArrayLike) -> Stokes:
+        """Check full-sky T, Q and U, and return them on the window's pixels."""
         grid = self._auto.design.grid
         array = np.ma.filled(maps, np.nan) if np.ma.isMaskedArray(maps) else np.asarray(maps)
         if array.shape != (3, grid.sphere.size):
@@ -154,10 +156,13 @@ class Estimator:
         *,
         noise_variance: ArrayLike | None = None,
     ) -> dict[str, BandPowers]:
-        """The six spectra of `maps` (3, npix), or the nine of `maps` crossed with `other`.
+        """Estimate the six spectra of `maps` (3, npix), or the nine of `maps` with `other`.
 
-        `noise_variance` holds the variances of T, Q and U in a pixel, (3,) or (3, npix). Their
-        bias is subtracted from the spectra of one map; different maps have independent noise.
+        Each holds one value for each band: D_l or C_l, by `weighting`, in the square of the maps'
+        unit.
+
+        `noise_variance` holds the variances of T, Q and U in a pixel, (3,) or (3, npix). Their bias
+        is subtracted from the spectra of one map; different maps have independent noise.
         """
         decoupler = self._auto if other is None else self._cross
         design = decoupler.design
@@ -180,8 +185,13 @@ class Estimator:
                 )
             noise = WhiteNoise(PixelCovariance(dict(zip(("TT", "QQ", "UU"), variance))))
             binned -= noise.bias(design, self._context.threads)
-        return dict(zip(decoupler.pair.spectra, decoupler.band_powers(binned)))
+        pseudo = design.select(decoupler.formalism, decoupler.pair, binned)
+        return dict(zip(decoupler.pair.spectra, decoupler.inverse.solve(pseudo)))
 
     def bandpower_windows(self, *, cross: bool = False) -> Spectra:
-        """(spectrum, band, spectrum, l): from the sky's C_l to the mean of `band_powers`."""
+        """Return the matrix from the sky's C_l to the mean of `band_powers`.
+
+        It is (spectrum, band, spectrum, l), over the six spectra of one map, or with `cross` the
+        nine of two.
+        """
         return (self._cross if cross else self._auto).windows()

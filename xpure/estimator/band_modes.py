@@ -12,17 +12,26 @@ from xpure.sphere.distributed.team import ALONE, Team
 from xpure.sphere.transforms.harmonics import m_blocks, own_blocks
 
 
+def m_counts(m: range, ell: range) -> Reals:
+    """Return how many modes each (m, l) stands for: 2 for +m and -m, 1 if m = 0, and 0 if m > l."""
+    orders = np.array(m)[:, None]
+    return np.where(orders <= np.array(ell), np.where(orders > 0, 2.0, 1.0), 0.0)
+
+
 def mode_factors(bands: Bands, m: range, ell: range) -> Reals:
-    """(m, l): with these, the plain product of two modes is their binned pseudo-spectrum."""
-    orders, degrees = np.array(m)[:, None], np.array(ell)
-    return np.sqrt(
-        (orders <= degrees) * (1 + (orders > 0)) * bands.weights[degrees] / (2 * degrees + 1)
-    )
+    """Return sqrt(P_bl / (2l + 1)) as (m, l), times sqrt(2) where m stands for -m too.
+
+    With these factors, the plain product of two fields' multipoles is their binned pseudo-spectrum.
+    """
+    return np.sqrt(m_counts(m, ell) * bands.weights[ell] / (2 * np.array(ell) + 1))
 
 
 @dataclass(frozen=True)
 class BandModes:
-    """Vectors are whole on every member of the `team`, and blocks are its own."""
+    """The modes of one band, packed as one real number each.
+
+    Every member of the `team` holds whole vectors, but only its own blocks of m.
+    """
 
     bands: Bands
     band: int
@@ -30,6 +39,7 @@ class BandModes:
 
     @property
     def ell(self) -> range:
+        """The multipoles l of the band."""
         return range(*self.bands.edges[self.band : self.band + 2])
 
     @property
@@ -38,41 +48,52 @@ class BandModes:
 
     @property
     def count(self) -> int:
+        """The number of modes: the sum of 2l + 1 over the band."""
         return self.ell.stop**2 - self.ell.start**2
 
     @property
     def blocks(self) -> list[range]:
+        """This member's blocks of m, up to the band's lmax."""
         return own_blocks(self.team, m_blocks(self.lmax))
 
     @cached_property
     def factors(self) -> Reals:
+        """The factor on each multipole in a vector: (m, l of the band)."""
         return mode_factors(self.bands, range(self.ell.stop), self.ell)
 
     @cached_property
     def _free(self) -> Flags:
-        """(m, l and real or imaginary part)."""
+        """Which real and imaginary parts are not always 0: (m, l x part)."""
         free = np.repeat(self.factors > 0, 2, axis=1)
         free[0, 1::2] = False
         return free
 
     def packed(self, blocks: Iterable[Multipoles]) -> Reals:
-        """From blocks (m, l) that reach the band."""
+        """Pack blocks (m, l) that reach the band into a vector. The call is collective."""
         values = np.zeros(self.factors.shape, complex)
-        for block, own in zip(self.blocks, blocks):
+        for block, multipoles in zip(self.blocks, blocks):
             start = max(self.ell.start, block.start)
-            cut = own[: len(block), start - block.start : self.ell.stop - block.start]
-            values[block.start : block.stop : block.step, start - self.ell.start :] = cut
+            inside = multipoles[: len(block), start - block.start : self.ell.stop - block.start]
+            values[block.start : block.stop : block.step, start - self.ell.start :] = inside
         return self.team.add((values * self.factors).view(float)[self._free])
 
     def spread(self, values: Multipoles) -> list[Multipoles]:
-        """Blocks whose product with a mode, over +m and -m, is that of `values` (m, l) packed."""
+        """Weigh `values` (m, l of the band), and cut them into this member's blocks.
+
+        The product of these blocks with any multipoles, summed over +m and -m, is the plain product
+        of `values` with those multipoles packed.
+        """
         values = values * self.factors / 2
         values[0] = 2 * values[0].real  # m = 0 is real, and has no partner at -m
         padded = np.pad(values, ((0, 0), (self.ell.start, 0)))
         return [padded[b.start : b.stop : b.step, b.start :] for b in self.blocks]
 
     def unpacked(self, vector: Reals) -> list[Multipoles]:
-        """The adjoint of `packed`."""
+        """Apply the adjoint of `packed`, from a vector to this member's blocks (m, l)."""
+        return self.spread(self._as_complex(vector))
+
+    def _as_complex(self, vector: Reals) -> Multipoles:
+        """Arrange a vector as (m, l of the band), without any factor."""
         values = np.zeros(self._free.shape)
         values[self._free] = vector
-        return self.spread(values.view(complex))
+        return values.view(complex)

@@ -1,12 +1,16 @@
-"""Binned pseudo-spectra of many realisations at once, for windows that change from band to band."""
+"""Binned pseudo-spectra of many realisations at once, for windows that change from band to band.
+
+A band needs only its own l. Its harmonics are built once, and multiply a whole batch of maps.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from xpure.arrays import BandPowers
+from xpure.estimator.band_modes import mode_factors
 from xpure.estimator.design import BandWindows, Design, MaskedField, segments
-from xpure.estimator.pseudo import FieldStream, fixed_and_varying, pseudo_spectra, signed_weight
+from xpure.estimator.pseudo import FieldStream, fixed_and_varying, pseudo_spectra, term_weight
 from xpure.sphere.stokes import Stokes
 from xpure.sphere.transforms.band_transform import MAX_MULTIPOLE, BandTransform
 from xpure.sphere.transforms.harmonics import m_blocks
@@ -15,33 +19,35 @@ from xpure.sphere.transforms.ring_batches import BatchSource, arc_stride, mirror
 BATCH_BYTES = 3 << 29
 LARGEST_BATCH = 32
 SMALLEST_BATCH = 4  # below this, building the harmonics costs more than it saves
-FEWEST_SEGMENTS = 6
-WIDEST_RANGE = 64
+FEWEST_SEGMENTS = 6  # runs of bands with windows of their own
+WIDEST_RANGE = 64  # of l, in one transform
 
 
-def _weighted_maps(varying: Iterable[MaskedField]) -> list[tuple[int, BandWindows]]:
-    return list(dict.fromkeys((mode.map_index, mode.windows) for mode in varying))
+def _windowed_maps(varying: Iterable[MaskedField]) -> list[tuple[int, BandWindows]]:
+    """List the distinct (map, windows) of these masked fields. Each gives both an E and a B."""
+    return list(dict.fromkeys((masked.map_index, masked.windows) for masked in varying))
 
 
 def bytes_per_realisation(design: Design) -> int:
+    """Estimate the memory that each realisation adds to a batch."""
     fixed, varying = fixed_and_varying(design)
-    rings, orders = len(mirrored_rings(design.grid)[0]), design.bands.top + 1
-    rings //= arc_stride(design.grid, design.bands.top)
-    fourier = 32 * orders * (rings + 3 * WIDEST_RANGE) * len(_weighted_maps(varying))
+    rings = len(mirrored_rings(design.grid)[0]) // arc_stride(design.grid, design.bands.top)
+    orders = design.bands.top + 1
+    fourier = 32 * orders * (rings + 3 * WIDEST_RANGE) * len(_windowed_maps(varying))
     return fourier + 8 * orders * (orders + 64) * len(fixed) + 16 * design.grid.total
 
 
 def batch_size(design: Design) -> int:
-    """How many realisations to take together. The band transform needs whole maps."""
+    """Return how many realisations to take together. The band transform needs whole maps."""
     return lone_batch_size(design) if design.grid.team.size == 1 else 1
 
 
 def lone_batch_size(design: Design) -> int:
-    """For a process that works alone: 1 where batches would not pay."""
-    varying = fixed_and_varying(design)[1]
+    """Return the batch size for a process that works alone: 1 where batches would not pay."""
+    _, varying = fixed_and_varying(design)
     if (
-        len(segments((mode.windows for mode in varying), len(design.bands))) < FEWEST_SEGMENTS
-        or any(mode.field == "T" for mode in varying)
+        len(segments((masked.windows for masked in varying), len(design.bands))) < FEWEST_SEGMENTS
+        or any(masked.field == "T" for masked in varying)
         or design.bands.top > MAX_MULTIPOLE
     ):
         return 1
@@ -52,7 +58,10 @@ def lone_batch_size(design: Design) -> int:
 def binned_pseudo_spectra(
     design: Design, draw: Callable[[int], Sequence[Stokes]], indices: Sequence[int], *, threads: int
 ) -> BandPowers:
-    """P applied to the pseudo-spectra of the maps `draw(i)`: (realisation, mode, mode, band)."""
+    """Compute P times the pseudo-spectra of the maps `draw(i)`, for each i of `indices`.
+
+    The result is (realisation, masked field, masked field, band), in uK^2.
+    """
     if len(indices) >= SMALLEST_BATCH and batch_size(design) > 1:
         return _by_band_transform(design, draw, indices, threads)
     return np.array(
@@ -63,52 +72,55 @@ def binned_pseudo_spectra(
 def _by_band_transform(
     design: Design, draw: Callable[[int], Sequence[Stokes]], indices: Sequence[int], threads: int
 ) -> BandPowers:
+    """Compute `binned_pseudo_spectra` one range of l at a time, for all realisations together."""
     grid, bands, count = design.grid, design.bands, len(indices)
     fixed, varying = fixed_and_varying(design)
-    weighted = _weighted_maps(varying)
+    windowed = _windowed_maps(varying)
     ranges = [
         (band, lo, min(lo + WIDEST_RANGE, bands.edges[band + 1]))
         for band in range(len(bands))
         for lo in range(bands.edges[band], bands.edges[band + 1], WIDEST_RANGE)
     ]
 
-    polarisation = {index: np.empty((count, grid.size), complex) for index, _ in weighted}
-    shared = [np.zeros((count, len(fixed), hi, hi - lo), complex) for _, lo, hi in ranges]
-    blocks, stream = m_blocks(bands.top), FieldStream(fixed, 0)
+    # Of each realisation, keep Q + iU and the multipoles under fixed windows, cut into the ranges.
+    polarisation = {index: np.empty((count, grid.size), complex) for index, _ in windowed}
+    of_fixed = [np.zeros((count, len(fixed), hi, hi - lo), complex) for _, lo, hi in ranges]
+    blocks = m_blocks(bands.top)
     for slot, realisation in enumerate(indices):
         maps = draw(realisation)
-        for index, held in polarisation.items():
-            held[slot] = maps[index].p
-        for block, values in zip(blocks, stream.multipoles(grid, maps, bands.top, blocks, threads)):
-            for (_, lo, hi), store in zip(ranges, shared):
+        for index, batch in polarisation.items():
+            batch[slot] = maps[index].p
+        stream = FieldStream(fixed, 0).multipoles(grid, maps, bands.top, blocks, threads)
+        for block, by_field in zip(blocks, stream):
+            for (_, lo, hi), store in zip(ranges, of_fixed):
                 if hi > block.start:
-                    m, start = slice(block.start, min(block.stop, hi)), max(lo, block.start)
-                    cut = slice(m.stop - m.start), slice(start - m.start, hi - m.start)
-                    for position, component in enumerate(values):
-                        store[slot, position, m, start - lo :] = component[cut]
+                    start, m_stop = max(lo, block.start), min(block.stop, hi)
+                    cut = np.s_[: m_stop - block.start, start - block.start : hi - block.start]
+                    for position, values in enumerate(by_field):
+                        store[slot, position, block.start : m_stop, start - lo :] = values[cut]
 
     def products(band: int, k: int) -> BatchSource:
-        terms = [(polarisation[i], windows.sets[band].terms.get(k)) for i, windows in weighted]
+        """Return a source of conj(W_k) P for all maps, with 0 for those that have no W_k."""
+        terms = [(polarisation[i], windows.sets[band].terms.get(k)) for i, windows in windowed]
         return lambda part: np.concatenate(
             [p[:, part] * (0 if w is None else w[part].conj()) for p, w in terms]
         )
 
-    transform = BandTransform(grid, bands.top, count * len(weighted), threads)
-    weights = [signed_weight(spin, bands.top) for spin in range(3)]
-    total = len(design.masked_fields)
-    result = np.zeros((count, total, total, len(bands)))
+    transform = BandTransform(grid, bands.top, count * len(windowed), threads)
+    weights = [term_weight("EB", spin, bands.top) for spin in range(3)]
+    numbers = design.masked_fields
+    binned = np.zeros((count, len(numbers), len(numbers), len(bands)))
     for band, lo, hi in ranges:
-        sources = [(s, products(band, 2 - s), weights[s][lo:hi]) for s in range(3)]
-        own = dict(zip("EB", transform.multipoles(sources, lo, hi)))
-        modes = np.empty((count, total, hi, hi - lo), complex)
-        modes[:, [design.masked_fields[mode] for mode in fixed]] = shared.pop(0)
-        for mode in varying:
-            first = count * weighted.index((mode.map_index, mode.windows))
-            modes[:, design.masked_fields[mode]] = np.moveaxis(
-                own[mode.field][:, :, first : first + count], 2, 0
+        terms = [(s, products(band, 2 - s), weights[s][lo:hi]) for s in range(3)]  # eqs. 18, 19
+        of_varying = dict(zip("EB", transform.multipoles(terms, lo, hi)))
+        multipoles = np.empty((count, len(numbers), hi, hi - lo), complex)
+        multipoles[:, [numbers[masked] for masked in fixed]] = of_fixed.pop(0)
+        for masked in varying:
+            first = count * windowed.index((masked.map_index, masked.windows))
+            multipoles[:, numbers[masked]] = np.moveaxis(
+                of_varying[masked.field][:, :, first : first + count], 2, 0
             )
-        modes *= np.sqrt(2 * bands.weights[lo:hi] / (2 * np.arange(lo, hi) + 1))
-        modes[:, :, 0] *= np.sqrt(0.5)  # m = 0 has no partner at -m
-        flat = modes.view(np.float64).reshape(count, total, -1)
-        result[..., band] += flat @ flat.swapaxes(1, 2)
-    return result
+        multipoles *= mode_factors(bands, range(hi), range(lo, hi))
+        flat = multipoles.view(np.float64).reshape(count, len(numbers), -1)
+        binned[..., band] += flat @ flat.swapaxes(1, 2)
+    return binned

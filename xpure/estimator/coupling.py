@@ -1,8 +1,14 @@
-"""Mode-coupling kernels by Gauss-Legendre quadrature, exact on pixels.
+"""The mixing kernels M, from the sky's C_l' to mean pseudo-spectra. They are exact on pixels.
 
-With xi[u, v] the correlation function of two windows and x = cos(theta),
+Appendices B 2 and B 3 give them as sums of 3j symbols. Here they are integrals over x = cos(theta),
+by Gauss-Legendre quadrature. With xi_st the correlation function of the windows W_{2-s} of one
+masked field and W_{2-t} of the other, and c_s the factors of eqs. 18 and 19,
 
     K(b, l') = (l' + 1/2) int dx d^l'(x) sum_{s,t} [sum_l P_bl c_s c_t d^l_st(x)] xi_st(x)
+
+There are four kinds of K, and each block of P M is made of their real or imaginary parts. For one
+window set, "plus" and "minus" have the real parts M^diag + M^off and M^diag - M^off of eq. 25. The
+imaginary parts give M^cross of eq. 26, and the mixing of TE with TB.
 
 Rows are binned before the integral, so the cost is bands x lmax^2, in matrix products.
 """
@@ -10,6 +16,7 @@ Rows are binned before the integral, so the cost is bands x lmax^2, in matrix pr
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +62,7 @@ OUTPUT: dict[str, dict[str, complex]] = {
 
 
 class Kernel(NamedTuple):
-    """Names one matrix (band, l'). Pairs of maps with the same windows share it."""
+    """The name of one matrix K (band, l'). Pairs of maps with the same windows share it."""
 
     kind: str
     first: BandWindows
@@ -66,7 +73,11 @@ Kernels = Mapping[Kernel, Numbers]
 
 
 class Term(NamedTuple):
-    """One (s, t) of the sum: its row function d^l_st, and the spins of its two windows."""
+    """One (s, t) of the sum in K.
+
+    `row_spins` are the indices of its d^l, and `row_weights` the spins of its factors c.
+    `window_spins` are those of its two windows, and are negative for a complex conjugate.
+    """
 
     row_spins: tuple[int, int]
     row_weights: tuple[int, ...]
@@ -75,8 +86,8 @@ class Term(NamedTuple):
 
 
 def terms_of(kind: str, first: Iterable[int], second: Iterable[int]) -> Iterator[Term]:
-    """The terms of a kernel between window sets that hold these spins."""
-    for k, j in ((k, j) for k in first for j in second):
+    """Yield the terms of a kernel between two window sets that hold these spins."""
+    for k, j in product(first, second):
         s, t = 2 - k, 2 - j
         if kind == "TT":
             yield Term((0, 0), (), 1, (0, 0))
@@ -89,24 +100,25 @@ def terms_of(kind: str, first: Iterable[int], second: Iterable[int]) -> Iterator
 
 
 def row_functions(rows: Spectra, terms: Iterable[Term], theta: Reals) -> dict[Term, Reals]:
-    """sum_l rows[b, l] c_s c_t d^l_st on the nodes, for each term, signs included."""
+    """Compute sum_l rows[b, l] c_s c_t d^l_st(theta) for each term, with its sign: (b, node)."""
     distinct: dict[tuple, Reals] = {}
-    result = {}
+    functions = {}
     for term in terms:
         sign, spins = wigner.canonical(*term.row_spins)
         key = (spins, tuple(sorted(term.row_weights)))
         if key not in distinct:
-            weight = np.ones(rows.shape[1])
-            for spin in term.row_weights:
-                weight *= spin_weight(spin, rows.shape[1] - 1)
-            distinct[key] = wigner.series(rows * weight, *spins, theta)
-        result[term] = distinct[key] if sign * term.sign > 0 else -distinct[key]
-    return result
+            c = [spin_weight(spin, rows.shape[1] - 1) for spin in term.row_weights]
+            distinct[key] = wigner.series(rows * np.prod(c, axis=0), *spins, theta)
+        functions[term] = distinct[key] if sign * term.sign > 0 else -distinct[key]
+    return functions
 
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """A kernel's rows for a run of bands. `spectra` hold (2L + 1) / 4 pi C_L of each term."""
+    """What a kernel needs for a run of `bands` that share their windows.
+
+    `spectra` hold (2L + 1) / 4 pi times the C_L between the two windows of each term.
+    """
 
     kind: str
     bands: range
@@ -120,73 +132,81 @@ def integrate(
     lmax_signal: int,
     decimation: MDecimation | None = None,
 ) -> list[tuple[Indices, Numbers]]:
-    """For each integral, those of the increasing `rows` that it covers, and their (row, l')."""
+    """Evaluate K(b, l') for the bands b in `rows`, which must increase.
+
+    For each integral, return those of the rows that it covers, and their values (row, l').
+    """
     window_lmax = max(len(s) for i in integrals for s in i.spectra.values()) - 1
-    all_theta, all_weights = (decimation or wigner).quadrature(
-        bands.top + lmax_signal + window_lmax
-    )
+    quadrature = decimation.quadrature if decimation else wigner.quadrature
+    all_theta, all_weights = quadrature(bands.top + lmax_signal + window_lmax)
     covers = [slice(*np.searchsorted(rows, (i.bands.start, i.bands.stop))) for i in integrals]
-    active = [n for n, cover in enumerate(covers) if cover.stop > cover.start]
-    is_complex = [any(s.imag.any() for s in i.spectra.values()) for i in integrals]
-    results = [
-        np.zeros((cover.stop - cover.start, lmax_signal + 1), complex if imaginary else float)
-        for cover, imaginary in zip(covers, is_complex)
+    dtypes = [
+        complex if any(s.imag.any() for s in i.spectra.values()) else float for i in integrals
     ]
-    weights = bands.rows(rows)
-    terms = {term for n in active for term in integrals[n].spectra}
-    bytes_per_node = 8 * len(rows) * (len(terms) + 1) + 16 * sum(map(len, results))
+    kernels = [np.zeros((len(rows[c]), lmax_signal + 1), dtype) for c, dtype in zip(covers, dtypes)]
+    active = {n: integral for n, integral in enumerate(integrals) if len(kernels[n])}
+    binning = bands.rows(rows)
+    terms = {term for integral in active.values() for term in integral.spectra}
+    bytes_per_node = 8 * len(rows) * (len(terms) + 1) + 16 * sum(map(len, kernels))
     nodes_per_chunk = np.clip(CHUNK_BYTES // max(bytes_per_node, 1), 256, NODES_PER_CHUNK)
-    chunks = -(-len(all_theta) // nodes_per_chunk)
+    chunks = int(np.ceil(len(all_theta) / nodes_per_chunk))
     for theta, weight in zip(*(np.array_split(a, chunks) for a in (all_theta, all_weights))):
-        row_function = row_functions(weights, terms, theta)
-        correlation = _correlations({n: integrals[n] for n in active}, theta)
+        row_function = row_functions(binning, terms, theta)
+        xi = _correlations(active, theta)
+        # All kernels of a kind, real and imaginary parts alike, share one recurrence for d^l'.
         for kind, spins in COLUMN_SPINS.items():
             integrands, targets = [], []
-            for n in (n for n in active if integrals[n].kind == kind):
-                for part in (np.real, np.imag)[: 1 + is_complex[n]]:
-                    integrand = sum(
-                        row_function[term][covers[n]] * (weight * part(correlation[n, term]))
-                        for term in integrals[n].spectra
+            for n in (n for n in active if active[n].kind == kind):
+                parts = [np.real, np.imag] if dtypes[n] is complex else [np.real]
+                targets += [part(kernels[n]) for part in parts]
+                integrands += [
+                    sum(
+                        row_function[term][covers[n]] * (weight * part(xi[n, term]))
+                        for term in active[n].spectra
                     )
-                    integrands.append(np.asarray(integrand))
-                    targets.append(part(results[n]))
+                    for part in parts
+                ]
             if integrands:
                 projected = wigner.project(np.concatenate(integrands), *spins, lmax_signal, theta)
                 ends = np.cumsum([len(target) for target in targets])
-                for target, value in zip(targets, np.split(projected, ends[:-1])):
-                    target += value
-    for result in results:
-        result *= np.arange(lmax_signal + 1) + 0.5
-    return [(rows[cover], result) for cover, result in zip(covers, results)]
+                for target, values in zip(targets, np.split(projected, ends[:-1])):
+                    target += values
+    for kernel in kernels:
+        kernel *= np.arange(lmax_signal + 1) + 0.5
+    return [(rows[cover], kernel) for cover, kernel in zip(covers, kernels)]
 
 
 def _correlations(
     integrals: Mapping[int, Integral], theta: Reals
 ) -> dict[tuple[int, Term], Complexes]:
-    """xi on the nodes. All series in the same d function share one recurrence."""
-    groups = defaultdict(list)
+    """Compute xi(theta) for each integral and term. Series in the same d share one recurrence."""
+    by_spins: dict[tuple[int, int], dict[tuple[int, Term], Complexes]] = defaultdict(dict)
     for n, integral in integrals.items():
         for term, spectrum in integral.spectra.items():
             sign, spins = wigner.canonical(*term.window_spins)
-            groups[spins].append(((n, term), sign * spectrum))
-    result: dict[tuple[int, Term], Complexes] = {}
-    for spins, members in groups.items():
-        spectra = np.array([spectrum for _, spectrum in members])
+            by_spins[spins][n, term] = sign * spectrum
+    xi: dict[tuple[int, Term], Complexes] = {}
+    for spins, series in by_spins.items():
+        spectra = np.array(list(series.values()))
         real, imaginary = np.split(
             wigner.series(np.concatenate([spectra.real, spectra.imag]), *spins, theta), 2
         )
-        result.update(zip((key for key, _ in members), real + 1j * imaginary))
-    return result
+        xi.update(zip(series, real + 1j * imaginary))
+    return xi
 
 
 class CouplingPlan:
-    """The work behind some kernels, cut into pieces that ranks can share."""
+    """The work behind some kernels, cut into pieces that ranks can share.
+
+    First come the spectra of the windows, which are sums over m. Then come the rows of the kernels.
+    `alone` shows the whole sequence.
+    """
 
     def __init__(
         self, grid: Grid, bands: Bands, lmax_signal: int, kernels: Sequence[Kernel]
     ) -> None:
         self.grid, self.bands, self.lmax_signal = grid, bands, lmax_signal
-        reach = bands.top + lmax_signal  # the kernels need exactly this much
+        reach = bands.top + lmax_signal  # the kernels need the windows exactly this far in L
         self.decimation = decimation_for(grid, reach, for_nodes=True)
         self.window_lmax, self.stride = orders_for(self.decimation, reach)
         self.runs = {k: segments((k.first, k.second), len(bands)) for k in kernels}
@@ -198,22 +218,23 @@ class CouplingPlan:
         self.components = {band: WindowComponents(sets) for band, sets in sorted(starting.items())}
 
     def transforms(self, workers: int = 1) -> list[tuple[int, list[range]]]:
-        """Tasks (band, blocks of m), enough to occupy `workers`. Their spectra add up by band."""
-        share = max(workers // len(self.components), 1)
+        """List the tasks (band, blocks of m) for `add_spectra`, enough to occupy `workers`."""
+        per_band = max(workers // len(self.components), 1)
         tasks = []
         for band, components in self.components.items():
             lmax = self._reach(band)
-            count = (
-                -(-pass_count(self.grid, components.count, lmax // self.stride) // share) * share
-            )
+            passes = pass_count(self.grid, components.count, lmax // self.stride)
+            count = int(np.ceil(passes / per_band)) * per_band
             tasks += [(band, blocks) for blocks in m_passes(self.grid, lmax, count, self.stride)]
         return tasks
 
     def _reach(self, band: int) -> int:
+        """Return the highest L of the windows that the runs which start at this band need."""
         stop = max(run.stop for runs in self.runs.values() for run in runs if run.start == band)
         return self.window_lmax - (self.bands.edges[-1] - self.bands.edges[stop])
 
     def empty_spectra(self) -> dict[int, Spectra]:
+        """Return zeros (component, component, L) for each band at which windows change."""
         return {
             band: np.zeros((components.count, components.count, self.window_lmax + 1))
             for band, components in self.components.items()
@@ -222,6 +243,7 @@ class CouplingPlan:
     def add_spectra(
         self, spectra: dict[int, Spectra], task: tuple[int, list[range]], threads: int
     ) -> None:
+        """Add one task's share to the spectra of the windows, in place."""
         band, blocks = task
         lmax = self._reach(band)
         spectra[band][..., : lmax + 1] += self.components[band].spectra(
@@ -229,8 +251,9 @@ class CouplingPlan:
         )
 
     def rows(self, spectra: Mapping[int, Spectra], share: int, count: int) -> dict[Kernel, Numbers]:
-        """One of `count` runs of every kernel's rows, from the summed window spectra."""
-        if not len(rows := np.array_split(np.arange(len(self.bands)), count)[share]):
+        """Compute one of `count` shares of every kernel's rows, from the summed window spectra."""
+        rows = np.array_split(np.arange(len(self.bands)), count)[share]
+        if not len(rows):
             return {}
         jobs = [(kernel, run) for kernel, runs in self.runs.items() for run in runs]
         integrals = [self._integral(kernel, run, spectra[run.start]) for kernel, run in jobs]
@@ -242,8 +265,9 @@ class CouplingPlan:
         return {k: parts[0] if len(parts) == 1 else np.vstack(parts) for k, parts in pieces.items()}
 
     def alone(self, threads: int) -> dict[Kernel, Numbers]:
-        """All the work, by the grid's team alone."""
-        spectra, team = self.empty_spectra(), self.grid.team
+        """Compute the whole kernels (band, l') within the grid's team. The call is collective."""
+        team = self.grid.team
+        spectra = self.empty_spectra()
         for task in self.transforms():
             self.add_spectra(spectra, task, threads)
         spectra = {band: team.add(values) for band, values in spectra.items()}
@@ -251,24 +275,23 @@ class CouplingPlan:
         return {kernel: np.vstack([part[kernel] for part in parts]) for kernel in self.runs}
 
     def _integral(self, kernel: Kernel, run: range, spectra: Spectra) -> Integral:
+        """Pick the spectra of a kernel's terms from those of all the windows' components."""
         first, second = kernel.first.sets[run.start], kernel.second.sets[run.start]
-        by_term = {}
-        for term in terms_of(kernel.kind, first.terms, second.terms):
-            a, b = term.window_spins
-            by_term[term] = self.components[run.start].cross(
-                spectra, (first.keys[abs(a)], a), (second.keys[abs(b)], b)
-            )
+        by_term = {
+            term: self.components[run.start].cross(spectra, first, second, *term.window_spins)
+            for term in terms_of(kernel.kind, first.terms, second.terms)
+        }
         return Integral(kernel.kind, run, by_term)
 
     def spectra_bytes(self) -> tuple[float, float]:
-        """The window spectra, and the transforms that add to them."""
+        """Estimate the memory of the window spectra, and of the transforms that add to them."""
         counts = [components.count for components in self.components.values()]
         streams = streaming_bytes(self.grid, max(counts), self.window_lmax, self.stride)
         return 8 * self.window_lmax * sum(n**2 for n in counts), streams
 
 
 def _oriented(first: MaskedField, second: MaskedField) -> tuple[MaskedField, MaskedField, bool]:
-    """The order in which two modes' kernels are stored, and whether that swaps them."""
+    """Put two masked fields in the order of their stored kernels, and say if that swaps them."""
     if "T" in (first.field, second.field) and first.field != second.field:
         swap = second.field == "T"
     else:
@@ -277,20 +300,21 @@ def _oriented(first: MaskedField, second: MaskedField) -> tuple[MaskedField, Mas
 
 
 def kernels_needed(design: Design) -> list[Kernel]:
-    needed: dict[Kernel, None] = {}
-    for formalism in design.formalisms:
-        for pair in design.pairs:
-            for spectrum in pair.spectra:
-                first, second, _ = _oriented(*design.masked_fields_of(formalism, pair, spectrum))
-                for kind in OUTPUT[first.field + second.field]:
-                    needed[Kernel(kind, first.windows, second.windows)] = None
-    return list(needed)
+    """List the distinct kernels behind all spectra of a design's pairs, in all its formalisms."""
+    needed = []
+    for formalism, pair in product(design.formalisms, design.pairs):
+        for spectrum in pair.spectra:
+            first, second, _ = _oriented(*design.masked_fields_of(formalism, pair, spectrum))
+            kinds = OUTPUT[first.field + second.field]
+            needed += [Kernel(kind, first.windows, second.windows) for kind in kinds]
+    return list(dict.fromkeys(needed))
 
 
-def response(kernels: Kernels, first: MaskedField, second: MaskedField) -> dict[str, Spectra]:
-    """The coupling blocks (row, l') from each true spectrum to the pseudo-spectrum of two modes.
+def blocks_between(kernels: Kernels, first: MaskedField, second: MaskedField) -> dict[str, Spectra]:
+    """Return the blocks of P M from each true spectrum to the pseudo-spectrum of two masked fields.
 
-    For two modes of one map, the blocks of XY and YX are to be added.
+    Each is (band, l'), without beams. If both fields are of one map, the blocks of XY and YX are
+    to be added.
     """
     first, second, swapped = _oriented(first, second)
     blocks: dict[str, Spectra] = {}
@@ -298,7 +322,7 @@ def response(kernels: Kernels, first: MaskedField, second: MaskedField) -> dict[
         kernel = kernels[Kernel(kind, first.windows, second.windows)]
         for name, factor in INPUT[kind].items():
             name = name[::-1] if swapped else name
-            weight = output * factor
-            part = weight.real * kernel.real if weight.real else -weight.imag * kernel.imag
-            blocks[name] = blocks[name] + part if name in blocks else part
+            weight = output * factor  # either real or imaginary
+            block = weight.real * kernel.real if weight.real else -weight.imag * kernel.imag
+            blocks[name] = blocks[name] + block if name in blocks else block
     return blocks

@@ -1,4 +1,8 @@
-"""From binned pseudo-spectra to band powers: solve (P M Q) x = P (pseudo - noise)."""
+"""From binned pseudo-spectra to band powers x: solve (P M Q) x = P (pseudo - noise).
+
+This is the binned form of the linear systems of sections III B (EE, BB, EB) and III C (TE, TB).
+M includes the beams and pixel windows. No block of it is neglected.
+"""
 
 import logging
 from abc import ABC, abstractmethod
@@ -10,41 +14,42 @@ import numpy as np
 from xpure.arrays import BandPowers, Flags, Reals, Spectra
 from xpure.errors import InputError
 from xpure.estimator.car_pixel_window import CarPixelWindow
-from xpure.estimator.coupling import Kernels, response
+from xpure.estimator.coupling import Kernels, blocks_between
 from xpure.estimator.design import Design, Pair
-from xpure.names import field_indices
+from xpure.names import as_listed, field_indices
 
 log = logging.getLogger(__name__)
 
+# The spectra that a mask mixes with each other, and which are solved for together.
 COUPLED_GROUPS = (("TT",), ("TE", "TB"), ("ET", "BT"), ("EE", "BB", "EB", "BE"))
 WORRYING_CONDITION = 1e4
 FATAL_CONDITION = 1e10
-FATAL_BEAM_RANGE = 1e14
+FATAL_BEAM_RANGE = 1e14  # in power
 
-
-# By true spectrum: (solved band, l').
+# One row of blocks of P M: for each true spectrum, (solved band, l').
 Blocks = dict[str, Spectra]
 
 
 def folded(blocks: Mapping[str, Spectra], pair: Pair) -> Blocks:
-    """For a map with itself, whose ET is its TE."""
-    result: Blocks = {}
+    """Add up the blocks of spectra that are one for this pair: in a single map, ET is TE."""
+    sums: Blocks = {}
     for name, block in blocks.items():
-        name = name if name in pair.spectra else name[::-1]
-        result[name] = result[name] + block if name in result else block
-    return result
+        listed = as_listed(name, pair.spectra)
+        sums[listed] = sums[listed] + block if listed in sums else block
+    return sums
 
 
 def coupling_blocks(
     design: Design, kernels: Kernels, formalism: str, pair: Pair, spectrum: str
 ) -> Blocks:
-    """The blocks (row, l') from the pair's true spectra to one of its pseudo-spectra."""
-    return folded(response(kernels, *design.masked_fields_of(formalism, pair, spectrum)), pair)
+    """Return the blocks of P M, without beams, from a pair's true spectra to a pseudo-spectrum."""
+    first, second = design.masked_fields_of(formalism, pair, spectrum)
+    return folded(blocks_between(kernels, first, second), pair)
 
 
-def check_transfer(transfer: Spectra, lmin: int, lmax: int, label: str) -> None:
-    """Refuse a beam that cannot be divided out over lmin..lmax."""
-    power = transfer[:, lmin : lmax + 1] ** 2
+def check_smoothing(smoothing: Spectra, lmin: int, lmax: int, label: str) -> None:
+    """Refuse a beam times pixel window (field, l) that cannot be divided out over lmin..lmax."""
+    power = smoothing[:, lmin : lmax + 1] ** 2
     usable = power.min(axis=0) * FATAL_BEAM_RANGE > power.max()
     if not usable.all():
         spread = power.max() / max(power.min(), 1e-300)
@@ -56,32 +61,39 @@ def check_transfer(transfer: Spectra, lmin: int, lmax: int, label: str) -> None:
 
 
 class Inverse(NamedTuple):
-    """For each group of coupled spectra, its members and (spectrum, band, spectrum x solved)."""
+    """The rows of (P M Q)^-1 for the reported bands of one pair.
+
+    Each of `groups` holds the places of some coupled spectra among the pair's, and their matrix
+    (spectrum, reported band, spectrum x solved band).
+    """
 
     groups: list[tuple[list[int], Reals]]
 
     def solve(self, binned: BandPowers) -> BandPowers:
-        """From (..., spectrum, solved band) to (..., spectrum, reported band)."""
-        result = np.empty((*binned.shape[:-1], self.groups[0][1].shape[1]))
+        """Decouple binned pseudo-spectra (..., spectrum, solved band) into the reported bands."""
+        band_powers = np.empty((*binned.shape[:-1], self.groups[0][1].shape[1]))
         for members, inverse in self.groups:
             flat = binned[..., members, :].reshape(*binned.shape[:-2], inverse.shape[2])
-            result[..., members, :] = np.tensordot(flat, inverse, axes=(-1, 2))
-        return result
+            band_powers[..., members, :] = np.tensordot(flat, inverse, axes=(-1, 2))
+        return band_powers
 
 
 class Decoupling(ABC):
-    """How a pair's band powers follow from its binned products of modes, and these from the sky."""
+    """How a pair's binned pseudo-spectra follow from the sky, and its band powers from those.
+
+    `condition` is the worst condition number of its linear systems.
+    """
 
     pair: Pair
     inverse: Inverse
-    condition: float
+    condition: float = 1.0
 
     @abstractmethod
     def blocks(self, spectrum: str) -> Blocks:
-        """(solved band, l'): from each true spectrum, before any beam, to this one's products."""
+        """Return the blocks from each true C_l', before any beam, to one binned pseudo-spectrum."""
 
     def pseudo(self, sky: Spectra) -> BandPowers:
-        """The mean binned pseudo-spectra of skies with C_l (..., 3, 3, l)."""
+        """Return P M C for skies with C_l (..., 3, 3, l): (..., spectrum, solved band)."""
         binned = [
             sum(sky[..., *field_indices(name), :] @ block.T for name, block in blocks.items())
             for blocks in map(self.blocks, self.pair.spectra)
@@ -89,65 +101,70 @@ class Decoupling(ABC):
         return np.stack(binned, axis=-2)
 
     def expected(self, sky: Spectra) -> BandPowers:
-        """The mean band powers of such skies: (..., spectrum, band)."""
+        """Return the mean band powers of skies with C_l (..., 3, 3, l): (..., spectrum, band)."""
         return self.inverse.solve(self.pseudo(sky))
 
     def windows(self) -> Spectra:
-        """(spectrum, band, spectrum, l'): from sky C_l, before any beam, to mean band powers."""
-        spectra, found = self.pair.spectra, {}
+        """Return the band-power windows (P M Q)^-1 P M: (spectrum, band, true spectrum, l').
+
+        They take the sky's C_l, before any beam, to the mean band powers.
+        """
+        spectra, columns = self.pair.spectra, {}
         for members, inverse in self.inverse.groups:
             rows = [self.blocks(spectra[member]) for member in members]
-            for column in members:
-                stacked = np.concatenate([row[spectra[column]] for row in rows])
-                found[column] = members, inverse @ stacked
-        bands, ell = found[0][1].shape[1:]
-        result = np.zeros((len(spectra), bands, len(spectra), ell))
-        for column, (members, values) in found.items():
-            result[members, :, column] = values
-        return result
+            for true in members:
+                stacked = np.concatenate([row[spectra[true]] for row in rows])
+                columns[true] = members, inverse @ stacked
+        band_count, ell_count = columns[0][1].shape[1:]
+        windows = np.zeros((len(spectra), band_count, len(spectra), ell_count))
+        for true, (members, values) in columns.items():
+            windows[members, :, true] = values
+        return windows
 
 
 class Decoupler(Decoupling):
-    """One pair in one formalism. `transfers[i]` is map i's beam times pixel window, (3, l).
+    """The linear systems of one pair of maps in one formalism.
 
-    `car_pixel_window` is the rest of the pixel window, if the maps have one.
+    `smoothings[i]` is map i's beam times pixel window, (3, l). `car_pixel_window` is the rest of
+    the pixel window, if the maps have one.
     """
 
     def __init__(
         self,
         design: Design,
         kernels: Kernels,
-        transfers: Sequence[Spectra],
+        smoothings: Sequence[Spectra],
         formalism: str,
         pair: Pair,
         car_pixel_window: CarPixelWindow | None = None,
     ) -> None:
         self.design, self.kernels, self.formalism, self.pair = design, kernels, formalism, pair
-        self.transfers, self.car_pixel_window, self.smoothing = transfers, car_pixel_window, {}
-        for name in pair.spectra:
-            x, y = field_indices(name)
-            self.smoothing[name] = transfers[pair.first][x] * transfers[pair.second][y]
-        self.condition = 1.0
+        self.smoothings, self.car_pixel_window = smoothings, car_pixel_window
         self.inverse = Inverse([])
         for group in self._coupled_groups():
-            names = [name for name in group if name in pair.spectra]
-            if names:
+            if names := [name for name in group if name in pair.spectra]:
                 members = [pair.spectra.index(name) for name in names]
                 self.inverse.groups.append((members, self._invert(names)))
 
     @property
     def plain(self) -> "Decoupler":
-        """Without filters and templates."""
+        """The decoupler of the same maps without filters and templates."""
         return self
 
     def _coupled_groups(self) -> Sequence[Sequence[str]]:
         return COUPLED_GROUPS
 
     def _solvable(self, name: str) -> Flags:
-        """Which bands of this spectrum are solved for."""
+        """Say which bands of this spectrum are solved for."""
         return np.ones(len(self.design.bands), bool)
 
+    def smoothing_of(self, spectrum: str) -> Spectra:
+        """Return the factor (l) that both maps' beams and pixel windows put on a true spectrum."""
+        x, y = field_indices(spectrum)
+        return self.smoothings[self.pair.first][x] * self.smoothings[self.pair.second][y]
+
     def blocks(self, spectrum: str) -> Blocks:
+        """Return the mixing blocks of one pseudo-spectrum, times the beams and pixel windows."""
         blocks = coupling_blocks(self.design, self.kernels, self.formalism, self.pair, spectrum)
         first, second = self.design.masked_fields_of(self.formalism, self.pair, spectrum)
         rest = (
@@ -155,16 +172,17 @@ class Decoupler(Decoupling):
             if self.car_pixel_window
             else 1.0
         )
-        return {name: block * (self.smoothing[name] * rest) for name, block in blocks.items()}
+        return {name: block * (self.smoothing_of(name) * rest) for name, block in blocks.items()}
 
     def _invert(self, names: list[str]) -> Reals:
-        """The reported rows of the inverse, (spectrum, band, spectrum x solved band)."""
+        """Invert P M Q for some coupled spectra, and return its reported rows as in `Inverse`."""
         bands = self.design.bands
-        rows = map(self.blocks, names)
-        matrix = np.block([[bands.gather_columns(row[name]) for name in names] for row in rows])
+        matrix = np.block(
+            [[bands.gather_columns(row[name]) for name in names] for row in map(self.blocks, names)]
+        )
         # The scale of each band's windows and beam is arbitrary; what is left is true degeneracy.
-        beam = np.concatenate([bands.gather_columns(self.smoothing[name]) for name in names])
-        beam /= np.tile(bands.gather_columns(np.ones(bands.top + 1)), len(names))
+        flat = bands.gather_columns(np.ones(bands.top + 1))
+        beam = np.concatenate([bands.gather_columns(self.smoothing_of(n)) / flat for n in names])
         solved = np.concatenate([self._solvable(name) for name in names])
         matrix, beam = matrix[np.ix_(solved, solved)], beam[solved]
         with np.errstate(all="ignore"):
@@ -178,16 +196,13 @@ class Decoupler(Decoupling):
                 "resolves (about 180 degrees over its diameter): widen them in `bins`."
             )
         self.condition = max(self.condition, float(condition))
-        inverse = np.zeros((len(solved),) * 2)
+        inverse = np.zeros((len(solved), len(solved)))
         inverse[np.ix_(solved, solved)] = np.linalg.inv(balanced) / beam[:, None] / scale
         return inverse.reshape(len(names), len(bands), -1)[:, bands.reported]
 
-    def band_powers(self, by_mode: BandPowers) -> BandPowers:
-        """From noise-free binned pseudo-spectra (..., mode, mode, band)."""
-        return self.inverse.solve(self.design.select(self.formalism, self.pair, by_mode))
-
 
 def warn_if_ill_conditioned(decouplers: Iterable[Decoupler]) -> None:
+    """Log a warning if any of these has bands that are narrow for its patch."""
     worst = max(decouplers, key=lambda decoupler: decoupler.condition)
     if worst.condition > WORRYING_CONDITION:
         log.warning(

@@ -14,49 +14,61 @@ LEAST_TRANSFER = 1e-4  # of power; with less, a band counts as removed
 
 
 class Filtering(Protocol):
+    """What a filter does to the mixing blocks of a pair of maps."""
+
     @property
     def mixes(self) -> bool:
         """Whether every spectrum couples to every other."""
 
     def blocks(self, before: Decoupler, spectrum: str) -> Blocks:
-        """What becomes of `before.blocks(spectrum)`."""
-
-
-def _own_response(decoupler: Decoupler, name: str) -> BandPowers:
-    return np.diag(decoupler.design.bands.gather_columns(decoupler.blocks(name)[name]))
+        """Return what the filter makes of `before.blocks(spectrum)`."""
 
 
 def transfer(decoupler: Decoupler, name: str) -> BandPowers:
-    """The share of each solved band's own power that passes the filters."""
-    return _own_response(decoupler, name) / _own_response(decoupler.plain, name)
+    """Return the share of each solved band's own power that passes the filters.
+
+    It is the diagonal of P M Q with the filters, over that without.
+    """
+    filtered, plain = (
+        np.diag(decoupler.design.bands.gather_columns(system.blocks(name)[name]))
+        for system in (decoupler, decoupler.plain)
+    )
+    return filtered / plain
 
 
 def passing(bands: Bands, shares: BandPowers, label: str, spectrum: str) -> Flags:
-    """Which solved bands pass the filter of this `label`. The reported ones have to."""
+    """Say which solved bands pass the filter that `label` names. The reported ones have to."""
     passes = np.abs(shares) >= LEAST_TRANSFER
-    if len(lost := np.flatnonzero(~passes[bands.reported])):
+    lost = np.flatnonzero(~passes[bands.reported])
+    if len(lost):
         spans = ", ".join(f"{bands.ell_min[b]} to {bands.ell_max[b]}" for b in lost[:6])
         raise InputError(
-            f"{label} leaves nothing of {spectrum} at l = {spans}{', ...' * (len(lost) > 6)}: "
-            f"under {LEAST_TRANSFER:g} of the power. Take those bands out of `bins`, or filter "
-            "less."
+            f"{label} leaves nothing of {spectrum} at l = {spans}"
+            f"{', ...' if len(lost) > 6 else ''}: under {LEAST_TRANSFER:g} of the power. Take "
+            "those bands out of `bins`, or filter less."
         )
     return passes
 
 
 class FilteredDecoupler(Decoupler):
-    """Guard bands that the filter removes are not solved for. `label` names the filter."""
+    """The linear systems of `before`, with one more filter, which `label` names.
+
+    Guard bands that the filter removes are not solved for.
+    """
 
     def __init__(self, before: Decoupler, filtering: Filtering, label: str) -> None:
         self.before, self.filtering, self.label = before, filtering, label
-        own = before.design, before.kernels, before.transfers, before.formalism, before.pair
-        super().__init__(*own)
+        super().__init__(
+            before.design, before.kernels, before.smoothings, before.formalism, before.pair
+        )
 
     @property
     def plain(self) -> Decoupler:
+        """The decoupler of the same maps without any filter or template."""
         return self.before.plain
 
     def blocks(self, spectrum: str) -> Blocks:
+        """Return the blocks of one pseudo-spectrum, with the beams and all the filters."""
         return self.filtering.blocks(self.before, spectrum)
 
     def _coupled_groups(self) -> Sequence[Sequence[str]]:

@@ -1,6 +1,12 @@
-"""Pseudo-multipoles and pseudo-spectra of maps (Grain et al. 2012, section III A).
+"""Pseudo-multipoles and pseudo-spectra of maps (Grain et al. 2012, section III).
 
-    E + iB = -sum_s c_s(l) sum_p weight_p conj(W_{2-s}) P conj(sY_lm)
+With P = Q + iU, and sums over pixels that carry their solid angles,
+
+    T = sum W_0 T conj(Y_lm)                                         (eq. 6)
+    E + iB = -sum_s c_s(l) sum conj(W_{2-s}) P conj(sY_lm)           (eqs. 18 and 19)
+
+The term s = 2 alone gives the standard multipoles (eqs. 8 and 9). The counterterms s = 1 and s = 0
+cancel the ambiguous modes, which makes the multipoles pure (eqs. 14 and 15).
 
 The sums over pixels are plain, with no iterations. That makes the coupling exact.
 """
@@ -12,6 +18,7 @@ import numpy as np
 
 from xpure.arrays import Map, Multipoles, RealMap, Spectra
 from xpure.estimator.design import Design, MaskedField, WindowSet, segments, spin_weight
+from xpure.names import part_of
 from xpure.sphere.grids.grid import Grid, MapSource
 from xpure.sphere.stokes import Stokes
 from xpure.sphere.transforms.harmonics import (
@@ -28,86 +35,97 @@ from xpure.sphere.transforms.harmonics import (
 )
 from xpure.sphere.transforms.m_decimation import MDecimation, decimation_for, orders_for
 
-MOST_COMPONENTS = 64  # under an decimation, whose work and memory go as their square
+MOST_COMPONENTS = 64  # under an m decimation, whose work and memory go as their square
 
 
-def signed_weight(spin: int, lmax: int) -> Spectra:
-    """The factor on ducc0's spin-s transform, whose scalar case lacks the others' minus sign."""
-    return spin_weight(spin, lmax) * (1 if spin else -1)
+def term_weight(fields: str, spin: int, lmax: int) -> Spectra:
+    """Return the factor (l) on ducc0's transform of this spin: 1 for T, and c_s for E or B.
 
-
-def _product(window: Map, values: Map, fields: str, spin: int) -> MapSource:
-    def source(part: slice) -> RealMap:
-        if fields == "T":
-            return (window[part] * values[part]).real[None]
-        product = window[part].conj() * values[part]
-        if fields == "B":
-            product *= -1j  # B of a map is E of the map turned by a quarter period
-        return real_pair(product)[: 2 if spin else 1]
-
-    return source
+    c_0 changes its sign, because ducc0's scalar transform lacks the minus sign of the others.
+    """
+    if fields == "T":
+        return np.ones(lmax + 1)
+    return spin_weight(spin, lmax) if spin else -spin_weight(0, lmax)
 
 
 class _Transform(NamedTuple):
+    """The transform of one map under the `window` with this key: one term of eq. 6, 18 or 19."""
+
     map_index: int
     window: str
     spin: int
-    scalar_field: str  # with spin, one transform gives E and B
+    fields: str  # "EB" with spin, where one transform gives both; else "T", "E" or "B"
 
 
 class FieldStream:
-    """The transforms behind a list of modes in one band, each made once however many need it."""
+    """The transforms behind some masked fields in one band, each made once however many need it.
 
-    def __init__(self, modes: Sequence[MaskedField], band: int) -> None:
-        self.modes = modes
+    `transforms` holds the window of each, and which of its fields are wanted. `terms` holds the
+    transforms that add up to each masked field.
+    """
+
+    def __init__(self, masked_fields: Sequence[MaskedField], band: int) -> None:
         self.transforms: dict[_Transform, tuple[Map, set[str]]] = {}
-        self.terms: list[list[_Transform]] = []
-        for mode in modes:
-            keys, windows = [], mode.windows.sets[band]
+        self.terms: list[list[tuple[_Transform, str]]] = [[] for _ in masked_fields]
+        for masked, terms in zip(masked_fields, self.terms):
+            windows, field = masked.windows.sets[band], masked.field
             for k, window in windows.terms.items():
-                spin = 0 if mode.field == "T" else 2 - k
-                key = _Transform(mode.map_index, windows.keys[k], spin, "" if spin else mode.field)
-                self.transforms.setdefault(key, (window, set()))[1].add(mode.field)
-                keys.append(key)
-            self.terms.append(keys)
+                spin = 0 if field == "T" else 2 - k
+                key = _Transform(masked.map_index, windows.keys[k], spin, "EB" if spin else field)
+                _, wanted = self.transforms.setdefault(key, (window, set()))
+                wanted.add(field)
+                terms.append((key, field))
 
     @property
     def components(self) -> int:
-        return sum(2 if transform.spin else 1 for transform in self.transforms)
+        """The number of real maps that are transformed."""
+        return sum(len(transform.fields) for transform in self.transforms)
 
     def _source(self, key: _Transform, maps: Sequence[Stokes], fields: str) -> MapSource:
-        values = maps[key.map_index].t if fields == "T" else maps[key.map_index].p
-        assert values is not None
-        return _product(self.transforms[key][0], values, fields, key.spin)
+        """Return a source of W T, or of conj(W) P, whose transform gives these `fields`."""
+        window, _ = self.transforms[key]
+        values = maps[key.map_index].parts[part_of(fields)]
+
+        def source(pixels: slice) -> RealMap:
+            if fields == "T":
+                return (window[pixels] * values[pixels]).real[None]
+            product = window[pixels].conj() * values[pixels]
+            if fields == "B":
+                product *= -1j  # B of a map is E of the map turned by a quarter period
+            return real_pair(product)[: len(key.fields)]
+
+        return source
 
     def multipoles(
         self, grid: Grid, maps: Sequence[Stokes], lmax: int, blocks: Sequence[range], threads: int
     ) -> Iterator[list[Multipoles]]:
-        """For each block, the (m, l) array of each mode. The call is collective."""
+        """Compute, block by block, the pseudo-multipoles (m, l) of each masked field, in uK.
+
+        The call is collective, and the iteration is not.
+        """
         streams = {}
         for key, (_, wanted) in self.transforms.items():
-            spin, fields = key.spin, "EB" if len(wanted) == 2 else next(iter(wanted))
+            fields = "EB" if len(wanted) == 2 else next(iter(wanted))
             source = self._source(key, maps, fields)
             stream = analyse(
-                grid, source, spin, lmax, blocks, threads=threads, gradient_only=fields != "EB"
+                grid, source, key.spin, lmax, blocks, threads=threads, gradient_only=fields != "EB"
             )
-            weight = np.ones(lmax + 1) if fields == "T" else signed_weight(spin, lmax)
-            streams[key] = (stream, fields, np.repeat(weight, 2))
+            streams[key] = stream, fields, np.repeat(term_weight(fields, key.spin, lmax), 2)
 
         def of_block(block: range) -> list[Multipoles]:
-            parts = {}
+            values: dict[tuple[_Transform, str], Multipoles] = {}
             for key, (stream, fields, weight) in streams.items():
                 multipoles = next(stream)
                 multipoles.view(np.float64)[...] *= weight[2 * block.start :]
-                parts[key] = dict(zip(fields, multipoles))
+                values |= {(key, field): rows for field, rows in zip(fields, multipoles)}
+            # Sums start from their first term, so that a standard field is not copied.
             return [
-                sum((parts[key][mode.field] for key in keys[1:]), parts[keys[0]][mode.field])
-                for mode, keys in zip(self.modes, self.terms)
+                sum((values[t] for t in others), values[first]) for first, *others in self.terms
             ]
 
         return (of_block(block) for block in blocks)
 
-    def through(
+    def decimated_power(
         self,
         decimation: MDecimation,
         grid: Grid,
@@ -116,42 +134,36 @@ class FieldStream:
         blocks: Sequence[range],
         threads: int,
     ) -> Spectra:
-        """These blocks' share of the sums over m between all modes: (mode, mode, l).
+        """Compute these blocks' share of the sums over m: (masked field, masked field, l).
 
-        The decimation acts on fields of one spin, so pure modes are put together after it.
+        The m decimation acts on fields of one spin, so pure fields are put together after it.
         """
-        top, keys = lmax + decimation.rise, list(self.transforms)
+        top = lmax + decimation.rise
         streams = [
-            analyse(
-                grid,
-                self._source(k, maps, k.scalar_field or "EB"),
-                k.spin,
-                top,
-                blocks,
-                threads=threads,
-            )
-            for k in keys
+            analyse(grid, self._source(k, maps, k.fields), k.spin, top, blocks, threads=threads)
+            for k in self.transforms
         ]
         power = summed_power(streams, blocks, self.components, top)
-        power = decimation.own_spectra(power, [key.spin for key in keys])
-        components = [(key, field) for key in keys for field in key.scalar_field or "EB"]
-        weights = np.zeros((len(self.modes), len(components), lmax + 1))
-        for row, mode, terms in zip(weights, self.modes, self.terms):
-            for key in terms:
-                weight = 1 if mode.field == "T" else signed_weight(key.spin, lmax)
-                row[components.index((key, mode.field))] = weight
+        power = decimation.own_spectra(power, [key.spin for key in self.transforms])
+        components = [(key, field) for key in self.transforms for field in key.fields]
+        weights = np.zeros((len(self.terms), len(components), lmax + 1))
+        for row, terms in zip(weights, self.terms):
+            for key, field in terms:
+                row[components.index((key, field))] = term_weight(field, key.spin, lmax)
         by_ell = np.moveaxis(weights, 2, 0)
         return np.moveaxis(by_ell @ np.moveaxis(power, 2, 0) @ by_ell.swapaxes(1, 2), 0, 2)
 
 
 def fixed_and_varying(design: Design) -> tuple[list[MaskedField], list[MaskedField]]:
-    """The modes whose windows are the same in every band, and the others."""
-    modes = list(design.masked_fields)
-    return [m for m in modes if not m.windows.varies], [m for m in modes if m.windows.varies]
+    """Return the masked fields whose windows are the same in every band, and the others."""
+    return (
+        [masked for masked in design.masked_fields if not masked.windows.varies],
+        [masked for masked in design.masked_fields if masked.windows.varies],
+    )
 
 
 def _decimation(design: Design, lmax: int) -> MDecimation | None:
-    """It mixes neighbouring l, so all must have the same windows."""
+    """Return the m decimation, if one pays. It mixes neighbouring l, so windows must not vary."""
     fixed, varying = fixed_and_varying(design)
     if varying or FieldStream(fixed, 0).components > MOST_COMPONENTS:
         return None
@@ -159,11 +171,12 @@ def _decimation(design: Design, lmax: int) -> MDecimation | None:
 
 
 def data_passes(design: Design, lmax: int, at_least: int = 1) -> list[list[range]]:
+    """Deal the blocks of m into passes for `pseudo_spectra`, in a multiple of `at_least`."""
     top, stride = orders_for(_decimation(design, lmax), lmax)
     count = pass_count(
         design.grid, FieldStream(list(design.masked_fields), 0).components, top // stride
     )
-    return m_passes(design.grid, top, -(-count // at_least) * at_least, stride)
+    return m_passes(design.grid, top, int(np.ceil(count / at_least)) * at_least, stride)
 
 
 def pseudo_spectra(
@@ -174,52 +187,54 @@ def pseudo_spectra(
     lmax: int = 0,
     threads: int,
 ) -> Spectra:
-    """Raw C_l between all modes, (mode, mode, l), each l under the windows of the nearest band.
+    """Compute the pseudo-C_l between all masked fields (eqs. 22 to 24, 27 and 28).
 
+    They are (masked field, masked field, l), in uK^2, each l under the windows of the nearest band.
     They reach the top of the bands, or `lmax` if that is higher. The results of disjoint lists of
     `passes` add up to the whole.
     """
     grid, bands, lmax = design.grid, design.bands, max(lmax, design.bands.top)
     edges = 0, *bands.edges[1:-1], lmax + 1
     fixed, varying = fixed_and_varying(design)
-    order = np.argsort([design.masked_fields[mode] for mode in fixed + varying])
+    order = np.argsort([design.masked_fields[masked] for masked in fixed + varying])
     power = np.zeros((len(order), len(order), lmax + 1))
     decimation = _decimation(design, lmax)
+    shared = FieldStream(fixed, 0)
     for blocks in data_passes(design, lmax) if passes is None else passes:
         if decimation:
-            power += FieldStream(fixed, 0).through(decimation, grid, maps, lmax, blocks, threads)
-            continue
-        shared = FieldStream(fixed, 0).multipoles(grid, maps, lmax, blocks, threads)
-        if not varying:
-            power += summed_power([shared], blocks, len(fixed), lmax)
-            continue
-        held = list(shared)
-        for run in segments((mode.windows for mode in varying), len(bands)):
-            lo, hi = edges[run.start], edges[run.stop]
-            reach = clip_blocks(blocks, hi - 1)
-            own = FieldStream(varying, run.start).multipoles(grid, maps, hi - 1, reach, threads)
-            for block, first, second in zip(reach, held, own):
-                start = max(lo, block.start)
-                cut = slice(len(block)), slice(start - block.start, hi - block.start)
-                values = [component[cut] for component in first + second]
-                power[..., start:hi] += cross_power(values, block.start == 0)
+            power += shared.decimated_power(decimation, grid, maps, lmax, blocks, threads)
+        elif not varying:
+            stream = shared.multipoles(grid, maps, lmax, blocks, threads)
+            power += summed_power([stream], blocks, len(fixed), lmax)
+        else:  # the fixed fields are transformed once, and the others for each run of bands
+            held = list(shared.multipoles(grid, maps, lmax, blocks, threads))
+            for run in segments((masked.windows for masked in varying), len(bands)):
+                lo, hi = edges[run.start], edges[run.stop]
+                low = clip_blocks(blocks, hi - 1)
+                stream = FieldStream(varying, run.start).multipoles(
+                    grid, maps, hi - 1, low, threads
+                )
+                for block, of_fixed, of_varying in zip(low, held, stream):
+                    start = max(lo, block.start)
+                    cut = np.s_[: len(block), start - block.start : hi - block.start]
+                    values = [multipoles[cut] for multipoles in of_fixed + of_varying]
+                    power[..., start:hi] += cross_power(values, block.start == 0)
     return grid.team.add(power)[np.ix_(order, order)] / (2 * np.arange(lmax + 1) + 1)
 
 
 def power_bytes(design: Design) -> float:
-    """The spectra that every member holds in `pseudo_spectra`."""
-    count, top = FieldStream(list(design.masked_fields), 0).components, design.bands.top
-    return (
-        16 * top * (len(design.masked_fields) ** 2 + 4 * count**2 * bool(_decimation(design, top)))
-    )
+    """Estimate the memory of the spectra that every member holds in `pseudo_spectra`."""
+    top, masked_fields = design.bands.top, list(design.masked_fields)
+    decimated = FieldStream(masked_fields, 0).components if _decimation(design, top) else 0
+    return 16 * top * (len(masked_fields) ** 2 + 4 * decimated**2)
 
 
 def analysis_bytes(design: Design) -> float:
-    """The transforms that a team holds between them in `pseudo_spectra`."""
-    (fixed, varying), top = fixed_and_varying(design), design.bands.top
-    count, decimation = FieldStream(fixed + varying, 0).components, _decimation(design, top)
-    streams = streaming_bytes(design.grid, count, *orders_for(decimation, top))
-    return streams + 8 * top**2 * len(fixed) * bool(varying)
+    """Estimate the memory of the transforms that a whole team holds in `pseudo_spectra`."""
+    fixed, varying = fixed_and_varying(design)
+    top, count = design.bands.top, FieldStream(fixed + varying, 0).components
+    streams = streaming_bytes(design.grid, count, *orders_for(_decimation(design, top), top))
+    return streams + 8 * top**2 * len(fixed) if varying else streams
 
 
 def adjoint(
@@ -230,18 +245,22 @@ def adjoint(
     lmax: int,
     threads: int,
 ) -> Map:
-    """The adjoint of map -> pseudo-multipoles of `field`: a real T map or a complex P map."""
+    """Apply the adjoint of taking a map to its pseudo-multipoles of `field`.
+
+    `multipoles` are this member's blocks (m, l). The result is a real T map, or a complex P map.
+    """
     blocks = blocks_of(grid, lmax)
 
-    def transform(spin: int, weight: Spectra) -> RealMap:
-        scaled = ((a * weight[b.start :])[None] for a, b in zip(multipoles, blocks))
+    def synthesised(spin: int) -> RealMap:
+        weight = term_weight(field, spin, lmax)
+        scaled = ((a * weight[block.start :])[None] for a, block in zip(multipoles, blocks))
         return synthesise(grid, scaled, spin, lmax, blocks, threads=threads)
 
     if field == "T":
-        return grid.weights() * windows.w0 * transform(0, np.ones(lmax + 1))[0]
-    result = np.zeros(grid.size, complex)
+        return grid.weights() * windows.w0 * synthesised(0)[0]
+    polarisation = np.zeros(grid.size, complex)
     for k, window in windows.terms.items():
-        maps = transform(2 - k, signed_weight(2 - k, lmax))
-        result += window * (maps[0] if k == 2 else maps[0] + 1j * maps[1])
-    result *= grid.weights() * (1 if field == "E" else 1j)
-    return result
+        maps = synthesised(2 - k)
+        polarisation += window * (maps[0] if k == 2 else maps[0] + 1j * maps[1])
+    polarisation *= grid.weights() * (1 if field == "E" else 1j)
+    return polarisation

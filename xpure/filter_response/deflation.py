@@ -1,7 +1,8 @@
-"""Samples of what filters add to a band's multipoles.
+"""Samples of what filters add to a band's multipoles, for the deflation of the filter probes.
 
-Where leaked E rules BB, a random probe scatters by a whole error bar. But the leak of a ring filter
-lies in a few modes of each band, which a few skies span (as in Hutch++, Meyer et al. 2021).
+Where BB is ruled by the E that a filter turns into B, a random probe scatters by a whole error bar.
+But under a ring filter that part lies in a few modes of each band, which a few skies span. The sum
+is made exact on those, and only the rest is sampled, as in Hutch++ (Meyer et al. 2021).
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,6 @@ from dataclasses import replace
 
 from xpure.arrays import Reals
 from xpure.estimator.design import segments
-from xpure.estimator.pseudo import FieldStream
 from xpure.filter_response.probes import Leg, Prober
 from xpure.instrument.data_model import DataModel
 from xpure.simulation.realisations import Seed, Stream, simulate_sky
@@ -17,28 +17,31 @@ from xpure.simulation.realisations import Seed, Stream, simulate_sky
 SAMPLES = 16  # of each leg
 
 
-def _legs(prober: Prober) -> list[Leg]:
+def _deflated_legs(prober: Prober) -> list[Leg]:
+    """Return the legs of B that a filter changes, or if there are none, all that it changes."""
     changed = [leg for leg in prober.legs if leg.is_changed]
-    return [leg for leg in changed if leg.mode.field == "B"] or changed
+    of_b = [leg for leg in changed if leg.masked_field.field == "B"]
+    return of_b if of_b else changed
 
 
 def sample_count(prober: Prober) -> int:
-    return SAMPLES * len(_legs(prober))
+    """Return how many skies the deflation takes."""
+    return SAMPLES * len(_deflated_legs(prober))
 
 
 def deflation_samples(
     prober: Prober, index: int, bands: Sequence[int], threads: int
 ) -> dict[int, Reals]:
-    """By band: the packed multipoles of one filtered sky, less those of the sky itself."""
-    design, leg = prober.design, _legs(prober)[index // SAMPLES]
+    """Compute what the filters add to the sky of this `index`: packed multipoles, for each band."""
+    design, leg = prober.design, _deflated_legs(prober)[index // SAMPLES]
     bare = DataModel.of(prober.model.sky, [replace(leg.channel, filter=None, deprojection=None)])
     (sky,) = simulate_sky(design.grid, bare, Seed(0, Stream.DEFLATION, index), threads)
-    filtered, result = leg.channel.operator.apply(sky), dict[int, Reals]()
-    maps = [sky.each(lambda part, values: filtered.parts[part] - values)] * len(prober.channels)
-    for run in segments([leg.mode.windows], len(design.bands)):
+    filtered = leg.channel.operator.apply(sky)
+    added = sky.each(lambda part, values: filtered.parts[part] - values)
+    samples: dict[int, Reals] = {}
+    for run in segments([leg.masked_field.windows], len(design.bands)):
         if wanted := [prober.modes[band] for band in bands if band in run]:
-            stream, last = FieldStream([leg.mode], run.start), wanted[-1]
-            found = stream.multipoles(design.grid, maps, last.lmax, last.blocks, threads)
-            blocks = [own for (own,) in found]
-            result |= {modes.band: modes.packed(blocks) for modes in wanted}
-    return result
+            # These bands share their windows, so the transform for the highest serves them all.
+            blocks = list(prober.pseudo_multipoles(leg, added, wanted[-1], threads))
+            samples |= {modes.band: modes.packed(blocks) for modes in wanted}
+    return samples

@@ -9,7 +9,7 @@ import numpy as np
 from xpure.arrays import Spectra
 from xpure.config.schema import Config
 from xpure.estimator.bands import Bands
-from xpure.estimator.decoupling import check_transfer
+from xpure.estimator.decoupling import check_smoothing
 from xpure.inputs.analysis.sky import scales_of
 from xpure.inputs.checks.plausibility import check_filled, check_map
 from xpure.inputs.instrument.beams import load_bandpass, load_beam
@@ -57,7 +57,7 @@ class MapLoader:
             else beam
         )
         smoothing = (beam * pixel_window)[[FIELDS.index(field) for field in entry.shape.fields]]
-        check_transfer(smoothing, self.bands.edges[0], self.bands.top, f"`{key}`")
+        check_smoothing(smoothing, self.bands.edges[0], self.bands.top, f"`{key}`")
         return beam, simulated, pixel_window
 
     def read(self, entry: MapInput, footprint: Footprint) -> tuple[SurveyMap, Footprint]:

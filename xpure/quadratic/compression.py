@@ -24,13 +24,13 @@ WIDTHS = {"T": 1, "P": 2}  # the real numbers in a pixel
 
 
 def centres(grid: Grid, coarse: Pixelisation) -> Pixels:
-    """The coarse pixels that hold any of the grid's."""
-    found = (np.unique(coarse.pixels_at(grid.vectors(part))) for part in pixel_chunks(grid.size))
-    return np.unique(np.concatenate(list(found)))
+    """Return the coarse pixels that hold any of the grid's."""
+    found = [np.unique(coarse.pixels_at(grid.vectors(part))) for part in pixel_chunks(grid.size)]
+    return np.unique(np.concatenate(found))
 
 
 def _axes(vectors: Vectors, longitudes: Reals) -> Complexes:
-    """South plus i times east, to which Q + iU refers."""
+    """Return south plus i times east in these directions: the axes to which Q + iU refers."""
     z, sine = vectors[..., 2], np.hypot(vectors[..., 0], vectors[..., 1])
     cos, sin = np.cos(longitudes), np.sin(longitudes)
     return np.stack([z * cos - 1j * sin, z * sin + 1j * cos, -sine], axis=-1)
@@ -39,29 +39,38 @@ def _axes(vectors: Vectors, longitudes: Reals) -> Complexes:
 def _gaussians(
     grid: Grid, inside: Flags, coarse: Pixelisation, variance: RealMap | None, part: str
 ) -> sparse.csr_array:
-    sphere, sigma, rows, columns = grid.sphere, WIDTH * coarse.resolution, [], []
+    """Build K (coarse pixel, pixel), whose rows average the pixels `inside` under a Gaussian.
+
+    For the part "P" they are complex, and turn Q + iU to the axes of the coarse pixel.
+    """
+    sigma = WIDTH * coarse.resolution
     middles = centres(grid.subset(inside), coarse)
     areas = np.broadcast_to(grid.weights(), grid.size)
+    rows, columns = [], []
     for centre, longitude in zip(coarse.vectors(middles), coarse.longitudes(middles)):
-        places = positions(grid.pixels, sphere.disc(centre, min(REACH * sigma, 3)))
+        places = positions(grid.pixels, grid.sphere.disc(centre, min(REACH * sigma, 3)))
         places = places[(places >= 0) & inside[places]]
         vectors = grid.vectors(places)
         row = np.exp((vectors @ centre - 1) / sigma**2) * areas[places]
         if variance is not None:
             # Full inverse-noise weights would alias E into B, where hits vary from pixel to pixel.
-            own = variance[places] * areas[places]
-            row /= 1 + own * np.average(1 / own, weights=row) / NOISY
+            noise = variance[places] * areas[places]
+            row /= 1 + noise * np.average(1 / noise, weights=row) / NOISY
         row /= row.sum()
         if part == "P":
-            turn = _axes(vectors, sphere.longitudes(grid.pixels[places])).conj()
+            turn = _axes(vectors, grid.sphere.longitudes(grid.pixels[places])).conj()
             row = row * np.exp(2j * np.angle(turn @ _axes(centre, longitude)))
         rows.append(row)
         columns.append(places.astype(np.int32))
-    ends, shape = np.cumsum([0, *map(len, rows)]), (len(rows), grid.size)
-    return sparse.csr_array((np.concatenate(rows), np.concatenate(columns), ends), shape)
+    ends = np.cumsum([0, *map(len, rows)])
+    return sparse.csr_array(
+        (np.concatenate(rows), np.concatenate(columns), ends), shape=(len(rows), grid.size)
+    )
 
 
 class _Selection(NamedTuple):
+    """K for one part of a map, where it picks the `places` among `size` pixels."""
+
     places: Indices
     size: int
 
@@ -79,6 +88,8 @@ class _Selection(NamedTuple):
 
 
 class _Smoothing(NamedTuple):
+    """K for one part of a map, where it smooths."""
+
     matrix: sparse.csr_array
 
     @property
@@ -94,7 +105,7 @@ class _Smoothing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Compression:
-    """`parts` go by "T" and "P". The values are T, then Q and U by turns."""
+    """K for a whole map, with `parts` for "T" and "P". The values are T, then Q and U by turns."""
 
     parts: Mapping[str, _Selection | _Smoothing]
 
@@ -106,38 +117,43 @@ class Compression:
         coarse: Pixelisation | None,
         variances: Mapping[str, RealMap],
     ) -> "Compression":
-        """Of the pixels `inside`. `variances` are given where the noise is uneven."""
-        if coarse is None:
-            return cls({k: _Selection(np.flatnonzero(own), grid.size) for k, own in inside.items()})
+        """Build K for the pixels `inside`: as they are, or smoothed around the `coarse` ones.
+
+        `variances` are given for the parts whose noise is uneven.
+        """
         return cls(
             {
-                k: _Smoothing(_gaussians(grid, own, coarse, variances.get(k), k))
-                for k, own in inside.items()
+                part: _Selection(np.flatnonzero(flags), grid.size)
+                if coarse is None
+                else _Smoothing(_gaussians(grid, flags, coarse, variances.get(part), part))
+                for part, flags in inside.items()
             }
         )
 
     @cached_property
     def spans(self) -> dict[str, slice]:
-        ends = np.cumsum([0, *(WIDTHS[k] * own.length for k, own in self.parts.items())])
+        """Where the values of "T" and of "P" stand among all."""
+        ends = np.cumsum([0, *(WIDTHS[part] * k.length for part, k in self.parts.items())])
         return dict(zip(self.parts, map(slice, ends, ends[1:])))
 
     @cached_property
     def size(self) -> int:
+        """The number of values."""
         return int(max(span.stop for span in self.spans.values()))
 
     def apply(self, maps: Stokes) -> Reals:
-        """Of one map, whose missing fields count as 0."""
+        """Return the values K d of one map, whose missing parts count as 0."""
         values = np.zeros(self.size)
-        for part, own in maps.parts.items():
+        for part, pixels in maps.parts.items():
             if part in self.parts:
-                values[self.spans[part]] = self.parts[part].apply(own).view(float)
+                values[self.spans[part]] = self.parts[part].apply(pixels).view(float)
         return values
 
     def transpose(self, values: Reals) -> Stokes:
-        """From (batch, value), without the fields in which all are 0."""
+        """Apply K^T to (batch, value). The maps lack any part whose values are all 0."""
         maps = {}
         for part, span in self.spans.items():
-            if (own := values[:, span]).any():
-                own = np.ascontiguousarray(own).view(complex if part == "P" else float)
-                maps[part] = self.parts[part].transpose(own)
+            if values[:, span].any():
+                rows = np.ascontiguousarray(values[:, span]).view(complex if part == "P" else float)
+                maps[part] = self.parts[part].transpose(rows)
         return Stokes.from_parts(maps)

@@ -1,7 +1,6 @@
 """From the products of weighted modes to band powers. All of a pair's spectra are coupled."""
 
 from collections.abc import Callable
-from itertools import product
 
 import numpy as np
 
@@ -13,7 +12,11 @@ from xpure.estimator.design import Pair
 
 
 class QuadraticDecoupler(Decoupling):
-    """`response(spectrum, true)` is (solved band, l')."""
+    """The linear system of one pair of maps under the quadratic estimator.
+
+    `response(spectrum, true)` is the block (solved band, l') from a true spectrum to the products
+    of another.
+    """
 
     def __init__(self, bands: Bands, pair: Pair, response: Callable[[str, str], Spectra]) -> None:
         self.pair, self._response = pair, response
@@ -23,24 +26,25 @@ class QuadraticDecoupler(Decoupling):
         matrix /= np.outer(scale, scale)
         is_reported = np.zeros((len(pair.spectra), len(bands)), bool)
         is_reported[:, bands.reported] = True
-        own, guards = np.flatnonzero(is_reported), np.flatnonzero(~is_reported)
+        reported, guards = np.flatnonzero(is_reported), np.flatnonzero(~is_reported)
         # Guards are marginalised over, as far as the patch tells them apart.
-        rest = np.eye(len(matrix))[own]
-        rest[:, guards] = -matrix[np.ix_(own, guards)] @ np.linalg.pinv(
+        without_guards = np.eye(len(matrix))[reported]
+        without_guards[:, guards] = -matrix[np.ix_(reported, guards)] @ np.linalg.pinv(
             matrix[np.ix_(guards, guards)], 1 / FATAL_CONDITION
         )
-        reduced = rest @ matrix[:, own]
+        reduced = without_guards @ matrix[:, reported]
         self.condition = float(np.linalg.cond(reduced))
         if not self.condition < FATAL_CONDITION:
             raise InputError(
                 "the quadratic estimator cannot tell its bands apart: their condition number is "
                 f"{self.condition:.1e}. Widen them in `bins`, or lower `quadratic.lmax`."
             )
-        inverse = np.linalg.solve(reduced, rest) / np.outer(scale[own], scale)
+        inverse = np.linalg.solve(reduced, without_guards) / np.outer(scale[reported], scale)
         members = list(range(len(pair.spectra)))
         self.inverse = Inverse([(members, inverse.reshape(len(members), -1, len(matrix)))])
 
     def blocks(self, spectrum: str) -> Blocks:
-        first, second = ({name[side] for name in self.pair.spectra} for side in (0, 1))
-        trues = map("".join, product(sorted(first), sorted(second)))
-        return folded({true: self._response(spectrum, true) for true in trues}, self.pair)
+        """Return the blocks from each true C_l', before any beam, to one spectrum's products."""
+        first, second = (sorted({name[side] for name in self.pair.spectra}) for side in (0, 1))
+        blocks = {x + y: self._response(spectrum, x + y) for x in first for y in second}
+        return folded(blocks, self.pair)

@@ -16,20 +16,22 @@ REALISATIONS_AT_ONCE = 32
 
 
 def spans_of(bases: Sequence[Basis]) -> list[slice]:
-    """Where each band's modes stand among those of all."""
+    """Return where each band's modes stand among those of all."""
     ends = np.cumsum([0, *map(len, bases)]).tolist()
     return list(map(slice, ends, ends[1:]))
 
 
 def pieces_of(count: int, size: int) -> list[range]:
+    """Cut range(count) into pieces of at most `size`."""
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 @dataclass(frozen=True, eq=False)
 class QuadraticDesign:
-    """`weights` are (field, mode, value) for each weighing, and `chosen` numbers each map's.
+    """All that turns maps into binned products of weighted modes.
 
-    `key` is a hash of all that.
+    `bases` hold the modes of each band. `weights` are C^-1 G (field, mode, value) for each of the
+    `weighings`, and map i takes the one numbered `chosen[i]`. `key` is a hash of all that.
     """
 
     bands: Bands
@@ -41,30 +43,36 @@ class QuadraticDesign:
 
     @cached_property
     def spans(self) -> list[slice]:
+        """Where each band's modes stand in the weights."""
         return spans_of(self.bases)
 
     @cached_property
     def owners(self) -> list[int]:
-        return [i for i, n in enumerate(self.chosen) for _ in self.weighings[n].fields]
+        """The map of each place on an axis (map and field)."""
+        return [index for index, n in enumerate(self.chosen) for _ in self.weighings[n].fields]
 
     def number(self, formalism: str, map_index: int, field: str) -> int:
+        """Return the place of one field of a map on such an axis, whatever the `formalism`."""
         fields = self.weighings[self.chosen[map_index]].fields
         return self.owners.index(map_index) + fields.index(field)
 
     def binned(
         self, source: Callable[[int], Sequence[Stokes]], indices: Sequence[int]
     ) -> Iterator[BandPowers]:
-        """For each realisation: (map and field, map and field, band)."""
+        """Yield the products of the weighted modes of the maps `source(i)`, for each of `indices`.
+
+        They are summed over each band: (map and field, map and field, band).
+        """
         values = [np.empty((len(indices), self.weighings[n].size)) for n in self.chosen]
         for row, index in enumerate(indices):
-            for own, n, maps in zip(values, self.chosen, source(index)):
-                own[row] = self.weighings[n].view.compression.apply(maps)
-        modes = np.concatenate([self.weights[n] @ own.T for n, own in zip(self.chosen, values)])
-        for own in np.moveaxis(modes, 2, 0):
-            yield np.stack([own[:, span] @ own[:, span].T for span in self.spans], axis=-1)
+            for batch, n, maps in zip(values, self.chosen, source(index)):
+                batch[row] = self.weighings[n].view.compression.apply(maps)
+        weighted = np.concatenate([self.weights[n] @ d.T for n, d in zip(self.chosen, values)])
+        for modes in np.moveaxis(weighted, 2, 0):
+            yield np.stack([modes[:, span] @ modes[:, span].T for span in self.spans], axis=-1)
 
     def on_pixels(self, map_index: int, field: str, band: int, coordinates: Reals) -> Stokes:
-        """The maps whose plain product with a map is this sum of its modes."""
-        own, weights = self.weighings[self.chosen[map_index]], self.weights[self.chosen[map_index]]
-        values = coordinates @ weights[own.fields.index(field), self.spans[band]]
-        return own.view.compression.transpose(values[None]).row(0)
+        """Return the maps whose plain product with a map is this sum of its weighted modes."""
+        n = self.chosen[map_index]
+        weights = self.weights[n][self.weighings[n].fields.index(field), self.spans[band]]
+        return self.weighings[n].view.compression.transpose((coordinates @ weights)[None]).row(0)

@@ -13,7 +13,10 @@ REDUNDANT = 1e-10
 
 
 class Pivots(NamedTuple):
-    """The first `rank` values in `order` are kept. Each was divided by its `scale`."""
+    """The pivoting of a factor: the first `rank` values in `order` are kept.
+
+    Each value was divided by its `scale`.
+    """
 
     order: Indices
     rank: int
@@ -21,7 +24,10 @@ class Pivots(NamedTuple):
 
 
 def factor_in_place(covariance: Reals, spans: Iterable[slice]) -> Pivots:
-    """Only the upper triangle is read. The values within each of `spans` are of one kind."""
+    """Replace a covariance by its Cholesky factor, and return the pivoting.
+
+    Only the upper triangle is read. The values within each of `spans` are of one kind.
+    """
     variance = np.diag(covariance).copy()
     for span in spans:  # what a filter empties holds only rounding, which must stay small
         variance[span] = np.maximum(variance[span], np.mean(np.abs(variance[span])) / 100)
@@ -36,7 +42,7 @@ def factor_in_place(covariance: Reals, spans: Iterable[slice]) -> Pivots:
 
 
 def solve(factor: Reals, pivots: Pivots, values: Reals) -> Reals:
-    """For each of (batch, value): the inverse covariance of the kept values, and 0 on the rest."""
+    """Apply the inverse covariance of the kept values to each of (batch, value). The rest get 0."""
     right = np.take(values / pivots.scale, pivots.order, axis=1)
     right[:, pivots.rank :] = 0
     solved, _ = lapack.dpotrs(factor.T, right.T, lower=True, overwrite_b=True)

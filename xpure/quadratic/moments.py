@@ -18,10 +18,10 @@ from xpure.digest import digest
 from xpure.estimator.design import Pair
 from xpure.instrument.data_model import DataModel
 from xpure.instrument.survey_noise import LinkedNoise
-from xpure.names import FIELDS, Link
+from xpure.names import FIELDS, Link, field_indices
 from xpure.quadratic.design import QuadraticDesign
 from xpure.quadratic.modes import as_array
-from xpure.quadratic.view import coloured, signal_between
+from xpure.quadratic.view import signal_between
 from xpure.sphere.transforms.harmonics import cross_power
 
 PIECE_BYTES = 100e6
@@ -29,9 +29,9 @@ FEWEST_MODES, MOST_MODES = 4, 128  # in a piece
 
 
 class Route(NamedTuple):
-    """From the modes of one weighing to those of another: through a noise, or else the sky.
+    """The covariance from the modes of one weighing to another's: a `noise`, or else the sky.
 
-    Where the weights are optimal, their noise is in that of the sky, as only the sum is needed.
+    Where the weights are optimal, their noise is in the sky's route, as only the sum is needed.
     """
 
     target: int
@@ -40,7 +40,7 @@ class Route(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Over the modes of a band, or with a leading axis of each band.
+    """The sums over some modes of a band, or over each band along a leading axis.
 
     `power` is (weighing x field x sky field, the same, l), before beams. `bias` is (noise link,
     field, field). `products` is (band, image, image), for the bands up to this one.
@@ -49,11 +49,6 @@ class Sums(NamedTuple):
     power: Spectra
     bias: Reals
     products: Reals
-
-
-def modes_at_once(routes: int, values: int, lmax: int) -> int:
-    each = 24 * (routes + 1) * values + 3 * 48 * (lmax + 1) ** 2
-    return int(np.clip(PIECE_BYTES / each, FEWEST_MODES, MOST_MODES))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,11 +61,12 @@ class Moments:
 
     @cached_property
     def key(self) -> str:
+        """A hash of the weights and of both models."""
         return digest(self.design.key, self.assumed.key, self.simulated.key)
 
     @cached_property
     def _optimal(self) -> set[int]:
-        """Return the weighings of one map by its true C, whose V^T C V is V^T G and so at hand."""
+        """The weighings of one map by its true C. With V = C^-1 G, their V^T C V is just V^T G."""
         optimal = set()
         for index, number in enumerate(self.design.chosen):
             weighed = [(share, noise.key) for share, noise in self.design.weighings[number].noises]
@@ -85,6 +81,7 @@ class Moments:
 
     @cached_property
     def _skies(self) -> dict[Route, Spectra]:
+        """The C_l of each route through the sky, but for those within an optimal weighing."""
         maps = {number: index for index, number in enumerate(self.design.chosen)}
         return {
             Route(target, source): signal_between(self.simulated, maps[target], maps[source])
@@ -98,10 +95,12 @@ class Moments:
         return Route(target, source, noise.key if noise else None)
 
     def _noises(self, model: DataModel) -> dict[Route, LinkedNoise]:
+        """Return a model's noises by their routes."""
         return {self._route(link, noise): noise for link, noise in model.noise.models.items()}
 
     @cached_property
     def _routes(self) -> list[Route]:
+        """All routes that the covariance needs."""
         within = [Route(number, number) for number in sorted(self._optimal)]
         noises = (
             r for r in self._noises(self.simulated) if Route(r.target, r.source) not in within
@@ -110,20 +109,32 @@ class Moments:
 
     @cached_property
     def _images(self) -> list[tuple[Route, str, str]]:
-        fields = [own.fields for own in self.design.weighings]
-        return [(k, z, x) for k in self._routes for x in fields[k.source] for z in fields[k.target]]
+        """The (route, target field, source field) along an axis of `Sums.products`."""
+        fields = [weighing.fields for weighing in self.design.weighings]
+        return [
+            (route, target, source)
+            for route in self._routes
+            for source, target in product(fields[route.source], fields[route.target])
+        ]
 
     @cached_property
     def _components(self) -> list[tuple[int, str, str]]:
-        fields = (own.fields for own in self.design.weighings)
-        return [(n, *both) for n, own in enumerate(fields) for both in product(own, own)]
+        """The (weighing, field, sky field) along an axis of `Sums.power`."""
+        return [
+            (number, field, sky_field)
+            for number, weighing in enumerate(self.design.weighings)
+            for field, sky_field in product(weighing.fields, weighing.fields)
+        ]
 
     @property
     def piece_size(self) -> int:
-        values = max(own.size for own in self.design.weighings)
-        return modes_at_once(len(self._routes), values, self.design.bands.top)
+        """How many modes `of_piece` can take at once, within PIECE_BYTES."""
+        values = max(weighing.size for weighing in self.design.weighings)
+        per_mode = 24 * (len(self._routes) + 1) * values + 3 * 48 * (self.design.bands.top + 1) ** 2
+        return int(np.clip(PIECE_BYTES / per_mode, FEWEST_MODES, MOST_MODES))
 
     def zeros(self) -> Sums:
+        """Return empty sums, with a leading axis over all bands."""
         bands, ell = len(self.design.bands), self.assumed.sky.cmb.shape[2]
         return Sums(
             np.zeros((bands, len(self._components), len(self._components), ell)),
@@ -134,19 +145,25 @@ class Moments:
     def _through_sky(
         self, weights: Sequence[Reals], top: int, threads: int
     ) -> tuple[Spectra, dict[Route, Reals], dict[Route, Multipoles]]:
-        """The power; the values that arrive by each route; multipoles for the optimal ones."""
+        """Take the weights (field, mode, value) of each weighing back to the sky, and onwards.
+
+        Return their power on the sky, and the values (field, mode, value) that arrive by each of
+        its routes. The routes within optimal weighings instead get the multipoles up to `top`,
+        times the beam: (field, mode, sky field, m, l).
+        """
         weighings, count = self.design.weighings, weights[0].shape[1]
-        power = np.zeros((len(self._components),) * 2 + self.assumed.sky.cmb.shape[2:])
+        lmax = self.assumed.sky.cmb.shape[2] - 1
+        power = np.zeros((len(self._components), len(self._components), lmax + 1))
         streams = {
-            (n, x): own.view.to_sky(weights[n][x], power.shape[2] - 1, threads)
-            for n, own in enumerate(weighings)
-            for x in range(len(own.fields))
+            (n, field): weighing.view.to_sky(weights[n][field], lmax, threads)
+            for n, weighing in enumerate(weighings)
+            for field in range(len(weighing.fields))
         }
         values: dict[Route, Reals] = {
-            k: np.empty((len(weights[k.source]), count, weighings[k.target].size))
-            for k in self._skies
+            route: np.empty((len(weights[route.source]), count, weighings[route.target].size))
+            for route in self._skies
         }
-        low = {
+        multipoles = {
             Route(n, n): np.empty(
                 (len(weights[n]), count, len(weights[n]), top + 1, top + 1), complex
             )
@@ -154,23 +171,25 @@ class Moments:
         }
         for mode, skies in enumerate(zip(*streams.values())):
             for index, blocks in enumerate(zip(*skies)):
-                own = cross_power([field for block in blocks for field in block], index == 0)
-                power[..., -own.shape[2] :] += own
-            for (n, x), sky in zip(streams, skies):
-                for route in (route for route in values if route.source == n):
-                    seen = coloured(sky, self._skies[route])
-                    values[route][x, mode] = weighings[route.target].view.from_sky(seen, threads)
+                of_block = cross_power([field for block in blocks for field in block], index == 0)
+                power[..., -of_block.shape[2] :] += of_block
+            for (n, field), sky in zip(streams, skies):
+                for route, spectra in self._skies.items():
+                    if route.source == n:
+                        target = weighings[route.target]
+                        values[route][field, mode] = target.through(spectra, sky, threads)
                 if n in self._optimal:
                     beam = weighings[n].beam[:, None, : top + 1]
-                    low[Route(n, n)][x, mode] = as_array(sky, top) * beam
-        return power, values, low
+                    multipoles[Route(n, n)][field, mode] = as_array(sky, top) * beam
+        return power, values, multipoles
 
     def of_piece(self, band: int, which: range, threads: int) -> Sums:
-        design, start = self.design, self.design.spans[band].start
-        weights = [own[:, start + which.start : start + which.stop] for own in design.weights]
-        power, values, low = self._through_sky(weights, design.bases[band].lmax, threads)
+        """Compute the sums over some modes of one band. Those of its pieces add up."""
+        design, span = self.design, self.design.spans[band]
+        weights = [whole[:, span][:, which.start : which.stop] for whole in design.weights]
+        power, values, multipoles = self._through_sky(weights, design.bases[band].lmax, threads)
         for route, noise in (self._noises(self.simulated) | self._noises(self.assumed)).items():
-            target, source = (design.weighings[number].view for number in route[:2])
+            target, source = (design.weighings[n].view for n in (route.target, route.source))
             values[route] = np.array(
                 [
                     source.times_noise(noise.final, rows, target, threads)
@@ -184,15 +203,16 @@ class Moments:
             padded[: block.shape[0], : block.shape[1]] = block
 
         def images(other: int) -> Iterator[Reals]:
+            """Yield each route's covariances with another band: (image, mode here x mode there)."""
             for route in self._routes:  # each (source field, mode here, target field, mode there)
-                if route in low:
-                    found = design.bases[other].coordinates(low[route])
+                if route in multipoles:
+                    image = design.bases[other].coordinates(multipoles[route])
                 else:
                     there = design.weights[route.target][:, design.spans[other]]
                     flat = values[route].reshape(-1, there.shape[2])
-                    found = np.stack([flat @ own.T for own in there], axis=1)
-                    found = found.reshape(-1, len(which), *found.shape[1:])
-                yield found.swapaxes(1, 2).reshape(found.shape[0] * found.shape[2], -1)
+                    image = np.stack([flat @ field.T for field in there], axis=1)
+                    image = image.reshape(-1, len(which), *image.shape[1:])
+                yield image.swapaxes(1, 2).reshape(image.shape[0] * image.shape[2], -1)
 
         products = np.zeros((len(design.bands), len(self._images), len(self._images)))
         for other in range(band + 1):
@@ -201,12 +221,12 @@ class Moments:
         return Sums(power, bias, products)
 
     def response(self, sums: Sums, pair: Pair, spectrum: str, true: str) -> Spectra:
-        """(band, l'): from a true spectrum, before any beam, to the products of one spectrum."""
-        places, beams = [], 1.0
-        for index, x, y in zip((pair.first, pair.second), spectrum, true):
-            places.append(self._components.index((self.design.chosen[index], x, y)))
-            beams = beams * self.assumed.channels[index].response.smoothing[FIELDS.index(y)]
-        return sums.power[:, places[0], places[1]] * beams
+        """Return the block (band, l') from a true C_l', before any beam, to one spectrum."""
+        row = self._components.index((self.design.chosen[pair.first], spectrum[0], true[0]))
+        column = self._components.index((self.design.chosen[pair.second], spectrum[1], true[1]))
+        first, second = (self.assumed.channels[i].response for i in (pair.first, pair.second))
+        x, y = field_indices(true)
+        return sums.power[:, row, column] * (first.smoothing[x] * second.smoothing[y])
 
     def bias(self, sums: Sums, links: Container[Link]) -> BandPowers:
         """Return the bias from the noise of these links: (map and field, map and field, band)."""
@@ -221,11 +241,10 @@ class Moments:
     def places(self, images: Sequence[BlockImage]) -> Indices:
         """Return where each image stands in `Sums.products`, or -1 if it is 0."""
         position = {image: number for number, image in enumerate(self._images)}
-        noises, places = self.simulated.noise.models, np.full(len(images), -1)
-        for number, (is_noise, link, target_field, source_field) in enumerate(images):
+        noises = self.simulated.noise.models
+        places = np.full(len(images), -1)
+        for number, (is_noise, link, target, source) in enumerate(images):
             if link in noises or not is_noise:
                 route = self._route(link, noises[link] if is_noise else None)
-                places[number] = position.get(
-                    (route, FIELDS[target_field], FIELDS[source_field]), -1
-                )
+                places[number] = position.get((route, FIELDS[target], FIELDS[source]), -1)
         return places

@@ -8,19 +8,21 @@ import numpy as np
 
 from xpure.arrays import Reals, Spectra
 from xpure.digest import digest
+from xpure.instrument.response import mix_fields
 from xpure.instrument.survey_noise import LinkedNoise
 from xpure.quadratic.factor import Pivots, solve
 from xpure.quadratic.modes import Basis, as_array, as_blocks
-from xpure.quadratic.view import View, coloured, rows_of
+from xpure.quadratic.view import SkyBlocks, View, rows_of
 
 SAMPLES_AT_ONCE = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Weighing:
-    """The maps with one covariance: that of the `signal`, beams included, and of the `noises`.
+    """The covariance C by which some maps are weighed: that of the `signal` and of the `noises`.
 
-    Each noise comes with its share in the sum. `values_key` names the view's compression.
+    `signal` is C_l (field, field, l), beams included. Each noise comes with its share in the sum.
+    `values_key` names the view's compression.
     """
 
     view: View
@@ -30,56 +32,63 @@ class Weighing:
 
     @cached_property
     def key(self) -> str:
-        channel, noises = self.view.channel, [(share, noise.key) for share, noise in self.noises]
+        """A hash of all that sets C and G."""
+        channel = self.view.channel
+        noises = [(share, noise.key) for share, noise in self.noises]
         return digest(
             self.values_key, channel.sky_key, channel.has_pixel_window, self.signal, noises
         )
 
     @property
     def size(self) -> int:
+        """The number of values, and so of the rows of C."""
         return self.view.compression.size
 
     @property
     def fields(self) -> str:
+        """The fields of the maps: "TEB", "T" or "EB"."""
         return self.view.channel.fields
 
     @cached_property
     def beam(self) -> Spectra:
-        """(field, l), with the pixel window."""
+        """The beam times the pixel window: (field, l)."""
         return self.view.channel.response.smoothing[rows_of(self.view.channel)]
 
+    def through(self, spectra: Spectra, sky: SkyBlocks, threads: int) -> Reals:
+        """Multiply a sky by `spectra` (field of these maps, field, l), and return its values."""
+        return self.view.from_sky([mix_fields(spectra, block) for block in sky], threads)
+
     def columns(self, which: range, threads: int) -> Reals:
-        """(column, value) of C."""
-        view, units = self.view, np.eye(len(which), self.size, which.start)
-        skies = view.to_sky(units, self.signal.shape[2] - 1, threads)
-        columns = np.array([view.from_sky(coloured(own, self.signal), threads) for own in skies])
+        """Compute some columns of C, by applying it to unit vectors: (column, value), in uK^2."""
+        units = np.eye(len(which), self.size, which.start)
+        skies = self.view.to_sky(units, self.signal.shape[2] - 1, threads)
+        columns = np.array([self.through(self.signal, sky, threads) for sky in skies])
         for share, noise in self.noises:
-            columns += share * view.times_noise(noise.final, units, view, threads)
+            columns += share * self.view.times_noise(noise.final, units, self.view, threads)
         return columns
 
     def seen(self, basis: Basis, coordinates: Reals, threads: int) -> Reals:
-        """G: the values (field, vector, value) of skies with these coordinates in one field."""
-        result = np.empty((len(self.fields), len(coordinates), self.size))
-        for index, vector in enumerate(coordinates):
-            multipoles = basis.multipoles(vector)
+        """Apply G to `coordinates` (vector, mode) in each field alone: (field, vector, value)."""
+        values = np.empty((len(self.fields), len(coordinates), self.size))
+        for index, multipoles in enumerate(map(basis.multipoles, coordinates)):
             for field, beam in enumerate(self.beam):
                 sky = np.zeros((len(self.fields), *multipoles.shape), complex)
                 sky[field] = multipoles * beam[: basis.ell.stop]
-                result[field, index] = self.view.from_sky(as_blocks(sky), threads)
-        return result
+                values[field, index] = self.view.from_sky(as_blocks(sky), threads)
+        return values
 
     def passed(self, basis: Basis, generator: np.random.Generator, threads: int) -> Reals:
-        """For each field, the share of a random sky's power in this band that the filters leave."""
-        bare = replace(self.view.channel, filter=None, deprojection=None)
-        sky, both = generator.standard_normal((1, len(basis))), (self.view.channel, bare)
-        seen = (replace(self, view=replace(self.view, channel=own)) for own in both)
-        after, before = (np.sum(own.seen(basis, sky, threads) ** 2, axis=(1, 2)) for own in seen)
-        return after / before
+        """Return for each field the share of a random sky's power in a band that filters leave."""
+        channel = replace(self.view.channel, filter=None, deprojection=None)
+        unfiltered = replace(self, view=replace(self.view, channel=channel))
+        sky = generator.standard_normal((1, len(basis)))
+        after, before = (weighing.seen(basis, sky, threads) for weighing in (self, unfiltered))
+        return np.sum(after**2, axis=(1, 2)) / np.sum(before**2, axis=(1, 2))
 
     def weights(
         self, factor: Reals, pivots: Pivots, basis: Basis, which: range, threads: int
     ) -> Reals:
-        """(field, mode, value) of C^-1 G."""
+        """Compute C^-1 G for some modes of a band, from the factor of C: (field, mode, value)."""
         seen = self.seen(basis, np.eye(len(which), len(basis), which.start), threads)
         return solve(factor, pivots, seen.reshape(-1, self.size)).reshape(seen.shape)
 
@@ -87,14 +96,17 @@ class Weighing:
 def seen_modes(
     weighings: Sequence[Weighing], whole: Basis, generator: np.random.Generator, threads: int
 ) -> Basis:
-    """Spanned by random values taken back to the sky, until they bring nothing new."""
+    """Find the combinations of a band's modes that any of these maps sees.
+
+    They are spanned by random values, taken back to the sky until they bring nothing new.
+    """
     basis, count = whole.extended(np.empty((0, whole.count))), -1
     while len(basis) > count:
         count = len(basis)
-        for own in weighings:
-            values = generator.standard_normal((SAMPLES_AT_ONCE, own.size))
-            skies = own.view.to_sky(values, whole.lmax, threads)
-            beam = own.beam[:, None, : whole.ell.stop]
+        for weighing in weighings:
+            values = generator.standard_normal((SAMPLES_AT_ONCE, weighing.size))
+            skies = weighing.view.to_sky(values, whole.lmax, threads)
+            beam = weighing.beam[:, None, : whole.ell.stop]
             samples = [whole.coordinates(as_array(sky, whole.lmax) * beam) for sky in skies]
             basis = basis.extended(np.vstack(samples))
     return basis
