@@ -1,1 +1,1 @@
-"""How a map sees the sky: beams and noise."""
+"""How a map sees the sky: its beam, bandpass, filters, templates and noise."""

@@ -17,15 +17,19 @@ class Bandpass:
 
     @classmethod
     def at(cls, frequency: float) -> "Bandpass":
+        """Return the bandpass that sees one frequency alone, in GHz."""
         return cls(np.array([frequency], float), np.ones(1))
 
     def response(self, emission: Callable[[Reals], Reals]) -> float:
-        """To a source of this Rayleigh-Jeans temperature, up to a factor that all sources share."""
+        """Integrate the Rayleigh-Jeans temperature of a source over the band.
+
+        The result lacks a factor that all sources share.
+        """
         values = self.transmission * self.frequency**2 * emission(self.frequency)
         return float(values[0] if len(values) == 1 else np.trapezoid(values, self.frequency))
 
     def sampled(self) -> "Bandpass":
-        """The same, for codes that always integrate."""
+        """Return this bandpass with a lone frequency as a narrow peak, for codes that integrate."""
         if len(self.frequency) > 1:
             return self
         step = min(1.0, self.frequency[0] / 2)

@@ -13,6 +13,7 @@ NAMES = ("monopole", "dipole x", "dipole y", "dipole z")
 
 
 def lowest_basis(sphere: Pixelisation, pixels: Pixels, dipole: bool) -> Reals:
+    """Return the monopole, and with `dipole` also x, y and z, on these pixels: (pixel, term)."""
     ones = np.ones((len(pixels), 1))
     return np.hstack([ones, sphere.vectors(pixels)]) if dipole else ones
 
@@ -25,11 +26,13 @@ def remove_lowest(
     observed: Flags | None = None,
     fitted: Flags | None = None,
 ) -> Reals:
-    """Subtract from the `observed` pixels, in place, the least-squares fit to the `fitted` ones.
+    """Fit the monopole, or the dipole too, and subtract it from the temperature in place.
 
-    Both are all pixels by default. Returns the monopole and the x, y and z of the dipole.
+    The least-squares fit is to the `fitted` pixels, and is taken from the `observed` ones. Both are
+    all pixels by default. Return its amplitudes, in the order of NAMES.
     """
-    terms, used = [], np.ones(grid.size, bool) if fitted is None else fitted
+    used = np.ones(grid.size, bool) if fitted is None else fitted
+    terms = []
     # The chunks of the whole grid round alike in any team.
     for _, (pixels, values, inside) in whole_chunks(grid, grid.pixels, temperature, used):
         functions = lowest_basis(grid.sphere, pixels, dipole) * inside[:, None]
@@ -39,5 +42,5 @@ def remove_lowest(
     fit = np.linalg.lstsq(normal, projection, rcond=1e-14)[0]
     for part in pixel_chunks(grid.size):
         model = np.einsum("pi,i->p", lowest_basis(grid.sphere, grid.pixels[part], dipole), fit)
-        temperature[part] -= model * (1 if observed is None else observed[part])
+        temperature[part] -= model if observed is None else model * observed[part]
     return fit

@@ -18,10 +18,10 @@ class NoiseField(Protocol):
     """Noise as it stands in a map, after any filter."""
 
     def added_to(self, maps: Stokes, generator: np.random.Generator, threads: int) -> Stokes:
-        """New maps, with one realisation."""
+        """Return new maps, with one realisation of the noise added."""
 
     def apply(self, maps: Stokes, threads: int) -> Stokes:
-        """Its whole covariance times the maps, whose missing fields count as 0."""
+        """Multiply maps by the whole covariance of the noise. Missing fields count as 0."""
 
 
 class Noise(NoiseField, Protocol):
@@ -29,27 +29,36 @@ class Noise(NoiseField, Protocol):
 
     @property
     def key(self) -> str:
-        """Return a hash of all the numbers that set it."""
+        """A hash of all the numbers that set it."""
 
     @property
     def covariance(self) -> PixelCovariance:
-        """That of its white level within each pixel, by which windows weigh them."""
+        """The covariance of its white level within each pixel, by which windows weigh pixels."""
 
     @property
     def excess(self) -> Spectra | None:
-        """C_l of T, E and B beyond the white level, in units of it: (3, l). None if it is white."""
+        """The C_l of T, E and B beyond the white level, in units of it: (3, l), or else None."""
 
     def bias(self, design: Design, threads: int) -> BandPowers:
-        """Its mean binned pseudo-spectra, under a design of one map: (mode, mode, band)."""
+        """Compute its mean binned pseudo-spectra under a design of one map, in uK^2.
+
+        The axes are (masked field, masked field, band).
+        """
 
     def spectra(self, grid: Grid, observed: Flags) -> Spectra:
-        """C_l of T, E and B for even noise of the same mean power: (3, l), or (3, 1) if flat."""
+        """Return the C_l of T, E and B of even noise with the same mean power, in uK^2.
+
+        The mean is over the `observed` pixels. The result is (3, l), or (3, 1) if it is flat.
+        """
 
 
 def _unit_noise(
     team: Team, maps: Stokes, generator: np.random.Generator
 ) -> Iterator[tuple[slice, RealMap]]:
-    """(3, n) on runs of the own pixels. The numbers of earlier members cannot be skipped."""
+    """Yield runs of this member's pixels, each with unit Gaussian numbers (3, pixel).
+
+    The numbers are the same in any team, as those of earlier members are drawn and dropped.
+    """
     sizes = team.collect(max(map(len, maps.parts.values())))
     start, size = sum(sizes[: team.seat]), sizes[team.seat]
     for chunk in pixel_chunks(sum(sizes)):
@@ -63,7 +72,7 @@ def _unit_noise(
 
 @dataclass(frozen=True, eq=False)
 class WhiteNoise:
-    """Independent between pixels."""
+    """Noise that is independent between pixels (Grain et al. 2012, appendix C)."""
 
     covariance: PixelCovariance
     excess = None
@@ -73,28 +82,31 @@ class WhiteNoise:
         return self.covariance.key
 
     def added_to(self, maps: Stokes, generator: np.random.Generator, threads: int) -> Stokes:
-        t = None if maps.t is None else maps.t.copy()
-        p = None if maps.p is None else maps.p.copy()
-        for part, unit in _unit_noise(self.covariance.team, maps, generator):
-            factor = cholesky(self.covariance.part(part).matrix())
-            noise = [sum(f * values for f, values in zip(row, unit)) for row in factor]
-            if t is not None:
-                t[part] += noise[0]
-            if p is not None:
-                p[part].real += noise[1]
-                p[part].imag += noise[2]
-        return Stokes(t, p)
+        """Return new maps, with one realisation of the noise added."""
+        noisy = maps.each(lambda _, values: values.copy())
+        for pixels, unit in _unit_noise(self.covariance.team, maps, generator):
+            factor = cholesky(self.covariance.part(pixels).matrix())
+            t, q, u = (sum(f * values for f, values in zip(row, unit)) for row in factor)
+            if noisy.t is not None:
+                noisy.t[pixels] += t
+            if noisy.p is not None:
+                noisy.p[pixels].real += q
+                noisy.p[pixels].imag += u
+        return noisy
 
     def apply(self, maps: Stokes, threads: int) -> Stokes:
+        """Multiply T, Q and U in each pixel by their 3 x 3 covariance."""
         t = 0.0 if maps.t is None else maps.t
         q, u = (0.0, 0.0) if maps.p is None else (maps.p.real, maps.p.imag)
         rows = [row[0] * t + row[1] * q + row[2] * u for row in self.covariance.matrix()]
         return Stokes(rows[0], rows[1] + 1j * rows[2])
 
     def bias(self, design: Design, threads: int) -> BandPowers:
+        """Compute the noise bias under a design of one map: (masked field, masked field, band)."""
         return pixel_noise_bias(design, 0, self.covariance)
 
     def spectra(self, grid: Grid, observed: Flags) -> Spectra:
+        """Return the mean of variance times solid angle over the `observed` pixels: C_l (3, 1)."""
         weights = observed * grid.weights()
         t, p = (grid.sky_fraction(weights * self.covariance.variance(part)) for part in "TP")
         return np.array([[t], [p], [p]]) / grid.sky_fraction(observed)

@@ -15,40 +15,44 @@ from xpure.sphere.stokes import Stokes
 
 
 def _orthonormal(pixels: Pixels, longitudes: Reals, length: int, degree: int) -> Reals:
-    """(polynomial, pixel) on some pixels of a ring that has `length` in all."""
+    """Return orthonormal polynomials (polynomial, pixel) on some of a ring's `length` pixels."""
     order = np.argsort(longitudes)
     gaps = (pixels[order] - np.roll(pixels[order], 1)) % length
     x = (longitudes - longitudes[order[gaps.argmax()]]) % (2 * np.pi)
-    x = 2 * x / (x.max() or 1) - 1
-    return np.linalg.qr(legendre.legvander(x, min(degree, len(x) - 1)))[0].T
+    x = 2 * x / x.max() - 1 if x.any() else x - 1
+    return np.linalg.qr(legendre.legvander(x, min(degree, len(x) - 1))).Q.T
 
 
 def _basis(grid: Grid, inside: Flags, degree: int) -> sparse.csr_array:
-    """(polynomial, pixel) of all rings."""
-    places, own = np.flatnonzero(inside), grid.subset(inside)
-    rings, values, columns = own.rings, list[Reals](), []
-    for start, stop, length in zip(rings.bounds, rings.bounds[1:], rings.nphi):
-        part = slice(start, stop)
-        rows = _orthonormal(own.pixels[part], own.longitudes(part), int(length), degree)
+    """Return the orthonormal polynomials of all rings, on pixels `inside`: (polynomial, pixel)."""
+    places, fitted = np.flatnonzero(inside), grid.subset(inside)
+    values: list[Reals] = []
+    columns = []
+    for start, stop, length in zip(fitted.rings.bounds, fitted.rings.bounds[1:], fitted.rings.nphi):
+        ring = slice(start, stop)
+        rows = _orthonormal(fitted.pixels[ring], fitted.longitudes(ring), int(length), degree)
         values += list(rows)
-        columns += [places[part]] * len(rows)
-    if not values:
-        return sparse.csr_array((0, grid.size))
+        columns += [places[ring]] * len(rows)
     ends = np.cumsum([0, *map(len, values)])
-    shape = len(values), grid.size
-    return sparse.csr_array((np.concatenate(values), np.concatenate(columns), ends), shape)
+    return sparse.csr_array(  # a member may have no ring at all
+        (np.concatenate([[], *values]), np.concatenate([np.empty(0, int), *columns]), ends),
+        shape=(len(values), grid.size),
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class RingPolynomial(Filter):
-    """Longitudes count from a ring's widest gap, or from 0. `bases` go by "T" and "P"."""
+    """Removes from each ring its least-squares polynomial in longitude.
+
+    Longitudes count from a ring's widest gap, or from 0. `bases` go by "T" and "P".
+    """
 
     bases: Mapping[str, sparse.csr_array]
     name: str
 
     @classmethod
     def over(cls, grid: Grid, inside: Mapping[str, Flags], degree: int) -> "RingPolynomial":
-        """Fitted to the pixels `inside`, for "T" and for "P". Others pass as they are."""
+        """Build the filter that fits the pixels `inside`, for "T" and "P". Others stay the same."""
         keys = {part: digest(grid.team.parted(flags)) for part, flags in inside.items()}
         distinct = {key: inside[part] for part, key in keys.items()}
         bases = {key: _basis(grid, flags, degree) for key, flags in distinct.items()}
@@ -63,6 +67,7 @@ class RingPolynomial(Filter):
         return 16 * max(basis.nnz for basis in self.bases.values())
 
     def _subtracted(self, part: str, values: Map) -> Map:
+        """Return maps (..., pixel) of "T" or "P", less their projection on its basis."""
         if part not in self.bases or not values.size:
             return values
         basis, rows = self.bases[part], values.reshape(-1, values.shape[-1])
@@ -73,7 +78,7 @@ class RingPolynomial(Filter):
         return result.reshape(values.shape)
 
     def apply(self, maps: Stokes) -> Stokes:
+        """Return the maps less their fitted polynomials."""
         return maps.each(self._subtracted)
 
-    def transpose(self, maps: Stokes) -> Stokes:
-        return self.apply(maps)
+    transpose = apply  # an orthogonal projection is symmetric

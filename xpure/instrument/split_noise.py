@@ -34,7 +34,7 @@ STIFFNESS = 4  # one over the bend in log N_l that is expected at a node
 
 @dataclass(frozen=True, eq=False)
 class SplitSpectrum:
-    """For T or P, at a pattern of 1: split i has `levels[i] * smooth`.
+    """The fitted noise C_l of T or P, at a pattern of 1: split i has `levels[i] * smooth`.
 
     `measured` is the average over splits, in `bands`, with its `errors`.
     """
@@ -47,25 +47,28 @@ class SplitSpectrum:
 
 
 def _smoothed(grid: Grid, values: RealMap, fwhm: float) -> RealMap:
+    """Smooth a map with a Gaussian, whose `fwhm` is in radians."""
     lmax = min(int(12 / fwhm), grid.sphere.band_limit)
-    blocks, beam = m_blocks(lmax), gaussian_beam(fwhm / ARCMIN, lmax)[0]
+    blocks = m_blocks(lmax)
+    beam = gaussian_beam(fwhm / ARCMIN, lmax)[0]
     stream = analyse(grid, whole(values), 0, lmax, blocks, threads=ALL_THREADS)
     filtered = (a * beam[block.start :] for a, block in zip(stream, blocks))
     return synthesise(grid, filtered, 0, lmax, blocks, threads=ALL_THREADS)[0]
 
 
 def variance_pattern(grid: Grid, inside: Mask, splits: Sequence[Map]) -> RealMap:
-    """The pixel variance on all the grid, up to a factor, from what the splits hold `inside`.
+    """Estimate the variance of every pixel, up to a factor, from what the splits hold `inside`.
 
     Steps between neighbours leave out the large scales. Logarithms keep a noisy rim from spreading.
     """
-    mean, seen = np.mean(splits, axis=0), grid.embed(inside.grid.pixels, np.ones(inside.grid.size))
+    mean = np.mean(splits, axis=0)
+    seen = grid.embed(inside.grid.pixels, np.ones(inside.grid.size))
     squares = np.append(sum(np.abs(np.diff(split - mean)) ** 2 for split in splits), 0)
     used = (seen * np.append(seen[1:] * (np.diff(grid.pixels) == 1), 0) * squares) > 0
     if not used.any():
         return np.ones(grid.size)
     logarithm = np.log(squares * grid.shares(), where=used, out=np.zeros(grid.size))
-    logarithm -= used * logarithm[used].mean()
+    logarithm[used] -= logarithm[used].mean()
     cell = max(inside.grid.size / MOST_CELLS, LEAST_CELL)
     fwhm = grid.sphere.resolution * np.sqrt(cell / 2.27)  # a Gaussian's area, over its FWHM squared
     total, weight = (_smoothed(grid, values, fwhm) for values in (logarithm, used.astype(float)))
@@ -77,14 +80,15 @@ def variance_pattern(grid: Grid, inside: Mask, splits: Sequence[Map]) -> RealMap
 def _split_power(
     grid: Grid, window: RealMap, splits: Sequence[Map], beams: Spectra, lmax: int
 ) -> Spectra:
-    """(split, l): each one's pseudo-spectrum of noise, the mean of E and B for polarisation."""
-    count, blocks, spin = len(splits), m_blocks(lmax), 2 * np.iscomplexobj(splits[0])
-    mean = np.mean(splits, axis=0)
+    """Estimate the pseudo-spectrum of each split's noise: (split, l). For P, average E and B."""
+    count, blocks = len(splits), m_blocks(lmax)
+    spin = 2 if np.iscomplexobj(splits[0]) else 0
     # The sky cancels under one beam. Under unlike ones, it nearly does once they are divided out.
     relative = np.divide(beams, beams.mean(axis=0), where=beams > 1e-8, out=np.ones(beams.shape))
-    sources = [split - mean * np.all(beams == beams[0]) for split in splits]
+    sky = np.mean(splits, axis=0) if np.all(beams == beams[0]) else 0
     streams = [
-        analyse(grid, whole(window * s), spin, lmax, blocks, threads=ALL_THREADS) for s in sources
+        analyse(grid, whole(window * (split - sky)), spin, lmax, blocks, threads=ALL_THREADS)
+        for split in splits
     ]
     power = np.zeros((count, lmax + 1))
     for block, *multipoles in zip(blocks, *streams):
@@ -94,52 +98,60 @@ def _split_power(
             power[:, block.start :] += squares / values.shape[1]
     # A deviation from the mean has (1 - 2/n) N_i + sum N / n^2. Two splits cannot be told apart.
     total = power.sum(axis=0) * count / (count - 1)
-    own = (power - total / count**2) / (1 - 2 / count) if count > 2 else np.array([total / 2] * 2)
-    return own * relative[:, : lmax + 1] ** 2 / (2 * np.arange(lmax + 1) + 1)
+    noise = (power - total / count**2) / (1 - 2 / count) if count > 2 else np.array([total / 2] * 2)
+    return noise * relative[:, : lmax + 1] ** 2 / (2 * np.arange(lmax + 1) + 1)
 
 
 def _geometric(lmax: int, step: float) -> Reals:
+    """Return multipoles from 2 to lmax, in equal ratios of at most `step`."""
     return np.geomspace(2, lmax, int(np.log(lmax / 2) / np.log(step)) + 2)
 
 
 def split_spectrum(
     grid: Grid, inside: Mask, pattern: RealMap, splits: Sequence[Map], beams: Spectra, lmax: int
 ) -> SplitSpectrum | None:
-    """From T or P of each split, with its beam (split, l). None if the splits do not differ.
+    """Fit a noise spectrum to T or P of the splits, with their `beams` (split, l).
 
-    log N_l is a stiff curve in log l, flat above `lmax`, and is fitted through the coupling.
+    log N_l is a stiff curve in log l, flat above `lmax`, and is fitted through the coupling. The
+    result is None if the splits do not differ.
     """
     from scipy.optimize import least_squares  # slow to import, and few runs need it
 
-    size, lmax_signal = np.sqrt(inside.grid.size), beams.shape[1] - 1
-    length = grid.sphere.resolution * max(size / 20, 3)
+    length = grid.sphere.resolution * max(np.sqrt(inside.grid.size) / 20, 3)
     window = grid.embed(inside.grid.pixels, taper(inside, "C2", length))
     bands = Bands(tuple(np.unique(_geometric(lmax + 1, BAND_STEP).round().astype(int))), "Cl")
     by_split = bands.average(_split_power(grid, window / np.sqrt(pattern), splits, beams, lmax))
-    power, windows = by_split.mean(axis=0), BandWindows((WindowSet(window),) * len(bands))
+    power = by_split.mean(axis=0)
     if not np.all(power > 1e-24 * np.mean(np.abs(splits[0]) ** 2 / pattern)):
         return None
-    kernel = Kernel("plus" if np.iscomplexobj(splits[0]) else "TT", windows, windows)
-    coupling = CouplingPlan(grid, bands, lmax_signal, [kernel]).alone(ALL_THREADS)[kernel].real
-    flat, squared = grid.sky_fraction(window**2), grid.sky_fraction(window**4)
-    fields = (1 + np.iscomplexobj(splits[0])) * (len(splits) - 1)
-    modes = np.diff(np.square(bands.edges)) * fields * flat**2 / squared
 
-    nodes, ell = np.log(_geometric(lmax, NODE_STEP)), np.arange(lmax_signal + 1)
+    lmax_signal = beams.shape[1] - 1
+    windows = BandWindows((WindowSet(window),) * len(bands))
+    kind, fields = ("plus", 2) if np.iscomplexobj(splits[0]) else ("TT", 1)
+    kernel = Kernel(kind, windows, windows)
+    coupling = CouplingPlan(grid, bands, lmax_signal, [kernel]).alone(ALL_THREADS)[kernel].real
+    w2, w4 = grid.sky_fraction(window**2), grid.sky_fraction(window**4)
+    modes = np.diff(np.square(bands.edges)) * fields * (len(splits) - 1) * w2**2 / w4
+
+    nodes = np.log(_geometric(lmax, NODE_STEP))
+    ell = np.arange(lmax_signal + 1)
 
     def curve(values: Reals) -> Spectra:
-        return np.exp(np.interp(np.log(np.maximum(ell, 2)), nodes, values)) * (ell > 1)
+        """Return N_l from its logarithms at the nodes."""
+        return np.pad(np.exp(np.interp(np.log(ell[2:]), nodes, values)), (2, 0))
 
     def model(values: Reals) -> BandPowers:
+        """Return the binned pseudo-spectrum of that N_l."""
         top = np.exp(values[-1])  # white noise goes on beyond any l
-        return coupling @ (curve(values) - top * (ell > 1)) + flat * top
+        return coupling @ (curve(values) - np.where(ell > 1, top, 0)) + w2 * top
 
     def misfit(values: Reals) -> Reals:
+        """Return the residuals: each band's, under a chi-square likelihood, and then the bends."""
         ratio = power / np.maximum(model(values), 1e-300)
         deviance = np.sqrt(modes * np.maximum(ratio - 1 - np.log(ratio), 0)) * np.sign(ratio - 1)
         return np.append(deviance, STIFFNESS * np.diff(values, 2))
 
-    start = np.interp(nodes, np.log(bands.centres), np.log(power / flat))
+    start = np.interp(nodes, np.log(bands.centres), np.log(power / w2))
     best = least_squares(misfit, start, bounds=(start.min() - 20, start.max() + 20)).x
     levels = np.maximum(by_split / model(best) @ modes / (power / model(best) @ modes), 0.01)
     binned = bands.average(curve(best))

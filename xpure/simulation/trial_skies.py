@@ -21,7 +21,10 @@ CONTRAST = 0.9  # each band's power is this much above or below the mean
 
 @dataclass(frozen=True, eq=False)
 class TrialSkies:
-    """`power` (3, l) is the mean C_l of T, E and B, after the beam. `box` is that of images."""
+    """Sets of three skies, each with only T, only E or only B, to measure a transfer matrix.
+
+    `power` (3, l) is the mean C_l of T, E and B, after the beam. `box` is that of images.
+    """
 
     grid: Grid
     bands: Bands
@@ -31,14 +34,17 @@ class TrialSkies:
     box: Box | None
 
     def draw(self, index: int, threads: int) -> Iterator[tuple[str, Stokes]]:
-        """Bands are raised and lowered at random, which tells where filtered power comes from.
+        """Yield the three skies of one set, each with the name of its field.
 
-        Odd sets undo the even ones before them.
+        Bands are raised and lowered at random, which tells where filtered power comes from. Odd
+        sets undo the even ones before them.
         """
-        ell, seed = np.arange(self.power.shape[1]), (self.seed, Stream.FILTER_INPUTS)
-        signs = generator_for(*seed, index // 2, 0).choice([-1, 1], len(self.bands)) * (-1) ** index
+        ell = np.arange(self.power.shape[1])
+        for_signs = generator_for(self.seed, Stream.FILTER_INPUTS, index // 2, 0)
+        for_phases = generator_for(self.seed, Stream.FILTER_INPUTS, index, 1)
+        signs = for_signs.choice([-1, 1], len(self.bands)) * (-1) ** index
         amplitudes = np.sqrt(self.power * (1 + CONTRAST * signs)[self.bands.band_of(ell)])
-        unit = draw_multipoles(np.ones((1, 1, len(ell))), generator_for(*seed, index, 1))
+        unit = draw_multipoles(np.ones((1, 1, len(ell))), for_phases)
         multipoles = [np.repeat(block, 3, axis=0) for block in unit]
         for field, alone in zip(FIELDS, np.eye(3)):
             channel = Channel(field, FIELDS, Response(amplitudes * alone[:, None]))

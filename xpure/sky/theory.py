@@ -20,29 +20,35 @@ def from_spectra(spectra: Mapping[str, Spectra]) -> Spectra:
 
 
 def cl_from_dl(dl: Spectra) -> Spectra:
+    """Return C_l = 2 pi D_l / (l (l + 1)) along a last axis that starts at l = 0, with C_0 = 0."""
     ell = np.arange(dl.shape[-1])
     return dl * np.where(ell > 0, 2 * np.pi / np.maximum(ell * (ell + 1), 1), 0)
 
 
 def built_in(name: str, r: float) -> Spectra:
-    """Lensed scalar spectra plus r times the tensor ones, to the end of the table."""
+    """Read a built-in theory to its end: the lensed scalar C_l plus r times the tensor ones."""
     with (files("xpure") / "data" / f"{name}.npz").open("rb") as stream, np.load(stream) as table:
         dl = table["scalar"].astype(float) + r * table["tensor"].astype(float)
     return from_spectra(dict(zip(AUTO_SPECTRA, cl_from_dl(dl))))
 
 
 def rotation_matrix(angle: float) -> Reals:
-    """What Q + iU -> (Q + iU) exp(2 i angle) does to (T, E, B). The angle is in radians."""
+    """Return what Q + iU -> (Q + iU) exp(2 i angle) does to (T, E, B).
+
+    The angle is in radians.
+    """
     cos, sin = np.cos(2 * angle), np.sin(2 * angle)
     return np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
 
 
 def rotated(sky: Spectra, angle: float) -> Spectra:
+    """Return the C_l (..., 3, 3, l) of a sky with its polarisation turned by `angle` radians."""
     turn = rotation_matrix(angle)
     return np.einsum("ax,by,...xyl->...abl", turn, turn, sky)
 
 
 def check_covariance(sky: Spectra, label: str, remedy: str) -> None:
+    """Refuse C_l (3, 3, l) that are not positive semi-definite at every l."""
     ell = first_invalid(sky, slack=1e-4)  # files round to five digits
     if ell is not None:
         values = ", ".join(
@@ -55,6 +61,9 @@ def check_covariance(sky: Spectra, label: str, remedy: str) -> None:
 
 
 def standard_model(lmax: int) -> Spectra:
-    """For where a run has no theory, but something has to be judged by one."""
+    """Return the Planck 2018 C_l up to lmax, with no tensors, and 0 beyond the table's end.
+
+    It serves where a run has no theory, but something has to be judged by one.
+    """
     sky = built_in("planck2018", 0)[..., : lmax + 1]
     return np.pad(sky, ((0, 0), (0, 0), (0, lmax + 1 - sky.shape[2])))
