@@ -58,7 +58,11 @@ def test_shipped_configs_pass_a_dry_run(config, tmp_path):
 
 def test_every_config_key_is_documented():
     page = (ROOT / "docs" / "config.md").read_text(encoding="utf-8")
-    members = (c for module in (filters, inference, masks, noise, schema, sky) for c in vars(module).values())
+    members = (
+        c
+        for module in (filters, inference, masks, noise, schema, sky)
+        for c in vars(module).values()
+    )
     sections = [c for c in members if isinstance(c, type) and issubclass(c, BaseModel)]
     keys = {key for section in sections for key in section.model_fields}
     assert {key for key in keys if not re.search(rf"[`.{{ ]{key}[`.:,}}]", page)} == set()

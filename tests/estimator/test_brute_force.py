@@ -261,12 +261,13 @@ def test_the_trace_over_all_probes(formalism, coadds, sphere):
     between = estimator @ covariance @ estimator.conj().T
 
     wick = Wick(pairing)
-    images = BlockImages(design, formalism, model, wick.images)
+    images = BlockImages(design, formalism, model, wick)
     products = np.zeros((2, 2, len(wick.images) ** 2))
     for band, (lo, hi) in enumerate(zip(bands.edges, bands.edges[1:])):
         for index in range(2 * hi * (hi - lo)):
             probe = pseudo_probe(design, formalism, band, UnitVector(index), 1)
-            products[band] += [inner.ravel() for inner in images.inner_products(probe, 1)]
+            (by_band,) = images.inner_products([probe], 1)
+            products[band] += [inner.ravel() for inner in by_band]
     for vector in pairing.data_vectors:
         forms = []
         for part, spectrum in vector.rows:

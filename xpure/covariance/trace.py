@@ -6,18 +6,20 @@ pure fields, per-band windows, uneven noise and filters alike. The signs are sha
 sums over maps are exact, and the cancellation of foregrounds survives the noise of the probes.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from xpure.arrays import Multipoles, Reals
-from xpure.covariance.wick import BlockImage
+from xpure.covariance.wick import BlockImage, Wick
 from xpure.digest import digest
-from xpure.estimator.band_modes import BandModes, mode_factors
-from xpure.estimator.design import Design, segments
-from xpure.estimator.pseudo import FieldStream, adjoint
+from xpure.estimator.band_modes import BandModes
+from xpure.estimator.batch import batch_size, modes_by_band
+from xpure.estimator.design import Design
+from xpure.estimator.pseudo import adjoint
 from xpure.instrument.channel import back_to_sky, observe
 from xpure.instrument.data_model import DataModel
 from xpure.instrument.response import mix_fields
@@ -55,37 +57,42 @@ def pseudo_probe(
     return TraceProbe(key, maps)
 
 
+def analyses_of(design: Design, formalism: str) -> list[Design]:
+    """Return the design of each map alone, in one formalism."""
+    maps = range(len(design.fields))
+    return [replace(design.only(index), formalisms=(formalism,)) for index in maps]
+
+
 class BlockImages:
     """Takes probes through the covariance of a `model` to the pseudo-multipoles of a formalism."""
 
-    def __init__(
-        self, design: Design, formalism: str, model: DataModel, images: Sequence[BlockImage]
-    ) -> None:
-        self.design, self.formalism, self.model, self.images = design, formalism, model, images
+    def __init__(self, design: Design, formalism: str, model: DataModel, wick: Wick) -> None:
+        self.grid, self.model, self.images = design.grid, model, wick.images
+        self.analyses = analyses_of(design, formalism)
+        self.batch_size = max(map(batch_size, self.analyses))
+        # A map that is alike to no other has its sky's image to itself, so its noise can join it.
+        self.merged = {link for link in model.noise.models if link in wick.unshared}
 
     @cached_property
     def _block_keys(self) -> dict[tuple[bool, Link], str]:
         """Return a key for each block that is not 0. Equal ones, such as AB and BA, share work."""
-        channels, keys = self.model.channels, {}
+        channels, noises, keys = self.model.channels, self.model.noise.models, {}
         for is_noise, link in dict.fromkeys(image[:2] for image in self.images):
-            target, source = channels[link.target], channels[link.source]
-            masked = [
-                self.design.masked_field(self.formalism, link.target, x) for x in target.fields
-            ]
+            masked = self.analyses[link.target].masked_fields
             windows = [(field.field, field.windows.key) for field in masked]
             if not is_noise:
                 # Single precision hides the order of the products in these spectra.
                 signal = self.model.signal(*link).astype(np.float32)
-                keys[False, link] = digest(
-                    signal, source.operator.key, target.operator.key, windows
-                )
-            elif link in self.model.noise.models:
-                keys[True, link] = digest(self.model.noise.models[link].key, windows)
+                operators = [channels[end].operator.key for end in link]
+                noise = noises[link].key if link in self.merged else None
+                keys[False, link] = digest(signal, operators, noise, windows)
+            elif link in noises and link not in self.merged:
+                keys[True, link] = digest(noises[link].key, windows)
         return keys
 
     def _into_sky(self, source: int, maps: Stokes, threads: int) -> list[Multipoles]:
         """Multiply one map by its covariance with the sky: blocks (component x field, m, l)."""
-        grid, channel = self.design.grid, self.model.channels[source]
+        grid, channel = self.grid, self.model.channels[source]
         covariance, lmax = channel.response.with_components(self.model.sky), channel.response.lmax
         by_part = []
         for part, values in channel.operator.transpose(maps).parts.items():
@@ -94,62 +101,76 @@ class BlockImages:
             by_part.append([mix_fields(matrix, block) for block in stream])
         return [sum(others, first) for first, *others in zip(*by_part)]
 
-    def _by_band(self, target: int, maps: Stokes, threads: int) -> list[Reals]:
-        """Analyse maps under a map's windows. Return this member's modes (field, n) of each band.
+    def _places(self, probe: TraceProbe) -> dict[BlockImage, object]:
+        """Return a key for the maps of each image that is not 0, in the order of their sources."""
+        in_order = sorted(self.images, key=lambda image: (image.link.source, image.source_field))
+        return {
+            image: (probe.key(image.link.source, FIELDS[image.source_field]), block)
+            for image in in_order
+            if (block := self._block_keys.get(image[:2]))
+        }
 
-        They are weighted so that their plain products are binned pseudo-spectra.
-        """
-        design, bands = self.design.only(target), self.design.bands
-        fields = [design.masked_field(self.formalism, 0, field) for field in design.fields[0]]
-        fixed = [field for field in fields if not field.windows.varies]
-        varying = [field for field in fields if field.windows.varies]
-        grid, pieces = design.grid, [[np.empty((len(fields), 0))] for _ in range(len(bands))]
-        blocks = blocks_of(grid, bands.top)
-        held = list(FieldStream(fixed, 0).multipoles(grid, [maps], bands.top, blocks, threads))
-        for run in segments((field.windows for field in varying), len(bands)):
-            lmax = bands.edges[run.stop] - 1
-            blocks = blocks_of(grid, lmax)
-            stream = FieldStream(varying, run.start).multipoles(grid, [maps], lmax, blocks, threads)
-            for block, of_fixed, of_varying in zip(blocks, held, stream):
-                multipoles = dict(zip(fixed + varying, of_fixed + of_varying))
-                for band in (band for band in run if bands.edges[band + 1] > block.start):
-                    ell = range(max(bands.edges[band], block.start), bands.edges[band + 1])
-                    factors = mode_factors(bands, block, ell)
-                    m, degree = np.nonzero(factors)
-                    values = [multipoles[f][m, degree + ell.start - block.start] for f in fields]
-                    pieces[band].append((np.array(values) * factors[m, degree]).view(float))
-        return [np.hstack(parts) for parts in pieces]
-
-    def inner_products(self, probe: TraceProbe, threads: int) -> Iterator[Reals]:
-        """Yield, for each solved band, the products (image, image) of one probe's images there."""
-        grid, channels = self.design.grid, self.model.channels
+    def _maps(self, probe: TraceProbe, threads: int) -> Iterator[tuple[object, int, Stokes]]:
+        """Yield the key, the target and the maps of each distinct image of a probe."""
         on_pixels = lru_cache(maxsize=1)(probe.maps)
 
         @lru_cache(maxsize=1)
         def on_sky(source: int, field: str) -> list[Multipoles]:
             return self._into_sky(source, on_pixels(source, field), threads)
 
-        made: dict[object, list[Reals]] = {}
-        places: dict[BlockImage, tuple[object, int]] = {}
-        # In this order, each source is taken back to the pixels and the sky only once.
-        for image in sorted(self.images, key=lambda image: (image.link.source, image.source_field)):
-            if (block := self._block_keys.get(image[:2])) is None:
-                continue
-            (target, source), field = image.link, FIELDS[image.source_field]
-            key = probe.key(source, field), block
-            places[image] = key, channels[target].fields.index(FIELDS[image.target_field])
-            if key not in made:
-                if image.is_noise:
-                    noise = self.model.noise.models[image.link].final
-                    maps = noise.apply(on_pixels(source, field), threads)
-                else:
-                    maps = observe(grid, on_sky(source, field), channels[target], threads)
-                made[key] = self._by_band(target, maps, threads)
+        distinct: dict[object, BlockImage] = {}
+        for image, key in self._places(probe).items():
+            distinct.setdefault(key, image)
+        for key, (is_noise, link, _, source_field) in distinct.items():
+            origin, parts = (link.source, FIELDS[source_field]), []
+            if not is_noise:
+                channel = self.model.channels[link.target]
+                parts.append(observe(self.grid, on_sky(*origin), channel, threads))
+            if is_noise or link in self.merged:
+                parts.append(self.model.noise.models[link].final.apply(on_pixels(*origin), threads))
+            yield key, link.target, sum(parts[1:], parts[0])
+
+    def _modes(self, probes: Sequence[TraceProbe], threads: int) -> list[dict[object, list[Reals]]]:
+        """For each probe, return the modes (field, mode) of each band, under each image's key."""
+        modes: list[dict[object, list[Reals]]] = [{} for _ in probes]
+        waiting: list[dict[tuple[int, object], Stokes]] = [{} for _ in self.analyses]
+
+        def analyse(target: int) -> None:
+            batch = [[maps] for maps in waiting[target].values()]
+            by_band = modes_by_band(self.analyses[target], batch, threads)
+            for slot, (number, key) in enumerate(waiting[target]):
+                modes[number][key] = [of_band[slot] for of_band in by_band]
+            waiting[target].clear()
+
+        for number, probe in enumerate(probes):
+            for key, target, maps in self._maps(probe, threads):
+                waiting[target][number, key] = maps
+                if len(waiting[target]) == self.batch_size:
+                    analyse(target)
+        for target in range(len(waiting)):
+            analyse(target)
+        return modes
+
+    def inner_products(
+        self, probes: Sequence[TraceProbe], threads: int
+    ) -> Iterator[Iterator[Reals]]:
+        """For each probe, yield the products (image, image) of its images in each solved band."""
+        for probe, modes in zip(probes, self._modes(probes, threads)):
+            yield self._products(self._places(probe), modes)
+
+    def _products(
+        self, keys: Mapping[BlockImage, object], modes: Mapping[object, list[Reals]]
+    ) -> Iterator[Reals]:
+        fields = [channel.fields for channel in self.model.channels]
+        places = {
+            image: (key, fields[image.link.target].index(FIELDS[image.target_field]))
+            for image, key in keys.items()
+        }
         rows = {place: row for row, place in enumerate(dict.fromkeys(places.values()))}
         order = [rows[places[image]] if image in places else -1 for image in self.images]
-        for band in range(len(self.design.bands)):
-            stacked = np.array([made[key][band][field] for key, field in rows])
-            products = grid.team.add(stacked @ stacked.T)
+        for band in range(len(self.analyses[0].bands)):
+            stacked = np.array([modes[key][band][field] for key, field in rows])
+            products = self.grid.team.add(stacked @ stacked.T)
             yield np.pad(products, (0, 1))[np.ix_(order, order)]  # -1 picks the zeros
 
 
@@ -188,6 +209,11 @@ def mean_of_probes(probes: Iterator[list[Reals]]) -> list[Trace]:
     return [Trace(symmetric_part(mean), error) for mean, error in zip(means, errors)]
 
 
+def bands_at_once(batch_size: int, map_count: int) -> int:
+    """Return how many probed bands fill a batch. Each sends a map three images from every map."""
+    return max(batch_size // (3 * map_count), 1)
+
+
 def image_bytes(design: Design, images: Sequence[BlockImage]) -> tuple[float, float]:
-    """Estimate the multipoles that a team holds between them, and each member's products."""
+    """Estimate a probed band's multipoles, which a team holds, and each member's products."""
     return 8 * len(images) * design.bands.top**2, 16 * len(images) ** 2

@@ -56,12 +56,16 @@ class _Rows(NamedTuple):
 
 
 class Wick:
-    """Lists the `images` that a survey's covariance needs, and adds up their inner products."""
+    """Lists the `images` that a survey's covariance needs, and adds up their inner products.
+
+    The `unshared` links join a map to itself where it is alike to no other.
+    """
 
     def __init__(self, pairing: Pairing) -> None:
         fields = [[FIELDS.index(x) for x in held] for held in pairing.fields.values()]
         firsts = [maps[0] for maps in pairing.alike]
         blocks = [(False, Link(*ends)) for ends in product(firsts, firsts)]
+        self.unshared = {Link(maps[0], maps[0]) for maps in pairing.alike if len(maps) == 1}
         blocks += [(True, link) for link in pairing.links]
         self.images = [
             BlockImage(is_noise, link, target_field, source_field)

@@ -1,19 +1,21 @@
-"""Binned pseudo-spectra of many realisations at once, for windows that change from band to band.
+"""The pseudo-multipoles of many maps at once, for windows that change from band to band.
 
 A band needs only its own l. Its harmonics are built once, and multiply a whole batch of maps.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
-from xpure.arrays import BandPowers
+from xpure.arrays import BandPowers, Multipoles, Reals
 from xpure.estimator.band_modes import mode_factors
 from xpure.estimator.design import BandWindows, Design, MaskedField, segments
 from xpure.estimator.pseudo import FieldStream, fixed_and_varying, pseudo_spectra, term_weight
 from xpure.sphere.stokes import Stokes
 from xpure.sphere.transforms.band_transform import MAX_MULTIPOLE, BandTransform
-from xpure.sphere.transforms.harmonics import m_blocks
+from xpure.sphere.transforms.harmonics import blocks_of, m_blocks
 from xpure.sphere.transforms.ring_batches import BatchSource, arc_stride, mirrored_rings
 
 BATCH_BYTES = 3 << 29
@@ -62,17 +64,67 @@ def binned_pseudo_spectra(
 
     The result is (realisation, masked field, masked field, band), in uK^2.
     """
-    if len(indices) >= SMALLEST_BATCH and batch_size(design) > 1:
-        return _by_band_transform(design, draw, indices, threads)
-    return np.array(
-        [design.bands.average(pseudo_spectra(design, draw(i), threads=threads)) for i in indices]
-    )
+    if len(indices) < SMALLEST_BATCH or batch_size(design) == 1:
+        spectra = (pseudo_spectra(design, draw(i), threads=threads) for i in indices)
+        return np.array([design.bands.average(one) for one in spectra])
+    fields = len(design.masked_fields)
+    binned = np.zeros((len(indices), fields, fields, len(design.bands)))
+    for band, multipoles in _by_band_transform(design, draw, indices, threads):
+        flat = multipoles.view(np.float64).reshape(len(indices), fields, -1)
+        binned[..., band] += flat @ flat.swapaxes(1, 2)
+    return binned
+
+
+def modes_by_band(design: Design, batch: Sequence[Sequence[Stokes]], threads: int) -> list[Reals]:
+    """Return this member's modes of each band: (realisation in the `batch`, masked field, mode).
+
+    They are weighted so that their plain products are binned pseudo-spectra. Their order depends
+    on the bands and the team alone.
+    """
+    if len(batch) < SMALLEST_BATCH or batch_size(design) == 1:
+        by_map = [_modes_by_streams(design, maps, threads) for maps in batch]
+        return [np.array(of_band) for of_band in zip(*by_map)]
+    bands, modes = design.bands, []
+    ranges = _by_band_transform(design, batch.__getitem__, range(len(batch)), threads)
+    for band, pieces in groupby(ranges, key=itemgetter(0)):
+        ell = range(bands.edges[band], bands.edges[band + 1])
+        padded = [
+            np.pad(piece, ((0, 0), (0, 0), (0, ell.stop - piece.shape[2]), (0, 0)))
+            for _, piece in pieces
+        ]
+        m, degree = np.nonzero(mode_factors(bands, range(ell.stop), ell))
+        values = np.concatenate(padded, axis=3)[:, :, m, degree]
+        modes.append(np.ascontiguousarray(values).view(float))
+    return modes
+
+
+def _modes_by_streams(design: Design, maps: Sequence[Stokes], threads: int) -> list[Reals]:
+    """Compute `modes_by_band` for one realisation, with a transform for each run of bands."""
+    grid, bands = design.grid, design.bands
+    fixed, varying = fixed_and_varying(design)
+    pieces = [[np.empty((len(design.masked_fields), 0))] for _ in range(len(bands))]
+    blocks = blocks_of(grid, bands.top)
+    held = list(FieldStream(fixed, 0).multipoles(grid, maps, bands.top, blocks, threads))
+    for run in segments((masked.windows for masked in varying), len(bands)):
+        lmax = bands.edges[run.stop] - 1
+        blocks = blocks_of(grid, lmax)
+        stream = FieldStream(varying, run.start).multipoles(grid, maps, lmax, blocks, threads)
+        for block, of_fixed, of_varying in zip(blocks, held, stream):
+            multipoles = dict(zip(fixed + varying, of_fixed + of_varying))
+            for band in (band for band in run if bands.edges[band + 1] > block.start):
+                ell = range(max(bands.edges[band], block.start), bands.edges[band + 1])
+                factors = mode_factors(bands, block, ell)
+                m, degree = np.nonzero(factors)
+                column = degree + ell.start - block.start
+                values = np.array([multipoles[field][m, column] for field in design.masked_fields])
+                pieces[band].append((values * factors[m, degree]).view(float))
+    return [np.hstack(parts) for parts in pieces]
 
 
 def _by_band_transform(
     design: Design, draw: Callable[[int], Sequence[Stokes]], indices: Sequence[int], threads: int
-) -> BandPowers:
-    """Compute `binned_pseudo_spectra` one range of l at a time, for all realisations together."""
+) -> Iterator[tuple[int, Multipoles]]:
+    """For each range of l, yield its band and weighted multipoles (realisation, field, m, l)."""
     grid, bands, count = design.grid, design.bands, len(indices)
     fixed, varying = fixed_and_varying(design)
     windowed = _windowed_maps(varying)
@@ -109,7 +161,6 @@ def _by_band_transform(
     transform = BandTransform(grid, bands.top, count * len(windowed), threads)
     weights = [term_weight("EB", spin, bands.top) for spin in range(3)]
     numbers = design.masked_fields
-    binned = np.zeros((count, len(numbers), len(numbers), len(bands)))
     for band, lo, hi in ranges:
         terms = [(s, products(band, 2 - s), weights[s][lo:hi]) for s in range(3)]  # eqs. 18, 19
         of_varying = dict(zip("EB", transform.multipoles(terms, lo, hi)))
@@ -121,6 +172,4 @@ def _by_band_transform(
                 of_varying[masked.field][:, :, first : first + count], 2, 0
             )
         multipoles *= mode_factors(bands, range(hi), range(lo, hi))
-        flat = multipoles.view(np.float64).reshape(count, len(numbers), -1)
-        binned[..., band] += flat @ flat.swapaxes(1, 2)
-    return binned
+        yield band, multipoles

@@ -1,17 +1,19 @@
 """Probes of the stochastic trace, spread over teams and cached band by band."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import product
+from itertools import groupby, product
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from xpure.arrays import Reals
-from xpure.covariance.trace import BlockImages, TraceProbe, image_bytes
+from xpure.covariance.trace import BlockImages, TraceProbe, analyses_of, bands_at_once, image_bytes
 from xpure.covariance.wick import Wick, wick_bytes
 from xpure.digest import digest
+from xpure.estimator import batch
 from xpure.estimator.decoupling import Inverse
 from xpure.estimator.design import Pair
 from xpure.estimator.pseudo import analysis_bytes
@@ -19,7 +21,7 @@ from xpure.stages.observed import drawing_bytes, map_bytes
 from xpure.stages.pseudo.couplings import Couplings
 from xpure.stages.workspaces import Workspace
 from xpure.tasks.cache import Arrays
-from xpure.tasks.cached import CachedTasks, log_counts, one_at_a_time
+from xpure.tasks.cached import CachedTasks, log_counts
 from xpure.tasks.needs import Needs
 
 STAGE = "trace"
@@ -45,9 +47,7 @@ class TraceProbes:
         survey, design, context = workspace
         self.survey, self.probed, self.threads = survey, probed, context.threads
         self.wick = Wick(survey.pairing)
-        self.images = {
-            f: BlockImages(design, f, survey.simulated, self.wick.images) for f in probed
-        }
+        self.images = {f: BlockImages(design, f, survey.simulated, self.wick) for f in probed}
         self.inverses = context.world.broadcast(couplings.inverses)
         common = digest(
             survey.simulated.key,
@@ -59,12 +59,14 @@ class TraceProbes:
         )
         every_task = [
             (number, formalism, band)
-            for number, formalism in product(range(survey.sampling.probes), probed)
+            for formalism, number in product(probed, range(survey.sampling.probes))
             for band in range(probed[formalism].band_count)
         ]
         keys = {t: digest(common, probed[t[1]].key, t) for t in context.share.of(every_task)}
-        tasks = CachedTasks(context, "probes", "bands of probes", keys)
-        self._result_of = tasks.on_root(one_at_a_time(self._probe_band))
+        largest = max(images.batch_size for images in self.images.values())
+        size = bands_at_once(largest, len(survey.maps))
+        tasks = CachedTasks(context, "probes", "bands of probes", keys, batch_size=size)
+        self._result_of = tasks.on_root(self._probe_bands)
         self.__dict__.pop("_matrices", None)  # they are large, and have served
         log_counts(tasks.label, tasks)
 
@@ -72,14 +74,16 @@ class TraceProbes:
     def _matrices(self) -> list[sparse.csr_array]:
         return [self.wick.matrix(vector) for vector in self.survey.pairing.data_vectors]
 
-    def _probe_band(self, task: tuple[int, str, int]) -> Arrays:
+    def _probe_bands(self, tasks: Sequence[tuple[int, str, int]]) -> Iterator[Arrays]:
+        """Do some tasks, each the number of a probe, a formalism and a band."""
+        for formalism, together in groupby(tasks, key=itemgetter(1)):
+            probes = [self.probed[formalism].draw(number, band) for number, _, band in together]
+            for products in self.images[formalism].inner_products(probes, self.threads):
+                yield self._decoupled(formalism, products)
+
+    def _decoupled(self, formalism: str, products: Iterable[Reals]) -> Arrays:
         """Return, for each data vector, (row in the probed band, label, reported band)."""
-        number, formalism, band = task
-        probe = self.probed[formalism].draw(number, band)
-        by_band = [
-            [matrix @ products.ravel() for matrix in self._matrices]
-            for products in self.images[formalism].inner_products(probe, self.threads)
-        ]
+        by_band = [[matrix @ inner.ravel() for matrix in self._matrices] for inner in products]
         halves = {}
         for index, vector in enumerate(self.survey.pairing.data_vectors):
             rows = np.stack([sums[index] for sums in by_band], axis=-1)
@@ -115,12 +119,18 @@ def needs(workspace: Workspace) -> Needs:
     largest = max(len(vector.labels) for vector in pairing.data_vectors) * bands.reported_count
     multipoles, products = image_bytes(design, Wick(pairing).images)
     count = survey.sampling.probes * len(design.formalisms)
+    analyses = [one for formalism in design.formalisms for one in analyses_of(design, formalism)]
+    size = max(map(batch.lone_batch_size, analyses))
+    drawing = 4 * map_bytes(one_map) + drawing_bytes(survey)
+    in_batches = (
+        bands_at_once(size, len(survey.maps)) * multipoles
+        + size * (map_bytes(design) + max(map(batch.bytes_per_realisation, analyses)))
+        + drawing
+    )
     return Needs(
         work=products + wick_bytes(pairing) + 24 * len(bands) * len(pairing.pairs.rows) ** 2,
-        spread=multipoles
-        + 4 * map_bytes(one_map)
-        + analysis_bytes(one_map)
-        + drawing_bytes(survey),
+        spread=multipoles + analysis_bytes(one_map) + drawing,
+        batches=in_batches if size > 1 else 0,
         root_work=3 * probe + 64 * largest**2,
         kept=0 if context.cache else count * probe,
         cached=count * probe,
