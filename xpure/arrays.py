@@ -16,4 +16,4 @@ Map = Numbers
 Vectors = Reals  # directions, (..., 3)
 Multipoles = Complexes  # (..., m, l)
 Spectra = Reals  # the last axis runs over l, from 0
-BandPowers = Reals  # the last axis runs over bands
+BandPowers = Reals  # the last axis runs over bands: means of D_l, or by `bins.weighting` of C_l

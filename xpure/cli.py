@@ -19,6 +19,7 @@ PRUNE_DAYS = 30
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        """Raise a usage error as any other bad input."""
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
@@ -239,6 +240,7 @@ def _legacy(arguments: argparse.Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status. A failure prints one message."""
     words = list(sys.argv[1:] if argv is None else argv)
     if words and words[0].lower().endswith(".par"):
         words = ["legacy", "xpure", *words]
@@ -260,5 +262,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _let_root_speak() -> None:
-    """A launcher ends the job when the first rank exits, which could cut off the message."""
+    """Wait for the root's message: a launcher ends the job when the first rank exits."""
     time.sleep(1)

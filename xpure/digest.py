@@ -17,15 +17,15 @@ class Parted(ABC):
 
     @abstractmethod
     def pieces(self) -> Iterator[NDArray]:
-        """Its values in their order, on the one process that hashes them."""
+        """Yield the values in their order, on the one process that hashes them."""
 
     @abstractmethod
     def agreed(self, key: str) -> str:
-        """That process's key."""
+        """Return that process's key on all of them."""
 
 
 def digest(*parts: Any) -> str:
-    """A hash of arrays, plain values, and lists and dicts of them."""
+    """Hash arrays, plain values, and lists and dicts of them."""
     state, parted = hashlib.sha256(), list[Parted]()
 
     def add(part: Any) -> None:

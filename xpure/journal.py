@@ -39,6 +39,7 @@ class Journal(logging.Handler):
         self._file: Path | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print and keep a message. A warning is given only once."""
         text = record.getMessage()
         if record.levelno == logging.WARNING:
             if text in self.warnings:
@@ -77,6 +78,7 @@ class Journal(logging.Handler):
 
 @contextmanager
 def listening(journal: Journal) -> Iterator[Journal]:
+    """Send all that xpure logs to this journal alone."""
     level, propagate = log.level, log.propagate
     log.addHandler(journal)
     log.setLevel(logging.INFO)
@@ -91,7 +93,7 @@ def listening(journal: Journal) -> Iterator[Journal]:
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """For work that is done once more, and so has nothing new to tell but warnings."""
+    """Log only warnings, for work that is done once more and so has nothing new to tell."""
     level = log.level
     log.setLevel(logging.WARNING)
     try:
@@ -101,7 +103,7 @@ def muted() -> Iterator[None]:
 
 
 def _on_terminal() -> bool:
-    """mpirun hands its ranks a pipe, so ask where mpirun's own output goes."""
+    """Say whether output goes to a terminal. Under mpirun, which gives pipes, ask for its own."""
     terminal = sys.stderr.isatty()
     with suppress(OSError, psutil.Error):
         for parent in psutil.Process().parents():

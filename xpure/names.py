@@ -70,6 +70,7 @@ def part_of_role(role: str) -> str:
 
 
 def pair_name(first: str, second: str) -> str:
+    """Return the name of two tracers' spectra in the output files."""
     return f"{first}_x_{second}"
 
 

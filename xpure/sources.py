@@ -27,23 +27,25 @@ StokesSource = Source | tuple[Path, ...]  # or a file for each of T, Q and U, or
 
 
 def is_array(value: Any) -> bool:
+    """Say whether a value is a dense or sparse array, and not a scalar."""
     is_sparse = hasattr(value, "tocsr")
     return is_sparse or (hasattr(value, "__array__") and getattr(value, "ndim", 1) > 0)
 
 
 def holds_arrays(value: Any) -> bool:
+    """Say whether a value is an array, or a list of them."""
     if isinstance(value, list | tuple):
         return bool(value) and all(map(holds_arrays, value))
     return is_array(value)
 
 
 def has_wcs(value: Any) -> bool:
-    """As pixell's ndmap has, or each of a list of them."""
+    """Say whether a value has a WCS as pixell's ndmap has, or is a list of such."""
     if isinstance(value, list | tuple):
         return bool(value) and all(hasattr(item, "wcs") for item in value)
     return hasattr(value, "wcs")
 
 
 def map_dimensions(value: Any, default: int) -> int:
-    """Of an array of maps, with those of an image counting as one."""
+    """Count the axes of an array of maps, with the two of an image as one."""
     return value.ndim - has_wcs(value) if hasattr(value, "ndim") else default

@@ -270,10 +270,10 @@ def test_the_trace_over_all_probes(formalism, coadds, sphere):
             products[band] += [inner.ravel() for inner in by_band]
     for vector in pairing.data_vectors:
         forms = []
-        for part, spectrum in vector.rows:
+        for pair_sum, spectrum in vector.rows:
             weights = np.zeros((4, 3, 4, 3))
             x, y = map("TEB".index, spectrum)
-            weights[:, x, :, y][np.ix_(*part.maps)] = part.weights
+            weights[:, x, :, y][np.ix_(*pair_sum.maps)] = pair_sum.weights
             weights = (weights.reshape(12, 12) + weights.reshape(12, 12).T) / 2
             for row in binning(bands):
                 forms.append(np.kron(weights, np.diag(row[degrees] / (2 * degrees + 1))) @ between)

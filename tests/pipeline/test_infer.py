@@ -122,6 +122,17 @@ def test_results_of_arrays_take_their_whole_config_again():
     assert ours.config == whole.config
     with pytest.raises(xpure.InputError, match=r"`theory.r` would change.*xpure.analyse"):
         xpure.infer(results, {"theory": {"r": 0}})
+    with pytest.raises(xpure.InputError, match="Nest it"):
+        xpure.infer(results, {"fit.lmin": 10})
+
+
+def test_the_whole_config_will_do_on_another_machine(runs, first, tmp_path):
+    config = survey(tmp_path / "laptop", **CHANGES | {"covariance": {"use": "monte_carlo"}})
+    assert "lie elsewhere" in cli("infer", first, "--config", config).stderr
+    assert_same_results(first, runs[1])
+    assert xpure.load(first).warnings == xpure.load(runs[1]).warnings
+    config.write_text(config.read_text().replace("band.txt", "other.txt"))
+    assert "bandpass` would change" in cli("infer", first, "--config", config, status=2).stderr
 
 
 @pytest.mark.parametrize(
@@ -151,12 +162,16 @@ def test_bad_keys_and_configs_get_one_message_and_lose_nothing(first):
         ("fit.parameters=[synchrotron]", "Add `foregrounds.synchrotron`"),
         ("null_tests.lmin=99", "Widen the range"),
         ("fit.formalism=pure", "Add it to `formalisms`"),
+        ("bins.widht=9", "Did you mean `width`"),
+        ("output=elsewhere", "Use --output"),
     ):
         assert phrase in cli("infer", first, "--set", assignment, status=2).stderr
     assert contents(first) == before
     config = first / "config.yaml"
-    config.write_text(config.read_text().replace("r: 0.1", "r: 0.2"))
-    assert "was edited" in cli("infer", first, status=2).stderr
+    text = config.read_text()
+    for edit in (("r: 0.1", "r: 0.2"), ("count: 30", "count: 300"), ("probes: 1", "probes: 4")):
+        config.write_text(text.replace(*edit))
+        assert "was edited" in cli("infer", first, status=2).stderr
     config.unlink()
     assert "lost its config.yaml" in cli("infer", first, status=2).stderr
     assert "holds no results" in cli("infer", first / "hybrid", status=2).stderr

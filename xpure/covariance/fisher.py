@@ -82,7 +82,9 @@ class ModeCounting:
                 spectrum[:] = self._noise[link][x]
         sums, covariances = [], []
         for vector in pairing.data_vectors:
-            fractions = [self._overlap(part.pair, spectrum) for part, spectrum in vector.rows]
+            fractions = [
+                self._overlap(pair_sum.pair, spectrum) for pair_sum, spectrum in vector.rows
+            ]
             sums.append((wick.matrix(vector), vector.summing / np.sqrt(fractions)))
             covariances.append(np.zeros((len(vector.labels), bands.reported_count) * 2))
         for band, (lo, hi) in enumerate(zip(bands.ell_min, bands.ell_max)):

@@ -69,6 +69,8 @@ class BlockImages:
     def __init__(self, design: Design, formalism: str, model: DataModel, wick: Wick) -> None:
         self.grid, self.model, self.images = design.grid, model, wick.images
         self.analyses = analyses_of(design, formalism)
+        windows = [[(f.field, f.windows.key) for f in one.masked_fields] for one in self.analyses]
+        self.first_with_windows = [windows.index(of_map) for of_map in windows]
         self.batch_size = max(map(batch_size, self.analyses))
         # A map that is alike to no other has its sky's image to itself, so its noise can join it.
         self.merged = {link for link in model.noise.models if link in wick.unshared}
@@ -78,8 +80,7 @@ class BlockImages:
         """Return a key for each block that is not 0. Equal ones, such as AB and BA, share work."""
         channels, noises, keys = self.model.channels, self.model.noise.models, {}
         for is_noise, link in dict.fromkeys(image[:2] for image in self.images):
-            masked = self.analyses[link.target].masked_fields
-            windows = [(field.field, field.windows.key) for field in masked]
+            windows = self.first_with_windows[link.target]
             if not is_noise:
                 # Single precision hides the order of the products in these spectra.
                 signal = self.model.signal(*link).astype(np.float32)
@@ -111,7 +112,7 @@ class BlockImages:
         }
 
     def _maps(self, probe: TraceProbe, threads: int) -> Iterator[tuple[object, int, Stokes]]:
-        """Yield the key, the target and the maps of each distinct image of a probe."""
+        """Yield each distinct image of a probe: its key, the map that analyses it, and its maps."""
         on_pixels = lru_cache(maxsize=1)(probe.maps)
 
         @lru_cache(maxsize=1)
@@ -128,7 +129,7 @@ class BlockImages:
                 parts.append(observe(self.grid, on_sky(*origin), channel, threads))
             if is_noise or link in self.merged:
                 parts.append(self.model.noise.models[link].final.apply(on_pixels(*origin), threads))
-            yield key, link.target, sum(parts[1:], parts[0])
+            yield key, self.first_with_windows[link.target], sum(parts[1:], parts[0])
 
     def _modes(self, probes: Sequence[TraceProbe], threads: int) -> list[dict[object, list[Reals]]]:
         """For each probe, return the modes (field, mode) of each band, under each image's key."""

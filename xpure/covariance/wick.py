@@ -43,15 +43,18 @@ class _Rows(NamedTuple):
 
     @classmethod
     def of(cls, vector: DataVector) -> "_Rows":
-        slots = max(max(part.weights.shape) for part in vector.parts)
-        maps = np.array([[np.resize(side, slots) for side in part.maps] for part, _ in vector.rows])
+        slots = max(max(pair_sum.weights.shape) for pair_sum in vector.pair_sums)
+        maps = np.array(
+            [[np.resize(side, slots) for side in pair_sum.maps] for pair_sum, _ in vector.rows]
+        )
         fields = np.array([[FIELDS.index(x) for x in spectrum] for _, spectrum in vector.rows])
         weights = np.zeros((len(maps), slots, slots))
-        for padded, (part, _) in zip(weights, vector.rows):
-            padded[: len(part.maps[0]), : len(part.maps[1])] = part.weights
+        for padded, (pair_sum, _) in zip(weights, vector.rows):
+            padded[: len(pair_sum.maps[0]), : len(pair_sum.maps[1])] = pair_sum.weights
         return cls(maps.swapaxes(0, 1), fields.T, weights)
 
     def swapped(self) -> "_Rows":
+        """Return the rows with the two sides of each spectrum exchanged."""
         return _Rows(self.maps[::-1], self.fields[::-1], self.weights.swapaxes(1, 2))
 
 

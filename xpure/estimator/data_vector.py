@@ -1,9 +1,10 @@
 """Reported spectra as weighted sums over pairs of maps.
 
-Maps that share windows and response are alike: their pseudo-spectra are summed first, and decoupled
-once. Such a sum is a part. Each reported spectrum is then a sum of decoupled parts:
+Maps that share windows and response are alike: their pseudo-spectra are added first, into a pair
+sum, and decoupled once. Each reported spectrum is then a sum of decoupled pair sums:
 
-    products of masked fields --select--> rows (part, spectrum) --solve--> labels (name, spectrum)
+    products of masked fields --select--> rows (pair sum, spectrum)
+                              --solve---> labels (name, spectrum)
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -40,7 +41,7 @@ class Seat(NamedTuple):
     fields: str
 
 
-class Part(NamedTuple):
+class PairSum(NamedTuple):
     """A sum with these `weights` between two sets of alike `maps`, for which `pair` stands."""
 
     pair: Pair
@@ -49,22 +50,22 @@ class Part(NamedTuple):
 
 
 class Term(NamedTuple):
-    """`factor` times one part, by its `number`. It `is_swapped` if the part's maps are reversed."""
+    """`factor` times the pair sum of this `number`. It `is_swapped` if its maps are reversed."""
 
     number: int
-    part: Part
+    pair_sum: PairSum
     factor: float
     is_swapped: bool
 
     @property
     def sky_weight(self) -> float:
         """Return the weight on the sky, which is exactly 0 for a difference of alike maps."""
-        total = float(self.part.weights.sum())
+        total = float(self.pair_sum.weights.sum())
         return self.factor * total if abs(total) > 1e-12 else 0.0
 
     def places(self, spectra: Sequence[str]) -> list[int]:
-        """Return where these spectra of the combination stand among those of the part."""
-        held = self.part.pair.spectra
+        """Return where these spectra of the combination stand among those of the pair sum."""
+        held = self.pair_sum.pair.spectra
         return [held.index(as_listed(s[::-1] if self.is_swapped else s, held)) for s in spectra]
 
 
@@ -73,10 +74,14 @@ class DataVector:
 
     def __init__(self, combinations: Iterable[Combination], seats: Mapping[str, Seat]) -> None:
         self.combinations = {combination.name: combination for combination in combinations}
-        self.parts: list[Part] = []
+        self.pair_sums: list[PairSum] = []
         self._numbers: dict[object, int] = {}
         self.terms = {name: self._terms(c, seats) for name, c in self.combinations.items()}
-        self.rows = [(part, spectrum) for part in self.parts for spectrum in part.pair.spectra]
+        self.rows = [
+            (pair_sum, spectrum)
+            for pair_sum in self.pair_sums
+            for spectrum in pair_sum.pair.spectra
+        ]
         self.labels: list[Label] = []
         self.spans: dict[str, slice] = {}  # of each combination among the labels
         for name, combination in self.combinations.items():
@@ -84,8 +89,8 @@ class DataVector:
             self.labels += [Label(name, spectrum) for spectrum in combination.spectra]
 
     def _terms(self, combination: Combination, seats: Mapping[str, Seat]) -> list[Term]:
-        """Split a combination into terms, and add those of their parts that are new."""
-        sums: dict[tuple[Pair, bool], Part] = {}
+        """Split a combination into terms, and add those of their pair sums that are new."""
+        sums: dict[tuple[Pair, bool], PairSum] = {}
         for (a, b), weight in combination.terms.items():
             is_swapped = seats[a].tracer > seats[b].tracer
             first, second = (seats[b], seats[a]) if is_swapped else (seats[a], seats[b])
@@ -94,28 +99,32 @@ class DataVector:
             pair = Pair(first.alike[0], second.alike[0], spectra)
             if (pair, is_swapped) not in sums:
                 weights = np.zeros((len(first.alike), len(second.alike)))
-                sums[pair, is_swapped] = Part(pair, (first.alike, second.alike), weights)
+                sums[pair, is_swapped] = PairSum(pair, (first.alike, second.alike), weights)
             sums[pair, is_swapped].weights[first.slot, second.slot] = weight
         terms = []
         for (pair, is_swapped), whole in sums.items():
             factor = float(whole.weights.flat[np.abs(whole.weights).argmax()])
-            part = whole._replace(weights=whole.weights / factor)
-            number = self._numbers.setdefault((pair, part.weights.tobytes()), len(self.parts))
-            if number == len(self.parts):
-                self.parts.append(part)
-            terms.append(Term(number, part, factor, is_swapped))
+            pair_sum = whole._replace(weights=whole.weights / factor)
+            number = self._numbers.setdefault(
+                (pair, pair_sum.weights.tobytes()), len(self.pair_sums)
+            )
+            if number == len(self.pair_sums):
+                self.pair_sums.append(pair_sum)
+            terms.append(Term(number, pair_sum, factor, is_swapped))
         return terms
 
     def selection(self, layout: Layout, formalism: str) -> sparse.csr_array:
         """Return the matrix (row, masked field x masked field) from all products to the rows."""
         count, entries = len(layout.owners), []
-        for row, (part, spectrum) in enumerate(self.rows):
+        for row, (pair_sum, spectrum) in enumerate(self.rows):
             first, second = (
                 np.array([layout.number(formalism, index, field) for index in maps])
-                for maps, field in zip(part.maps, spectrum)
+                for maps, field in zip(pair_sum.maps, spectrum)
             )
-            i, j = np.nonzero(part.weights)
-            entries.append((part.weights[i, j], np.full_like(i, row), first[i] * count + second[j]))
+            i, j = np.nonzero(pair_sum.weights)
+            entries.append(
+                (pair_sum.weights[i, j], np.full_like(i, row), first[i] * count + second[j])
+            )
         weights, rows, columns = map(np.concatenate, zip(*entries))
         return sparse.csr_array((weights, (rows, columns)), shape=(len(self.rows), count**2))
 
@@ -126,7 +135,7 @@ class DataVector:
     @cached_property
     def summing(self) -> sparse.csr_array:
         """Return the matrix (label, row) that adds decoupled rows up to the reported spectra."""
-        starts = np.cumsum([0, *(len(part.pair.spectra) for part in self.parts)])
+        starts = np.cumsum([0, *(len(pair_sum.pair.spectra) for pair_sum in self.pair_sums)])
         entries = [
             (term.factor, label, starts[term.number] + place)
             for name, terms in self.terms.items()
@@ -138,17 +147,17 @@ class DataVector:
         factors, labels, rows = zip(*entries)
         return sparse.csr_array((factors, (labels, rows)), (len(self.labels), len(self.rows)))
 
-    def _summed(self, by_part: Sequence[BandPowers]) -> BandPowers:
-        """Add the band powers (..., spectrum, band) of each part up to (..., label, band)."""
-        rows = np.concatenate([np.moveaxis(values, -2, 0) for values in by_part])
+    def _summed(self, by_sum: Sequence[BandPowers]) -> BandPowers:
+        """Add the band powers (..., spectrum, band) of each pair sum up to (..., label, band)."""
+        rows = np.concatenate([np.moveaxis(values, -2, 0) for values in by_sum])
         labels = self.summing @ rows.reshape(len(rows), -1)
         return np.moveaxis(labels.reshape(-1, *rows.shape[1:]), 0, -2)
 
     def solve(self, inverses: Mapping[Pair, Inverse], binned: BandPowers) -> BandPowers:
         """Decouple rows (..., row, solved band) into band powers (..., label, reported band)."""
-        ends = np.cumsum([len(part.pair.spectra) for part in self.parts])
-        pieces = zip(self.parts, np.split(binned, ends[:-1], axis=-2))
-        return self._summed([inverses[part.pair].solve(piece) for part, piece in pieces])
+        ends = np.cumsum([len(pair_sum.pair.spectra) for pair_sum in self.pair_sums])
+        pieces = zip(self.pair_sums, np.split(binned, ends[:-1], axis=-2))
+        return self._summed([inverses[pair_sum.pair].solve(piece) for pair_sum, piece in pieces])
 
     def solve_side(self, inverses: Mapping[Pair, Inverse], covariance: Reals) -> Reals:
         """Decouple the columns of a covariance, and return the transpose: twice does both sides."""
@@ -162,13 +171,15 @@ class DataVector:
 
     def of_sky(self, by_pair: Mapping[Pair, BandPowers]) -> BandPowers:
         """Sum what all pairs of alike maps share, as they do the sky, into (..., label, band)."""
-        return self._summed([part.weights.sum() * by_pair[part.pair] for part in self.parts])
+        return self._summed(
+            [pair_sum.weights.sum() * by_pair[pair_sum.pair] for pair_sum in self.pair_sums]
+        )
 
     def windows(self, decouplers: Mapping[Pair, Decoupling], name: str) -> Spectra:
         """Compute one combination's band-power windows: (spectrum, band, true spectrum, l)."""
         spectra, total = self.combinations[name].spectra, None
         for term in self.terms[name]:
-            pair, rows = term.part.pair, term.places(spectra)
+            pair, rows = term.pair_sum.pair, term.places(spectra)
             windows = decouplers[pair].windows()
             if total is None:
                 total = np.zeros((len(spectra), windows.shape[1], len(spectra), windows.shape[3]))

@@ -102,7 +102,9 @@ class Pairing:
     def coupled(self) -> tuple[Pair, ...]:
         """Return the pairs of maps whose coupling is needed."""
         vectors = *self.data_vectors, self.noise
-        return tuple(dict.fromkeys(part.pair for vector in vectors for part in vector.parts))
+        return tuple(
+            dict.fromkeys(pair_sum.pair for vector in vectors for pair_sum in vector.pair_sums)
+        )
 
     @cached_property
     def key(self) -> str:

@@ -55,9 +55,9 @@ def _with_errors(table: Table, summary: Table, kind: str | None) -> Table:
 
 
 def error_bar_files(results: Results, formalism: str, kind: str | None) -> dict[str, Tables]:
-    """Return a formalism's files with errors from this covariance. None come if they have them."""
+    """Return a formalism's files with errors from this covariance, or {} if they have those."""
     summaries, card = results.tables(formalism, "summary"), {"ERRORS": kind or "NONE"}
-    if card.items() <= next(iter(summaries.values())).cards.items():
+    if next(iter(summaries.values())).cards.get("ERRORS") == card["ERRORS"]:
         return {}
     files = {name: dict(results.tables(formalism, name)) for name in FILES_WITH_ERRORS}
     for tables in (files["spectra"], files["splits"]):

@@ -58,6 +58,7 @@ def _write_matrices(parameters: Parameters, window_set: int, results: Results) -
 
 
 def create_matrices(parameters: Parameters, world: World, threads: int) -> None:
+    """Do what `xpure_create_mll` does: write the unbinned coupling of each set of windows."""
     configs = world.on_root(
         lambda: [coupling_config(parameters, k + 1) for k in range(set_count(parameters))]
     )
@@ -82,18 +83,20 @@ def _write_pseudo(prefix: str, results: Results) -> None:
 
 
 def estimate_spectra(parameters: Parameters, weighting: str, world: World, threads: int) -> None:
+    """Do what the program `xpure` does: write band powers, and pseudo-spectra if asked."""
     cells = world.on_root(lambda: parameters.file("cellfile"))
     pseudo = parameters.file("pseudofile") if "pseudofile" in parameters else None
-    for window_set, settings in world.on_root(
-        lambda: spectra_configs(parameters, weighting)
-    ).items():
+    configs = world.on_root(lambda: spectra_configs(parameters, weighting))
+    for window_set, settings in configs.items():
         suffix = "" if window_set is None else f"_mask{window_set}"
         writers = [partial(_write_spectra, cells + suffix)]
         if pseudo and suffix:
             writers.append(partial(_write_pseudo, pseudo + suffix))
         _run(settings, Wanted.BAND_POWERS, world, threads, *writers)
+        if not pseudo or suffix:
+            continue
         # With mask_list, the original still gives every set's pseudo-spectra at all l.
-        for k in range(1, set_count(parameters) + 1) if pseudo and not suffix else ():
+        for k in range(1, set_count(parameters) + 1):
             single = settings | {
                 "windows": world.on_root(partial(window_settings, parameters, [k]))
             }

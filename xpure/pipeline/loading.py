@@ -74,10 +74,8 @@ def load_inputs(config: Config, context: Context, wanted: Wanted | None = None) 
         context = context.in_teams(
             world.on_root(lambda: reading_size(config, sphere_of(config), world.size))
         )
-    survey, settled = context.on_first_team(lambda: _read(config, context, wanted)) or (
-        None,
-        config,
-    )
+    read = context.on_first_team(lambda: _read(config, context, wanted))
+    survey, settled = read or (None, config)
     settled = world.broadcast(settled)
 
     def check() -> tuple[dict[str, InferencePlan], dict[str, Needs]]:

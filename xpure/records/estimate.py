@@ -9,7 +9,7 @@ from xpure.estimator.bands import Bands
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """The band powers (label, band) of one data vector, in uK^2, and free of noise bias.
+    """The band powers (label, reported band) of one data vector, in uK^2, free of noise bias.
 
     `simulations` have the realisations along a first axis. `expected` is the mean for the theory.
     `covariances`, over (label, band) flattened, are those that the estimator knows without
@@ -26,15 +26,15 @@ class Values:
 class Estimate:
     """The `values` of each data vector of the survey, of which the pairs come first.
 
-    `noise` is the bias in each tracer's mean map. `windows` computes the band-power windows of a
-    pair or a mean of splits, by its name. `conditions` are those of each pair's coupling.
+    `noise` is the bias in each tracer's mean map. `bandpower_windows` computes those of a pair or a
+    mean of splits, by its name. `conditions` are those of each pair's coupling.
     """
 
     bands: Bands
     values: Sequence[Values]
     noise: BandPowers
     sky_fractions: BandPowers
-    windows: Callable[[str], Spectra]
+    bandpower_windows: Callable[[str], Spectra]
     conditions: Mapping[str, float]
 
     def with_covariances(self, covariances: Iterable[Mapping[str, Reals]]) -> "Estimate":

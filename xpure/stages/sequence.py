@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from xpure.journal import stage
 from xpure.records.estimate import Estimate
 from xpure.records.model import Outline
 from xpure.records.results import Results
@@ -14,7 +13,7 @@ from xpure.stages.estimator import Estimator
 from xpure.stages.pseudo.estimator import PseudoEstimator
 from xpure.stages.quadratic.combined import CombinedEstimator
 from xpure.stages.quadratic.estimator import QuadraticEstimator
-from xpure.stages.workspaces import Inputs, Workspace, Workspaces
+from xpure.stages.workspaces import Inputs, Workspace, Workspaces, make_windows
 from xpure.tasks.context import Context
 from xpure.tasks.needs import Needs
 
@@ -53,14 +52,9 @@ def _estimators(workspaces: Workspaces) -> Iterator[list[Estimator]]:
         yield estimators
 
 
-def _with_windows(inputs: Inputs) -> Workspaces:
-    with stage("Windows"):
-        return Workspaces(inputs)
-
-
 def measure(inputs: Inputs) -> Results | None:
     """Compute band powers, windows and covariances. The root gets them, and other ranks None."""
-    workspaces = _with_windows(inputs)
+    workspaces = make_windows(inputs)
     survey = workspaces.first.survey
     estimates: dict[str, Estimate] = {}
     files: dict[str, Tables] = {}
@@ -74,7 +68,7 @@ def measure(inputs: Inputs) -> Results | None:
 
 def fill_cache(inputs: Inputs, *, setup_only: bool) -> None:
     """Compute the windows, and then the couplings or else this job's share of the samples."""
-    with _estimators(_with_windows(inputs)) as estimators:
+    with _estimators(make_windows(inputs)) as estimators:
         for estimator in estimators:
             if setup_only:
                 estimator.set_up()

@@ -1,4 +1,4 @@
-"""Arranges a formalism's Estimate as the tables and images of docs/outputs.md."""
+"""A formalism's Estimate as the tables of docs/outputs.md, with its realisations' statistics."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -91,7 +91,9 @@ def _pair_files(survey: Survey, estimate: Estimate, fisher: Reals | None) -> dic
         if survey.has_data(pair):
             files["spectra"][name] = _band_table(bands, vector, name, {"": values.observed})
         files["summary"][name] = _band_table(bands, vector, name, summary, CONDNUM=condition)
-        files["bandpower_windows"][name] = Image(partial(estimate.windows, name), "", order)
+        files["bandpower_windows"][name] = Image(
+            partial(estimate.bandpower_windows, name), "", order
+        )
         if values.simulations is not None:
             drawn = values.simulations[:, vector.spans[name]]
             files["simulations"][name] = Image(drawn, POWER_UNIT, order)
@@ -115,7 +117,9 @@ def _split_files(
             files["splits"][name] = table
             if name in survey.splits:
                 order = {"SPECTRA": " ".join(combination.spectra)}
-                files["split_windows"][name] = Image(partial(estimate.windows, name), "", order)
+                files["split_windows"][name] = Image(
+                    partial(estimate.bandpower_windows, name), "", order
+                )
         prefix = f"{vector.labels[0].name}/" if survey.coadds else ""
         files["split_covariance"] |= _covariance_tables(estimate.bands, vector, covariances, prefix)
     return files

@@ -36,9 +36,10 @@ class ProbedModes(NamedTuple):
 
 
 class TraceProbes:
-    """The covariance between some pseudo-C_l formalisms, and for each some `probed` modes.
+    """Probes of the covariance between some `probed` modes and the band powers of each formalism.
 
-    Those are its own for its own covariance. All ranks make it, which does this job's share.
+    For a formalism's own covariance, the probed modes are its pseudo-multipoles. All ranks make
+    this object together, which computes this job's share of the probes.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class TraceProbes:
         size = bands_at_once(largest, len(survey.maps))
         tasks = CachedTasks(context, "probes", "bands of probes", keys, batch_size=size)
         self._result_of = tasks.on_root(self._probe_bands)
-        self.__dict__.pop("_matrices", None)  # they are large, and have served
+        vars(self).pop("_matrices", None)  # they are large, and have served
         log_counts(tasks.label, tasks)
 
     @cached_property
@@ -117,16 +118,15 @@ def needs(workspace: Workspace) -> Needs:
     elements = sum(len(vector.rows) * len(vector.labels) for vector in pairing.data_vectors)
     probe = 8 * len(bands) * bands.reported_count * elements
     largest = max(len(vector.labels) for vector in pairing.data_vectors) * bands.reported_count
-    multipoles, products = image_bytes(design, Wick(pairing).images)
+    images = Wick(pairing).images
+    multipoles, products = image_bytes(design, images)
     count = survey.sampling.probes * len(design.formalisms)
     analyses = [one for formalism in design.formalisms for one in analyses_of(design, formalism)]
     size = max(map(batch.lone_batch_size, analyses))
     drawing = 4 * map_bytes(one_map) + drawing_bytes(survey)
-    in_batches = (
-        bands_at_once(size, len(survey.maps)) * multipoles
-        + size * (map_bytes(design) + max(map(batch.bytes_per_realisation, analyses)))
-        + drawing
-    )
+    waiting = 8 * len(images) * design.grid.total  # one band's maps, until their batch is full
+    in_batches = drawing + size * max(map(batch.bytes_per_realisation, analyses))
+    in_batches += bands_at_once(size, len(survey.maps)) * (multipoles + waiting)
     return Needs(
         work=products + wick_bytes(pairing) + 24 * len(bands) * len(pairing.pairs.rows) ** 2,
         spread=multipoles + analysis_bytes(one_map) + drawing,

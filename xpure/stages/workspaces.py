@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from typing import NamedTuple
 
 from xpure.estimator.design import Design
-from xpure.journal import muted
+from xpure.journal import muted, stage
 from xpure.records.survey import Survey
 from xpure.stages import templates, windows
 from xpure.tasks.context import Context
@@ -30,25 +30,28 @@ class Workspace(NamedTuple):
     context: Context
 
 
-class Workspaces:
-    """A workspace for each size of team. One size makes the windows, and others read the cache."""
+class Workspaces(NamedTuple):
+    """A workspace for each size of team. The `first` is that of the teams that read first."""
 
-    def __init__(self, inputs: Inputs) -> None:
-        self._inputs = inputs
-        self._by_size: dict[int, Workspace] = {}
-        for size in dict.fromkeys([self._size(windows.STAGE), *inputs.surveys]):
+    first: Workspace
+    by_size: Mapping[int, Workspace]
+    team_sizes: Mapping[str, int]
+
+    def of(self, name: str) -> Workspace:
+        """Return the workspace of the teams that the plan chose for a stage, by its name."""
+        return self.by_size[self.team_sizes[name]] if name in self.team_sizes else self.first
+
+
+def make_windows(inputs: Inputs) -> Workspaces:
+    """Make the windows of all maps in teams of one size. Other sizes read them from the cache."""
+    first_size, by_size = inputs.context.ranks_per_task, dict[int, Workspace]()
+    sizes = inputs.team_sizes.get(windows.STAGE, first_size), *inputs.surveys
+    with stage("Windows"):
+        for size in dict.fromkeys(sizes):
             survey, context = inputs.surveys[size], inputs.context.in_teams(size)
-            with muted() if self._by_size else nullcontext():
+            with muted() if by_size else nullcontext():
                 design = windows.build_design(survey, context)
-            survey = templates.with_deprojections(survey, design)
-            self._by_size[size] = Workspace(survey, design, context)
-        if len({workspace.design.key for workspace in self._by_size.values()}) > 1:
-            raise OSError(0, "the windows in the cache changed while the job ran")
-        self.first = self._by_size[inputs.context.ranks_per_task]  # of the teams that read first
-
-    def _size(self, stage: str) -> int:
-        return self._inputs.team_sizes.get(stage, self._inputs.context.ranks_per_task)
-
-    def of(self, stage: str) -> Workspace:
-        """Return the workspace of the teams that the plan chose for a stage."""
-        return self._by_size[self._size(stage)]
+            by_size[size] = Workspace(templates.with_deprojections(survey, design), design, context)
+    if len({workspace.design.key for workspace in by_size.values()}) > 1:
+        raise OSError(0, "the windows in the cache changed while the job ran")
+    return Workspaces(by_size[first_size], by_size, inputs.team_sizes)

@@ -31,6 +31,7 @@ class CacheEntry(NamedTuple):
 
 
 def size_text(size: float) -> str:
+    """Write a number of bytes in MB or GB."""
     return f"{size / 1e9:.2f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
 
 

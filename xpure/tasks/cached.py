@@ -106,10 +106,10 @@ class CachedTasks(Generic[T]):
         """Do all tasks. Return a function by which the root reads any result, when it needs it."""
         cache, peers = self.context.cache, self.context.peers
         if cache is None:
-            results = peers.gather(dict(self.results(compute)))
-            return {
-                task: arrays for theirs in results for task, arrays in theirs.items()
-            }.__getitem__
+            held: dict[T, Arrays] = {}
+            for of_team in peers.gather(dict(self.results(compute))):
+                held |= of_team
+            return lambda task: held[task]
         for keys in peers.gather({task: self.keys[task] for task, _ in self.results(compute)}):
             self.keys.update(keys)
 

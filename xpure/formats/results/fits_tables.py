@@ -38,7 +38,7 @@ def _extension(entry: Entry) -> Any:
         return hdu
     layout = [(name, values.dtype) for name, values in entry.columns.items()]
     hdu = fits.BinTableHDU(np.rec.fromarrays(list(entry.columns.values()), dtype=layout))
-    for name in entry.columns.keys() & entry.units.keys():
+    for name in (name for name in entry.columns if name in entry.units):
         hdu.columns[name].unit = entry.units[name]
     return hdu
 

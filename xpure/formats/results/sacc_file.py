@@ -47,11 +47,12 @@ class Entry(NamedTuple):
 
 
 def spin_of(field: str) -> int:
+    """Return the spin of the tracer that holds T, E or B."""
     return 0 if field == "T" else 2
 
 
 def spectra_in(results: Results, formalism: str) -> dict[tuple[str, str, str], Spectrum]:
-    """By (map, map, spectrum), in the covariance's order. Without data, the values are expected."""
+    """Read each (map, map, spectrum) in the covariance's order. A forecast has expected values."""
     found: dict[tuple[str, str, str], Spectrum] = {}
     for a, b in results.pairs:
         name = pair_name(a, b)
@@ -73,7 +74,7 @@ def write_file(
     tracers: Iterable[Tracer],
     entries: Sequence[Entry],
 ) -> None:
-    """With a covariance, if there is one and the entries name their rows in it."""
+    """Write a SACC file, with a covariance if there is one and the entries name rows of it."""
     import sacc  # an optional dependency
 
     data, ell = sacc.Sacc(), np.array(results.summary(formalism, *results.pairs[0])["ELL"])

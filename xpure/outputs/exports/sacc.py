@@ -35,23 +35,23 @@ def _tracer(name: str, entry: MapModel, spin: int, *, is_sampled: bool) -> Trace
 
 
 def _without_leakage(results: Results, formalism: str) -> dict[tuple[str, str, str], Spectrum]:
-    """Less what the fiducial sky's other spectra add to each."""
+    """Return all spectra, less what the fiducial sky's other spectra add to each."""
     spectra, pulls = spectra_in(results, formalism), {}
     covariance = results.tables(formalism, "covariance")[str(results.errors_of(formalism))]
     variance = np.diag(covariance.values)
-    for (a, b, name), own in spectra.items():
-        assert own.expected is not None
+    for (a, b, name), spectrum in spectra.items():
+        assert spectrum.expected is not None
         sky = results.theory(a, b)
-        fiducial = own.window @ np.array(sky[name if name in sky.columns else name[::-1]])
-        leakage = own.expected - fiducial
+        fiducial = spectrum.window @ np.array(sky[name if name in sky.columns else name[::-1]])
+        leakage = spectrum.expected - fiducial
         spectra[a, b, name] = Spectrum(
-            own.values - leakage, fiducial, own.window, own.rows, leakage
+            spectrum.values - leakage, fiducial, spectrum.window, spectrum.rows, leakage
         )
-        pulls[name, a, b] = np.abs(leakage) / np.sqrt(np.maximum(variance[own.rows], 1e-300))
+        pulls[name, a, b] = np.abs(leakage) / np.sqrt(np.maximum(variance[spectrum.rows], 1e-300))
     worst = max(pulls, key=lambda key: pulls[key].max())
     if (largest := pulls[worst].max()) > TOLERATED_LEAKAGE:
         affected = dict.fromkeys(
-            key[0] for key, own in pulls.items() if own.max() > TOLERATED_LEAKAGE
+            key[0] for key, by_band in pulls.items() if by_band.max() > TOLERATED_LEAKAGE
         )
         log.warning(
             "SACC has no windows between spectra, so the fiducial sky's leakage is subtracted. In "
@@ -63,38 +63,41 @@ def _without_leakage(results: Results, formalism: str) -> dict[tuple[str, str, s
 
 
 def _plain(folder: Path, results: Results, formalism: str, model: Model) -> None:
+    """Write sacc.fits, with the band powers as they are."""
     tracers = [
         _tracer(f"{name}_s{spin}", entry, spin, is_sampled=False)
         for name, entry in model.tracers.items()
         for spin in dict.fromkeys(map(spin_of, entry.fields))
     ]
     entries = []
-    for (a, b, name), own in spectra_in(results, formalism).items():
+    for (a, b, name), spectrum in spectra_in(results, formalism).items():
         ends = f"{a}_s{spin_of(name[0])}", f"{b}_s{spin_of(name[1])}"
         if name in ("ET", "BT"):  # likelihood codes expect the temperature first
             name, ends = name[::-1], (ends[1], ends[0])
-        entries.append(Entry(name, ends, own.values, own.window, rows=own.rows))
+        entries.append(Entry(name, ends, spectrum.values, spectrum.window, rows=spectrum.rows))
     write_file(folder / PLAIN, results, formalism, tracers, entries)
 
 
 def _mflike(folder: Path, results: Results, formalism: str, model: Model) -> None:
-    """Windows act on D_l from l = 2. Tracers keep the pair's order, but the type has T first."""
+    """Write windows on D_l from l = 2. Tracers keep the pair's order, but a type has T first."""
     tracers = [  # it looks for the bandpass under _s0, even without a temperature map
         _tracer(f"{name}_s{spin}", entry, spin, is_sampled=True)
         for name, entry in model.tracers.items()
         for spin in (0, 2)
     ]
     ell, entries = np.arange(2, int(results.cards["LSIGNAL"]) + 1), []
-    for (a, b, name), own in _without_leakage(results, formalism).items():
+    for (a, b, name), spectrum in _without_leakage(results, formalism).items():
         ends = f"{a}_s{spin_of(name[0])}", f"{b}_s{spin_of(name[1])}"
-        window = own.window[:, 2:] * 2 * np.pi / (ell * (ell + 1))
+        window = spectrum.window[:, 2:] * 2 * np.pi / (ell * (ell + 1))
         fields = name[::-1] if name[1] == "T" else name
-        entries.append(Entry(fields, ends, own.values, window, 2, own.rows, own.leakage))
+        entries.append(
+            Entry(fields, ends, spectrum.values, window, 2, spectrum.rows, spectrum.leakage)
+        )
     write_file(folder / MFLIKE, results, formalism, tracers, entries)
 
 
 def _bbpower(folder: Path, results: Results, formalism: str, model: Model) -> None:
-    """Polarisation alone, with pairs in the order of their sorted names."""
+    """Write polarisation alone, with pairs in the order of their sorted names."""
     names, spectra = sorted(model.tracers), _without_leakage(results, formalism)
     tracers = [_tracer(name, model.tracers[name], 2, is_sampled=True) for name in names]
     pairs = list(combinations_with_replacement(names, 2))
@@ -102,15 +105,19 @@ def _bbpower(folder: Path, results: Results, formalism: str, model: Model) -> No
     repeated = [(a, a, "BE") for a in names]  # which one stage demands, and the other refuses
     files: dict[str, list[Entry]] = {kind: [] for kind in BBPOWER}
     for a, b, name in wanted + repeated:
-        own = spectra.get((a, b, name)) or spectra[b, a, name[::-1]]
-        entry = Entry(name, (a, b), own.values, own.window, 0, own.rows, own.leakage)
+        spectrum = spectra.get((a, b, name)) or spectra[b, a, name[::-1]]
+        entry = Entry(
+            name, (a, b), spectrum.values, spectrum.window, 0, spectrum.rows, spectrum.leakage
+        )
         files["coadded_nopipe"].append(entry)
         if (a, b, name) not in repeated:
-            assert own.expected is not None
-            noise = np.array(results.noise_bias(formalism, a)[name]) if a == b else 0 * own.values
+            assert spectrum.expected is not None
+            noise = (
+                np.array(results.noise_bias(formalism, a)[name]) if a == b else 0 * spectrum.values
+            )
             files["coadded"].append(entry)
             files["noise"].append(Entry(name, (a, b), noise))
-            files["fiducial"].append(Entry(name, (a, b), own.expected))
+            files["fiducial"].append(Entry(name, (a, b), spectrum.expected))
     for kind, entries in files.items():
         write_file(folder / BBPOWER[kind], results, formalism, tracers, entries)
     sky = model.sky

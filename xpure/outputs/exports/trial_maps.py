@@ -17,6 +17,7 @@ def _path(folder: Path, field: str, index: int) -> Path:
 
 
 def check_vacant(folder: Path, count: int) -> None:
+    """Refuse a folder that already holds one of so many sets of maps."""
     paths = (_path(folder, field, index) for index in range(count) for field in FIELDS)
     if taken := next((path for path in paths if path.exists()), None):
         raise InputError(
@@ -26,6 +27,7 @@ def check_vacant(folder: Path, count: int) -> None:
 
 
 def write_set(folder: Path, skies: TrialSkies, index: int, threads: int) -> None:
+    """Draw one set of pure T, E and B skies, and write each as a map of T, Q and U in uK."""
     cards = {"POLCCONV": "COSMO", "CREATOR": f"xpure {__version__}"}
     write = partial(write_map, partial=False, frame=skies.frame, unit="uK", box=skies.box)
     for field, maps in skies.draw(index, threads):

@@ -8,25 +8,15 @@ import numpy as np
 
 from xpure.errors import InputError
 from xpure.names import AUTO_SPECTRA, pair_name
+from xpure.outputs.figure_kinds import FIGURES
 from xpure.outputs.panels import panels_of
 from xpure.outputs.report.spectra_figures import Figure, errors_figure, spectra_figure
 from xpure.outputs.report.survey_figures import grid_figure, noise_figure, nulls_figure
 from xpure.outputs.report.transfer_figure import transfer_figure
-from xpure.records.results import NEEDS_ERRORS, Results
+from xpure.records.results import Results
 from xpure.records.tables import Image
 
 MOST_CORRELATED_PAIRS = 3
-# The kinds of figure, and what a run must have for each.
-NEEDS = {
-    "spectra": "data, realisations or a theory",
-    "errors": f"`theory`, and {NEEDS_ERRORS}",
-    "correlation": NEEDS_ERRORS,
-    "windows": "window_previews.fits",
-    "grid": "data, realisations or a theory",
-    "nulls": f"data, and enough of {NEEDS_ERRORS}",
-    "noise": "`noise: from_splits`",
-    "transfer": "a `filter`, `templates` or `remove`",
-}
 
 
 def _draw_window(axes: Any, preview: Image, spin: int, extent: tuple[float, ...]) -> None:
@@ -132,8 +122,8 @@ def draw_figure(results: Results, kind: str, subject: Sequence[str]) -> Figure:
 
     Two maps name their pair. One map names its pair with itself, unless a figure has its own name.
     """
-    if kind not in NEEDS:
-        raise InputError(f"there is no figure {kind!r}. Choose from: {', '.join(NEEDS)}.")
+    if kind not in FIGURES:
+        raise InputError(f"there is no figure {kind!r}. Choose from: {', '.join(FIGURES)}.")
     makers = figure_makers(results)[kind]
     names = ["_x_".join(subject), pair_name(subject[0], subject[-1])] if subject else makers
     found = [makers[name] for name in names if name in makers]
@@ -144,4 +134,4 @@ def draw_figure(results: Results, kind: str, subject: Sequence[str]) -> Figure:
     for make in found:
         if (figure := make()) is not None:
             return figure
-    raise InputError(f"a figure of the {kind} needs {NEEDS[kind]}, which these results lack.")
+    raise InputError(f"a figure of the {kind} needs {FIGURES[kind]}, which these results lack.")

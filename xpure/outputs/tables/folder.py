@@ -15,6 +15,7 @@ from xpure.formats.atomic import remove_abandoned, write_text
 from xpure.formats.results.run_record import Record, read_record, write_record
 from xpure.names import FORMALISMS
 from xpure.outputs.exports import sacc
+from xpure.outputs.figure_kinds import FIGURES
 from xpure.outputs.tables.files import FILE_PATHS, read_results
 from xpure.outputs.tables.format1 import reproduces
 from xpure.records.results import Results
@@ -25,7 +26,6 @@ from xpure.tasks.cache_upkeep import CACHE_NAME, size_text
 log = logging.getLogger(__name__)
 
 STAGING = ".xpure-staging-"
-FIGURE_KINDS = ("spectra", "errors", "windows", "correlation", "grid", "nulls", "noise", "transfer")
 
 
 def _nearest_existing(folder: Path) -> Path:
@@ -101,7 +101,7 @@ class OutputFolder:
             "report.html",
         ]
         found = [self.path / name for name in names if (self.path / name).exists()]
-        return found + [p for kind in FIGURE_KINDS for p in self.path.glob(f"plots/{kind}_*.png")]
+        return found + [p for kind in FIGURES for p in self.path.glob(f"plots/{kind}_*.png")]
 
     def _continues(self, earlier: Record) -> bool:
         """Say whether only the samples' number and the keys of inference can differ."""
@@ -115,10 +115,8 @@ class OutputFolder:
         """Refuse to run if that would lose something."""
         _check_writable(self.path)
         earlier, stored_config = read_record(self.path), self.path / "config.yaml"
-        replaced, inputs = (
-            {path.resolve() for path in self._results()},
-            {p for p in self.inputs if isinstance(p, Path)},
-        )
+        replaced = {path.resolve() for path in self._results()}
+        inputs = {source for source in self.inputs if isinstance(source, Path)}
         if earlier is None and stored_config.exists() and self.config_path:
             replaced.add(stored_config.resolve())
             inputs.add(self.config_path)

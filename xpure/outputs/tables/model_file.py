@@ -75,12 +75,9 @@ def read_model(entries: Mapping[str, Any], cards: Cards) -> Model:
         if name not in column("BANDPASSES", "MAP"):
             return None
         columns = entries["BANDPASSES"].columns
-        return Bandpass(
-            *(
-                columns[t][columns["MAP"] == name].astype(float)
-                for t in ("FREQUENCY", "TRANSMISSION")
-            )
-        )
+        rows = columns["MAP"] == name
+        frequency, transmission = columns["FREQUENCY"][rows], columns["TRANSMISSION"][rows]
+        return Bandpass(frequency.astype(float), transmission.astype(float))
 
     maps = {
         name: MapModel(

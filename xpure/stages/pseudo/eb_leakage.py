@@ -27,7 +27,7 @@ def check_eb_leakage(
     """
     rises, bands = {}, survey.bands
     for tracer, splits in survey.pairing.tracers.items():
-        pair = survey.pairing.noise.terms[tracer][0].part.pair
+        pair = survey.pairing.noise.terms[tracer][0].pair_sum.pair
         decoupler, name = decouplers[pair].plain, list(survey.maps)[pair.first]
         entry, role = survey.maps[name], FORMALISM_ROLES[decoupler.formalism]["B"]
         is_analytic = role in entry.windows and not isinstance(entry.windows[role][0], Optimised)

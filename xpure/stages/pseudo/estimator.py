@@ -43,7 +43,7 @@ class PseudoEstimator(Estimator):
 
     @cached_property
     def couplings(self) -> Couplings:
-        """Compute how pseudo-spectra follow from the sky and the noise, filters included."""
+        """Compute the coupling and the noise bias, and what filters do to both."""
         workspace_of = self.workspaces.of
         with stage("Coupling"):
             decouplers = coupling.decouplers(workspace_of(coupling.STAGE))
@@ -101,19 +101,21 @@ class PseudoEstimator(Estimator):
 
     def estimates(self, found: Mapping[str, Estimate]) -> dict[str, Estimate]:
         survey, design = self.survey, self.design
+        # These three lines are the heavy stages, which all ranks share.
         couplings = self.couplings
         pseudo = self._pseudo_spectra
         samples, probes = self.sample()
+
         fractions = self.context.on_first_team(
             lambda: {name: effective_sky_fractions(design, name) for name in design.formalisms}
         )
 
-        def decouple() -> dict[str, Estimate]:
+        def on_root() -> dict[str, Estimate]:
             assert fractions is not None
             data = None if pseudo is None else design.bands.average(pseudo)
             simulated_bias = samples.noise_bias(survey, design)
-            formalisms = [
-                band_powers.Formalism(
+            solvers = [
+                band_powers.Solver(
                     name,
                     design,
                     design.bands,
@@ -123,14 +125,13 @@ class PseudoEstimator(Estimator):
                 )
                 for name in design.formalisms
             ]
-            estimates = band_powers.decouple(survey, formalisms, data, samples.monte_carlo)
-            for formalism in formalisms:
-                name = formalism.name
-                check_eb_leakage(survey, couplings.decouplers[name], formalism.noise_bias, data)
+            estimates = band_powers.decouple(survey, solvers, data, samples.monte_carlo)
+            for name, solver in zip(design.formalisms, solvers):
+                check_eb_leakage(survey, couplings.decouplers[name], solver.noise_bias, data)
                 estimates[name] = estimates[name].with_covariances(self._covariances(name, probes))
             return estimates
 
-        return self.context.world.root_only(decouple) or {}
+        return self.context.world.root_only(on_root) or {}
 
     def extra_files(self) -> dict[str, Tables]:
         survey, pseudo, files = self.survey, self._pseudo_spectra, {}

@@ -33,7 +33,7 @@ def unbinned(survey: Survey, design: Design, formalism: str, kernels: Kernels) -
     def block(name: str, output: str, true: str) -> Spectra:
         spectra, terms = survey.pairs[name].spectra, []
         for term in survey.pairing.pairs.terms[name]:
-            blocks = coupling_blocks(design, kernels, formalism, term.part.pair, output)
+            blocks = coupling_blocks(design, kernels, formalism, term.pair_sum.pair, output)
             terms += [term.sky_weight * blocks[s] for s in blocks if as_listed(s, spectra) == true]
         return sum(terms[1:], terms[0])
 
@@ -66,7 +66,7 @@ def transfers(survey: Survey, couplings: Couplings, formalism: str) -> Tables:
     """Tabulate what filters and templates do to each pair that has any."""
     tables, decouplers = {}, couplings.decouplers[formalism]
     for name, terms in survey.pairing.pairs.terms.items():
-        pairs = [term.part.pair for term in terms]
+        pairs = [term.pair_sum.pair for term in terms]
         if methods := [couplings.methods[pair] for pair in pairs if pair in couplings.methods]:
             by_term = [_transfer_columns(decouplers[p], survey.pairs[name].spectra) for p in pairs]
             weights = [term.sky_weight for term in terms]

@@ -115,7 +115,9 @@ class CombinedEstimator(Estimator):
             values=list(map(_joined_values, low.values, high.values, between)),
             noise=_joined(low.noise, high.noise),
             sky_fractions=_joined(low.sky_fractions, high.sky_fractions),
-            windows=lambda name: _joined(low.windows(name), high.windows(name), axis=1),
+            bandpower_windows=lambda name: _joined(
+                low.bandpower_windows(name), high.bandpower_windows(name), axis=1
+            ),
             conditions={k: max(low.conditions[k], high.conditions[k]) for k in low.conditions},
         )
         return {COMBINED: combined}

@@ -143,17 +143,15 @@ class QuadraticEstimator(Estimator):
         samples, weights = self.sample(), self.weights
         maps = None if survey.model.data == "none" else observed_maps(self.workspaces.first)
 
-        def decouple() -> dict[str, Estimate]:
+        def on_root() -> dict[str, Estimate]:
             bias = self._moments.bias(self._sums, survey.unless_given(survey.assumed.noise).models)
             bias += samples.noise_bias(survey, weights)
             fractions = {pair: self._sky_fractions(pair) for pair in self._decouplers}
-            formalism = band_powers.Formalism(
+            solver = band_powers.Solver(
                 QUADRATIC, weights, weights.bands, self._decouplers, bias, fractions
             )
             data = next(weights.binned(lambda _: maps, [0])) if maps else None
-            (estimate,) = band_powers.decouple(
-                survey, [formalism], data, samples.monte_carlo
-            ).values()
+            (estimate,) = band_powers.decouple(survey, [solver], data, samples.monte_carlo).values()
             return {QUADRATIC: estimate.with_covariances(self._exact_covariances(inverses))}
 
-        return self.context.world.root_only(decouple) or {}
+        return self.context.world.root_only(on_root) or {}
