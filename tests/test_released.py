@@ -20,6 +20,7 @@ MAPS = {
     "eb88387/car": {"A": "observed"},
     "eb88387/quadratic": {"A": "observed"},
     "eb88387/rotated": dict.fromkeys("ABC", "observed"),
+    "format2/coadds": dict.fromkeys(("f093", "f145", "f225"), "observed"),
 }
 # The solver of optimised windows stops on its objective, at 1e-16, which fixes the windows
 # themselves only to about the square root of that.
@@ -49,7 +50,9 @@ def test_old_folders_are_inferred_again_to_rounding(run, tmp_path):
     assert xpure.load(tmp_path / "again").warnings == xpure.load(stored).warnings
 
 
-@pytest.mark.parametrize("run", ["format1/splits", "eb88387/filtered", "eb88387/car"])
+@pytest.mark.parametrize(
+    "run", ["format1/splits", "eb88387/filtered", "eb88387/car", "format2/coadds"]
+)
 def test_old_folders_continue_under_their_id(run, tmp_path):
     stored = stored_run(run, tmp_path)
     before = xpure.load(stored).cards
