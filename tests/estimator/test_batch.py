@@ -1,5 +1,7 @@
 """Batches and passes, against one map at a time."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from builders import random_design, random_maps
@@ -7,6 +9,7 @@ from comparing import assert_within
 
 from xpure.estimator import batch
 from xpure.estimator.bands import Bands
+from xpure.estimator.design import BandWindows
 from xpure.estimator.pseudo import pseudo_spectra
 from xpure.sphere.grids.car import Car
 from xpure.sphere.grids.healpix import Healpix
@@ -47,6 +50,22 @@ def test_batches_on_a_narrow_patch_equal_single_realisations(sphere):
     together = batch.binned_pseudo_spectra(design, maps.__getitem__, range(len(maps)), threads=1)
     alone = [bands.average(pseudo_spectra(design, one, threads=1)) for one in maps]
     assert_same_powers(together, np.array(alone), 1e-12)
+
+
+def test_batches_where_bands_share_their_windows():
+    """The last run of bands is wider than one transform, which ends inside a band."""
+    rng, bands = np.random.default_rng(9), Bands((2, 4, 6, 9, 11, 14, 16, 20, 40, 70, 95))
+    design = random_design(rng, Healpix(32), bands, 95, maps=1, per_band=True)
+    sets = design.windows[0]["pure"].sets
+    shared = BandWindows(tuple(sets[number] for number in (0, 1, 1, 2, 3, 4, 4, 5, 5, 5)))
+    design = replace(design, windows=(design.windows[0] | {"pure": shared, "pure_e": shared},))
+    maps = [random_maps(rng, design) for _ in range(batch.SMALLEST_BATCH)]
+    assert batch.batch_size(design) >= len(maps)
+    alone = np.array([bands.average(pseudo_spectra(design, one, threads=1)) for one in maps])
+    together = batch.binned_pseudo_spectra(design, maps.__getitem__, range(len(maps)), threads=1)
+    assert_same_powers(together, alone, 1e-12)
+    products = [modes @ modes.swapaxes(1, 2) for modes in batch.modes_by_band(design, maps, 1)]
+    assert_same_powers(np.stack(products, axis=-1), alone, 1e-12)
 
 
 def test_passes_over_m_add_up():

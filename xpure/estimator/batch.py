@@ -124,15 +124,16 @@ def _modes_by_streams(design: Design, maps: Sequence[Stokes], threads: int) -> l
 def _by_band_transform(
     design: Design, draw: Callable[[int], Sequence[Stokes]], indices: Sequence[int], threads: int
 ) -> Iterator[tuple[int, Multipoles]]:
-    """For each range of l, yield its band and weighted multipoles (realisation, field, m, l)."""
+    """Yield each band, whole or in pieces, with weighted multipoles (realisation, field, m, l)."""
     grid, bands, count = design.grid, design.bands, len(indices)
     fixed, varying = fixed_and_varying(design)
     windowed = _windowed_maps(varying)
-    ranges = [
-        (band, lo, min(lo + WIDEST_RANGE, bands.edges[band + 1]))
-        for band in range(len(bands))
-        for lo in range(bands.edges[band], bands.edges[band + 1], WIDEST_RANGE)
-    ]
+    ranges = []  # of l, each with the run of bands whose windows it has
+    for run in segments((masked.windows for masked in varying), len(bands)):
+        first, last = bands.edges[run.start], bands.edges[run.stop]
+        ranges += [
+            (run, lo, min(lo + WIDEST_RANGE, last)) for lo in range(first, last, WIDEST_RANGE)
+        ]
 
     # Of each realisation, keep Q + iU and the multipoles under fixed windows, cut into the ranges.
     polarisation = {index: np.empty((count, grid.size), complex) for index, _ in windowed}
@@ -161,8 +162,10 @@ def _by_band_transform(
     transform = BandTransform(grid, bands.top, count * len(windowed), threads)
     weights = [term_weight("EB", spin, bands.top) for spin in range(3)]
     numbers = design.masked_fields
-    for band, lo, hi in ranges:
-        terms = [(s, products(band, 2 - s), weights[s][lo:hi]) for s in range(3)]  # eqs. 18, 19
+    for run, lo, hi in ranges:
+        terms = [
+            (s, products(run.start, 2 - s), weights[s][lo:hi]) for s in range(3)
+        ]  # eqs. 18, 19
         of_varying = dict(zip("EB", transform.multipoles(terms, lo, hi)))
         multipoles = np.empty((count, len(numbers), hi, hi - lo), complex)
         multipoles[:, [numbers[masked] for masked in fixed]] = of_fixed.pop(0)
@@ -172,4 +175,7 @@ def _by_band_transform(
                 of_varying[masked.field][:, :, first : first + count], 2, 0
             )
         multipoles *= mode_factors(bands, range(hi), range(lo, hi))
-        yield band, multipoles
+        for band in run:
+            start, stop = max(bands.edges[band], lo), min(bands.edges[band + 1], hi)
+            if start < stop:
+                yield band, np.ascontiguousarray(multipoles[:, :, :stop, start - lo : stop - lo])
