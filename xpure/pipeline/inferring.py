@@ -34,8 +34,10 @@ def _stored_config(results: Results) -> Config:
             "or write it anew with `xpure run` on the run's config."
         )
     config = parse_stored_config(results.config, folder)
-    samples = config.simulations.count or 0, config.covariance.probes
-    has_samples = samples == (results.cards["NSIMS"], results.cards["NPROBES"])
+    has_samples = (
+        config.simulations.count in (None, results.cards["NSIMS"])
+        and config.covariance.probes == results.cards["NPROBES"]
+    )
     if not has_samples or results.settings_key not in ("", settings_key(config)):
         raise InputError(
             f"{folder}/config.yaml was edited in a key that only a run can change. Undo that, "
