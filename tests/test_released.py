@@ -50,6 +50,7 @@ def test_old_folders_are_inferred_again_to_rounding(run, tmp_path):
     assert xpure.load(tmp_path / "again").warnings == xpure.load(stored).warnings
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "run", ["format1/splits", "eb88387/filtered", "eb88387/car", "format2/coadds"]
 )
@@ -65,6 +66,7 @@ def test_old_folders_continue_under_their_id(run, tmp_path):
         assert list(results.fit(results.formalisms[0])["PARAMETER"]) == [fit]
 
 
+@pytest.mark.long
 def test_old_folders_refuse_other_keys_and_other_inputs(tmp_path):
     stored = stored_run("eb88387/coadds", tmp_path)
     config, before = stored / "config.yaml", contents(stored)
@@ -78,6 +80,7 @@ def test_old_folders_refuse_other_keys_and_other_inputs(tmp_path):
     assert contents(stored).keys() > before.keys()
 
 
+@pytest.mark.long
 def test_an_old_folder_without_its_tables_gives_what_it_can(tmp_path):
     stored = stored_run("eb88387/coadds", tmp_path)
     whole = xpure.infer(xpure.load(stored), {"fit": {"parameters": ["r"]}}).fit("hybrid")
@@ -110,6 +113,7 @@ def test_bbpower_files_need_a_noise_bias_that_old_runs_may_lack(tmp_path):
     assert "noise_bias.fits" in cli("infer", stored, "--set=sacc=bbpower", status=2).stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("run", MAPS)
 def test_old_folders_are_drawn(run, tmp_path):
     stored = stored_run(run, tmp_path)

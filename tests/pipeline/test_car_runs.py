@@ -104,6 +104,7 @@ def test_a_matrix_follows_the_pixels_of_its_image(skies):
     assert_same_spectra(pseudo(maps, filter={"matrix": matrix, "apply": True}), expected)
 
 
+@pytest.mark.long
 def test_a_survey_on_files_ranks_and_saved_windows(skies, tmp_path):
     rng = np.random.default_rng(2)
     for name, maps in {f"split{n}": skies[0] + 3 * noise(rng) for n in (1, 2, 3)}.items():

@@ -82,6 +82,7 @@ def test_the_folder_alone_gives_what_a_whole_run_does(runs, first, tmp_path):
     assert xpure.load(first).warnings == xpure.load(runs[0]).warnings
 
 
+@pytest.mark.long
 def test_another_output_is_whole_and_leaves_the_source_alone(runs, first, tmp_path):
     before, refit = contents(first), tmp_path / "refit"
     for _ in range(2):  # it may write there again
@@ -126,6 +127,7 @@ def test_results_of_arrays_take_their_whole_config_again():
         xpure.infer(results, {"fit.lmin": 10})
 
 
+@pytest.mark.long
 def test_the_whole_config_will_do_on_another_machine(runs, first, tmp_path):
     config = survey(tmp_path / "laptop", **CHANGES | {"covariance": {"use": "monte_carlo"}})
     assert "lie elsewhere" in cli("infer", first, "--config", config).stderr

@@ -67,6 +67,7 @@ def test_the_report_shows_formalisms_with_different_bands(out):
     assert {len(line.get_xdata()) for line in axes.lines} >= {2, 4}
 
 
+@pytest.mark.long
 def test_ranks_lost_pieces_and_the_resolved_config_change_nothing(out, tmp_path):
     shutil.copytree(out.parent / "xpure-cache", tmp_path / "xpure-cache")
     for path in sorted(tmp_path.glob("xpure-cache/quadratic/*"))[::2]:

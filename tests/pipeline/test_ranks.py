@@ -48,6 +48,7 @@ def test_ranks_and_threads_change_nothing(serial, tmp_path, ranks, threads):
     assert_same_results(tmp_path / "out", expected, 1e-9)
 
 
+@pytest.mark.long
 def test_threads_do_not_change_the_keys_of_a_run_or_its_cache(tmp_path):
     """At Nside 64, BLAS would spread the sums of the pixel window over threads."""
     config, keys = small_config(nside=64, windows=None, bins={"edges": [10, 30]}), []
@@ -58,6 +59,7 @@ def test_threads_do_not_change_the_keys_of_a_run_or_its_cache(tmp_path):
     assert keys[0] and keys[0] == keys[1]
 
 
+@pytest.mark.long
 def test_more_ranks_than_rows_or_realisations(tmp_path):
     config = small_config(
         bins={"edges": [2, 30], "guard": False},

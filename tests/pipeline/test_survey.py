@@ -8,6 +8,8 @@ import xpure
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
+pytestmark = pytest.mark.long
+
 COUNT, R = 300, 1.0
 
 
@@ -104,7 +106,6 @@ def test_r_is_recovered_under_another_fiducial(survey, skies):
     assert fiducial == 0 and abs(mean - R) < 3.5 * scatter / np.sqrt(60)
 
 
-@pytest.mark.long
 def test_our_own_realisations_are_like_healpys(survey, results):
     ours = xpure.analyse(survey.config(R, simulations={"count": COUNT}), threads=1)
     mean, expected, sigma = (gathered(ours, s) for s in ("_MEAN", "_EXPECTED", "_STD"))
@@ -112,7 +113,7 @@ def test_our_own_realisations_are_like_healpys(survey, results):
     assert np.mean(sigma / gathered(results, "_TRACE")) == pytest.approx(1, abs=0.04)
 
 
-@pytest.mark.parametrize("with_hits", [pytest.param(True, marks=pytest.mark.long), False])
+@pytest.mark.parametrize("with_hits", [True, False])
 def test_errors_from_splits_are_those_of_the_true_model(with_hits):
     survey = Survey(64)
     maps, probes = survey.maps(np.random.default_rng(2), R), {"covariance": {"probes": 1}}

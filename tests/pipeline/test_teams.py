@@ -40,7 +40,12 @@ def assert_same_in_teams(alone, folder, ranks, sizes, makers):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "sizes"), [(1, [2]), (2, [1, 2]), (3, [1, 2, "all"]), (5, [1, 2, "all"])]
+    ("ranks", "sizes"),
+    [
+        (1, [2]),
+        (2, [1, 2]),
+        *(pytest.param(ranks, [1, 2, "all"], marks=pytest.mark.long) for ranks in (3, 5)),
+    ],
 )
 def test_teams_change_nothing_on_either_grid(alone, tmp_path, ranks, sizes):
     done = assert_same_in_teams(alone, tmp_path, ranks, sizes, [on_healpix, on_car])
@@ -49,6 +54,7 @@ def test_teams_change_nothing_on_either_grid(alone, tmp_path, ranks, sizes):
     assert done.stderr.count(f"1 of the {ranks} ranks stay idle") == 2 * (ranks > 2)
 
 
+@pytest.mark.long
 def test_conversions_splits_and_own_maps_work_in_teams(alone, tmp_path):
     done = assert_same_in_teams(alone, tmp_path, 3, ["all"], [with_splits, with_own_maps])
     assert "whole maps for converting maps, on one rank" in done.stdout

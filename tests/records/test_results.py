@@ -89,6 +89,7 @@ def test_folders_that_cannot_be_trusted(split_run, tmp_path):
         xpure.load(out)
 
 
+@pytest.mark.long
 def test_the_fits_files_alone_are_enough(split_run, tmp_path):
     shutil.copytree(split_run[1] / "hybrid", tmp_path / "hybrid")
     results = xpure.load(tmp_path)

@@ -216,6 +216,7 @@ def wide_survey():
     return config | {"windows": {"pure": {"kind": "optimal"}}}
 
 
+@pytest.mark.long
 def test_guided_windows_are_as_good_and_the_same_on_any_ranks(tmp_path, monkeypatch):
     guided = run(tmp_path, wide_survey())
     cli("run", write_config(tmp_path / "ranks", wide_survey()), ranks=2)

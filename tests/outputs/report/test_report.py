@@ -67,6 +67,7 @@ def test_the_verdict_of_mock_data(mock, tmp_path):
     assert all(measured(*row) in page.texts for row in table["BB", "BB_ERR"])
 
 
+@pytest.mark.long
 def test_the_verdict_lists_failures_and_keeps_all_text_as_text(split_run, tmp_path):
     results, hostile = xpure.load(split_run[1]), "<script>alert(1)</script> & <b>"
     page = Page(
