@@ -57,6 +57,11 @@ def lone_batch_size(design: Design) -> int:
     return size if size >= SMALLEST_BATCH else 1
 
 
+def _is_batched(design: Design, count: int) -> bool:
+    """Say whether so many realisations go through the band transform together."""
+    return count >= SMALLEST_BATCH and batch_size(design) > 1
+
+
 def binned_pseudo_spectra(
     design: Design, draw: Callable[[int], Sequence[Stokes]], indices: Sequence[int], *, threads: int
 ) -> BandPowers:
@@ -64,7 +69,7 @@ def binned_pseudo_spectra(
 
     The result is (realisation, masked field, masked field, band), in uK^2.
     """
-    if len(indices) < SMALLEST_BATCH or batch_size(design) == 1:
+    if not _is_batched(design, len(indices)):
         spectra = (pseudo_spectra(design, draw(i), threads=threads) for i in indices)
         return np.array([design.bands.average(one) for one in spectra])
     fields = len(design.masked_fields)
@@ -81,7 +86,7 @@ def modes_by_band(design: Design, batch: Sequence[Sequence[Stokes]], threads: in
     They are weighted so that their plain products are binned pseudo-spectra. Their order depends
     on the bands and the team alone.
     """
-    if len(batch) < SMALLEST_BATCH or batch_size(design) == 1:
+    if not _is_batched(design, len(batch)):
         by_map = [_modes_by_streams(design, maps, threads) for maps in batch]
         return [np.array(of_band) for of_band in zip(*by_map)]
     bands, modes = design.bands, []
@@ -163,9 +168,8 @@ def _by_band_transform(
     weights = [term_weight("EB", spin, bands.top) for spin in range(3)]
     numbers = design.masked_fields
     for run, lo, hi in ranges:
-        terms = [
-            (s, products(run.start, 2 - s), weights[s][lo:hi]) for s in range(3)
-        ]  # eqs. 18, 19
+        # The three terms of eqs. 18 and 19.
+        terms = [(s, products(run.start, 2 - s), weights[s][lo:hi]) for s in range(3)]
         of_varying = dict(zip("EB", transform.multipoles(terms, lo, hi)))
         multipoles = np.empty((count, len(numbers), hi, hi - lo), complex)
         multipoles[:, [numbers[masked] for masked in fixed]] = of_fixed.pop(0)

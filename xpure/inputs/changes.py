@@ -13,13 +13,17 @@ from xpure.config.inference import InferenceConfig
 from xpure.config.parse import parse_config
 from xpure.config.schema import Config, MeasurementConfig
 from xpure.errors import InputError
-from xpure.inputs.settings import ConfigSource, config_keys, flattened, read_keys, source_text
+from xpure.inputs.settings import (
+    RUNNING_KEYS,
+    ConfigSource,
+    config_keys,
+    flattened,
+    read_keys,
+    source_text,
+)
 from xpure.sources import Source
 
 log = logging.getLogger(__name__)
-
-# Keys that have no bearing on finished results, and that `xpure infer` passes over.
-IGNORED = ("output", "cache", "parallel")
 
 
 def _merged(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,7 +37,7 @@ def _merged(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 
 def _measuring(config: Config, name_of: Callable[[Source], str]) -> dict[str, Any]:
     """Return the values of the keys that only a run can change, by their dotted names."""
-    left_out = {*InferenceConfig.model_fields, *IGNORED}
+    left_out = {*InferenceConfig.model_fields, *RUNNING_KEYS}
     keys = config.model_dump(mode="json", exclude=left_out, exclude_none=True, context=name_of)
     return flattened(keys) | {"covariance.probes": config.covariance.probes}
 

@@ -90,7 +90,7 @@ def rebuild_model(results: Results, config: Config) -> Model:
             beam=beams[name] if beams else np.empty((3, 0)),
             scales=scales[name],
             bandpass=bandpasses[name] if bandpasses else None,
-            has_noise_model=bool(settings.noise and settings.noise.has_model),
+            has_noise_model=settings.has_noise_model,
             has_noise_simulations=bool(settings.noise and settings.noise.simulations),
             has_simulations=settings.simulations is not None,
         )

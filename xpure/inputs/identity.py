@@ -19,13 +19,13 @@ from xpure.config.inference import InferenceConfig
 from xpure.config.schema import Config
 from xpure.digest import digest
 from xpure.formats.maps.map_file import MapFile
-from xpure.inputs.settings import input_sources, parse_stored_config
+from xpure.inputs.settings import RUNNING_KEYS, input_sources, parse_stored_config
 from xpure.sources import InMemory, Source, StokesSource
 from xpure.sphere.distributed.team import Team
 
 # Keys that change how a run goes, what it writes, or how it is interpreted, but no band power.
 NOT_MEASURING: Any = {
-    **dict.fromkeys(("output", "cache", "parallel", *InferenceConfig.model_fields), True),
+    **dict.fromkeys((*RUNNING_KEYS, *InferenceConfig.model_fields), True),
     "coupling": {"write_unbinned"},
     "windows": {"save"},
     "simulations": {"count"},

@@ -11,6 +11,8 @@ from xpure.formats.text import dump_yaml, read_text
 from xpure.sources import InMemory, Source
 
 ConfigSource = str | Path | Mapping[str, Any]
+# Keys that say how a run goes, and have no bearing on finished results.
+RUNNING_KEYS = ("output", "cache", "parallel")
 
 
 def read_keys(source: ConfigSource) -> tuple[Any, str, Path]:

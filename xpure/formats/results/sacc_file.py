@@ -10,7 +10,7 @@ from xpure.arrays import BandPowers, Indices, Spectra
 from xpure.formats.atomic import atomic_path
 from xpure.formats.results.fits_tables import FORMAT_VERSION
 from xpure.instrument.bandpass import Bandpass
-from xpure.names import pair_name
+from xpure.names import SPIN_OF_PART, pair_name, part_of
 from xpure.records.results import Results
 
 LETTERS = {"T": "0", "E": "e", "B": "b"}
@@ -48,7 +48,7 @@ class Entry(NamedTuple):
 
 def spin_of(field: str) -> int:
     """Return the spin of the tracer that holds T, E or B."""
-    return 0 if field == "T" else 2
+    return SPIN_OF_PART[part_of(field)]
 
 
 def spectra_in(results: Results, formalism: str) -> dict[tuple[str, str, str], Spectrum]:
