@@ -47,7 +47,7 @@ def test_old_folders_are_inferred_again_to_rounding(run, tmp_path):
             path.unlink()
     cli("infer", stored, "--set=plots=false", "--output", tmp_path / "again")
     assert_inferred_as_released(tmp_path / "again", stored)
-    assert xpure.load(tmp_path / "again").warnings == xpure.load(stored).warnings
+    assert set(xpure.load(tmp_path / "again").warnings) >= set(xpure.load(stored).warnings)
 
 
 @pytest.mark.long

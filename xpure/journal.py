@@ -36,12 +36,14 @@ class Journal(logging.Handler):
         self._prints, self._warn = prints, warn
         self.lines: list[str] = []
         self.warnings: list[str] = []
+        self.given: list[str] = []  # the same, with their repeats
         self._file: Path | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
         """Print and keep a message. A warning is given only once."""
         text = record.getMessage()
         if record.levelno == logging.WARNING:
+            self.given.append(text)
             if text in self.warnings:
                 return
             self.warnings.append(text)

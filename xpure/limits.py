@@ -4,6 +4,7 @@ NSIDE = 8192
 MULTIPOLE = 4 * NSIDE
 MAPS = 256
 TRACERS = 64  # maps or groups, of which every pair is estimated
+DIFFERENCES = 8128  # of two splits, in all groups together: as many as 128 splits have
 BANDS = 4096
 REALISATIONS = 100_000
 PROBES = 10_000

@@ -1,6 +1,7 @@
 """Names and order of fields, spectra and formalisms."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 FIELDS = "TEB"
@@ -43,6 +44,7 @@ class Link(NamedTuple):
     source: int
 
 
+@cache
 def spectra_of(first_fields: str, second_fields: str, *, auto: bool) -> tuple[str, ...]:
     """Return the spectra of two maps that hold these fields, in the order of the output files."""
     names = AUTO_SPECTRA if auto else CROSS_SPECTRA

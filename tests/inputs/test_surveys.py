@@ -191,12 +191,8 @@ def test_bad_input_gets_one_message(tmp_path):
         (dust | one(frequency_ghz=90) | {"theory": None}, "need a `theory`"),
         (one(bandpass=table("hz", ghz * 1e9, 0 * ghz + 1)), "in GHz"),
         (
-            one(bandpass=table("cm", ghz / 30, 0 * ghz + 1, header="wavenumber transmission")),
-            "in GHz",
-        ),
-        (
             one(bandpass=table("fts", ghz / 30, 0 * ghz + 1, header="from the FTS, in cm^-1")),
-            "in GHz",
+            "bandpass.unit",
         ),
         (one(bandpass=table("swapped", 1 - (ghz / 30 - 3) ** 2, ghz)), "frequencies first"),
         (one(bandpass=table("db", ghz, 80 - ghz)), "dB"),

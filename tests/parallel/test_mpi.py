@@ -79,3 +79,29 @@ def test_a_launcher_without_usable_mpi_stops(tmp_path):
     done = cli("run", config, status=2, env={"SLURM_STEP_NUM_TASKS": "4"})
     assert "does not match the MPI library" in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_refused_runs_give_their_communicators_back():
+    """MPI gives a new communicator the lowest free handle, and MPICH has only some 2,000."""
+    code = """
+from mpi4py import MPI
+import xpure
+
+def next_handles():
+    made = [MPI.COMM_WORLD.Dup() for _ in range(8)]
+    handles = {communicator.py2f() for communicator in made}
+    for communicator in made:
+        communicator.Free()
+    return handles
+
+before = next_handles()
+for config in ({"maps": {}}, {"maps": {"A": "absent.fits"}, "bins": {"width": 5}}):
+    try:
+        xpure.run(config)
+    except xpure.InputError:
+        assert next_handles() == before
+    else:
+        raise AssertionError
+"""
+    done = python_on_ranks(2, code)
+    assert done.returncode == 0, done.stderr

@@ -204,6 +204,8 @@ class Folder:
             return max(np.abs(table[part]).max() for part in table.names[1:])
         if file.stem == "fit":
             return table["ERROR"]
+        if file.stem == "best_fit":
+            return table["BB_ERR"]
         if file.stem == "rotation":
             return table["ALPHA_ERR" if name == "OBSERVED" else "ALPHA_STD"]
         if file.stem == "null_tests":
@@ -290,6 +292,10 @@ class Comparison:
             # Rounding may flip the last digit that the text holds.
             assert_within(ours, theirs, np.abs(theirs), max(self.tolerance, 1e-8), path.name)
 
+    def added_cards(self, file):
+        """Return the cards that ours may have, and theirs lack."""
+        return set()
+
     def check_names(self):
         assert self.ours.files == self.theirs.files
 
@@ -307,7 +313,9 @@ class Comparison:
     def check_cards(self, file, ours, theirs):
         where = f"{file} {theirs.get('EXTNAME', '')}"
         cards = set(theirs) - set(self.ignored_cards)
-        assert set(ours) - set(self.ignored_cards) == cards, where
+        assert set(ours) - set(self.ignored_cards) - (self.added_cards(file) - cards) == cards, (
+            where
+        )
         for card in sorted(cards):
             if not isinstance(theirs[card], float):
                 assert ours[card] == theirs[card], (where, card)
@@ -349,9 +357,13 @@ class Comparison:
         labels = [sacc_label(self.theirs, file, point) for point in theirs.data]
         for actual, expected, label in zip(ours.data, theirs.data, labels, strict=True):
             self.check_point(file, actual, expected, *label)
-        assert ours.has_covariance() == theirs.has_covariance(), file
-        if theirs.has_covariance():
+        assert ours.has_covariance() == self.has_sacc_covariance(file, theirs), file
+        if ours.has_covariance():
             self.check_sacc_covariance(file, labels, ours.covariance.dense, theirs.covariance.dense)
+
+    def has_sacc_covariance(self, file, theirs):
+        """Say whether our SACC file must have a covariance."""
+        return theirs.has_covariance()
 
     def check_point(self, file, ours, theirs, pair, spectrum, band):
         where = f"{file} {pair} {spectrum} {band}"
@@ -426,5 +438,5 @@ def _look_up(results, file, name, header):
     if stem == "coupling":
         pair = header["PAIR"].split("_x_")
         return results.coupling(formalism, *pair, pseudo=header["PSEUDO"], true=header["TRUE"])
-    arguments = () if stem in ("null_tests", "fit") else name.split("_x_")
+    arguments = () if stem in ("null_tests", "fit", "best_fit") else name.split("_x_")
     return getattr(results, stem.removeprefix("bandpower_"))(formalism, *arguments)

@@ -1,7 +1,7 @@
 """The stored runs of released versions, and how a new run may differ from one.
 
-It may differ in the cards FORMAT and RUN_ID, in some added files, and in the random probes of its
-stochastic trace. All else agrees to rounding.
+It may differ in the cards FORMAT and RUN_ID, in some added files and cards, and in the random
+probes of its stochastic trace. It exports no singular covariance. All else agrees to rounding.
 """
 
 import tarfile
@@ -13,13 +13,14 @@ from comparing import (
     Comparison,
     assert_same_covariance,
     assert_within,
+    is_sacc,
     kind_of,
     sigma_of,
 )
 from running import ROOT
 from scipy.stats import chi2
 
-ADDED_FILES = ("model.fits", "noise_bias.fits")
+ADDED_FILES = ("model.fits", "noise_bias.fits", "best_fit.fits")
 SIGMAS = 5  # chance exceeds this once in 2 million elements, and a run has some thousands
 FEW_PROBES = 16  # below which TRACE_ERROR is itself too uncertain to use element by element
 ERROR_FACTOR = 3  # by which probes of another kind may be more or less precise
@@ -46,7 +47,25 @@ def trace_shares(folder, file):
     )
 
 
-class ReleaseComparison(Comparison):
+class WithAdditions(Comparison):
+    """Lets a new folder have the files and cards that came after a release."""
+
+    def check_names(self):
+        added = {file for file in self.ours.files - self.theirs.files if file.name in ADDED_FILES}
+        assert self.ours.files - added == self.theirs.files
+
+    def has_sacc_covariance(self, file, theirs):
+        source = self.theirs.beside(file, "covariance")["INDEX"].header["ERRORS"]
+        is_singular = source == "MONTE_CARLO" and len(theirs.mean) >= theirs.metadata["xpure_nsims"]
+        return theirs.has_covariance() and not is_singular
+
+    def added_cards(self, file):
+        if is_sacc(file):
+            return {"DOUBT", "ERRORS", "NOISE_KEPT"}
+        return {"DOUBT", *{"rotation": ("CHI2", "DOF", "PTE"), "fit": ("PTE",)}.get(file.stem, ())}
+
+
+class ReleaseComparison(WithAdditions):
     """Checks a new run against a stored one.
 
     TRACE must agree within sampling error. Error bars and SACC covariances must then follow from
@@ -58,10 +77,6 @@ class ReleaseComparison(Comparison):
         self.ignored_cards = (*INCIDENTAL_CARDS, "FORMAT")
         if "DATA" not in self.theirs.read(min(self.theirs.files))[0].header:  # the first release
             self.ignored_cards += ("DATA",)
-
-    def check_names(self):
-        added = {file for file in self.ours.files - self.theirs.files if file.name in ADDED_FILES}
-        assert self.ours.files - added == self.theirs.files
 
     def band_shares(self, file):
         """Return for each band the standard error of the ratio of a new variance to a stored one.
@@ -164,6 +179,6 @@ def assert_same_as_released(ours, stored, tolerance):
 
 def assert_inferred_as_released(ours, stored):
     """Inference from the stored covariances has no probes to excuse it."""
-    comparison = Comparison(ours, stored, 1e-10)
+    comparison = WithAdditions(ours, stored, 1e-10)
     comparison.ignored_cards = (*INCIDENTAL_CARDS, "FORMAT", "DATA")
     comparison.check()

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import healpy as hp
@@ -117,6 +118,18 @@ def write_config(folder, config, name="run.yaml"):
 def run(folder, config):
     """In this process, in a new subfolder with an empty cache. Returns the output folder."""
     return xpure.run(write_config(Path(tempfile.mkdtemp(dir=folder)), config), threads=1)
+
+
+def analysed(config):
+    """In memory. The warnings are those of the results."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return xpure.analyse(config, threads=1)
+
+
+def warned(results, *phrases):
+    """Whether one warning holds all these phrases."""
+    return any(all(phrase in text for phrase in phrases) for text in results.warnings)
 
 
 def refusal(folder, config, *phrases):

@@ -84,8 +84,8 @@ def figure(results: Results, kind: str = "spectra", *subject: str) -> "Figure":
     """Draw a figure of the report. A notebook shows it as it is, and `savefig` writes it.
 
     The kinds "spectra" and "errors" take one map, two maps or a group of splits; "transfer" takes
-    one or two maps, "windows" a map, "grid" a spectrum, "correlation" and "nulls" a formalism, and
-    "noise" nothing. The default is the first there is.
+    one or two maps, "windows" a map, "grid" a spectrum, "correlation", "nulls" and "fit" a
+    formalism, and "noise" nothing. The default is the first there is.
     """
     from xpure.outputs.report.figures import draw_figure  # matplotlib is slow to import
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -13,6 +13,7 @@ from xpure.config.values import (
     Convention,
     File,
     FileOrSection,
+    MapFileKeys,
     Name,
     NonNegative,
     Ordering,
@@ -31,6 +32,7 @@ GOES_WITH = {
     "convention": ("matrix",),
     "bins": ("transfer",),
     "cross": ("transfer",),
+    "weighting": ("transfer",),
 }
 
 
@@ -65,6 +67,7 @@ class FilterSettings(Section):
     convention: Convention | None = None
     bins: File | None = None
     cross: dict[Name, File] | None = None
+    weighting: Literal["Dl", "Cl"] | None = None
 
     one_of = "ring_polynomial", "matrix", "fourier", "transfer", "simulations"
 
@@ -91,14 +94,13 @@ class FilterSettings(Section):
         return self
 
 
-class Template(Section):
+class Template(MapFileKeys):
     """A map whose amplitude is fitted to the data and removed."""
 
     file: StokesFile
     columns: Annotated[Columns, Field(min_length=1, max_length=3)] | None = None
     unit: Text | None = None
     convention: Convention | None = None
-    ordering: Ordering | None = None
 
 
 def _several(value: Any) -> Any:

@@ -16,7 +16,9 @@ def _filled(value: Any, label: str) -> Any:
         return str(value).replace(MARK, label)
     if isinstance(value, Mapping):
         return {key: _filled(item, label) for key, item in value.items()}
-    if isinstance(value, list | tuple) and any(isinstance(item, str | Path) for item in value):
+    if isinstance(value, list | tuple) and any(
+        isinstance(item, str | Path | Mapping) for item in value
+    ):
         return [_filled(item, label) for item in value]
     return value
 
@@ -37,7 +39,8 @@ def _check_files_differ(name: str, shared: Mapping[str, Any]) -> None:
     """Refuse files that would be the same for all splits. With `add_noise`, the map's may be."""
     keys = ["simulations"] if shared.get("add_noise") else ["file", "simulations"]
     for key in keys:
-        if shared.get(key) is not None and MARK not in str([shared[key], shared.get("columns")]):
+        choices = [shared.get(key), shared.get("columns"), shared.get("extension")]
+        if shared.get(key) is not None and MARK not in str(choices):
             raise ValueError(
                 f"`maps.{name}.{key}` would be the same for all its splits. Put {MARK} "
                 "where their names differ, or list each split as a map of its own."
@@ -67,6 +70,8 @@ def expand_groups(config: Any) -> Any:
                 "keys of its own, list each as a map, as the config.yaml of a run does."
             )
         maps |= expanded
+        if groups and len(maps) > limits.MAPS:  # before thousands more are made
+            raise ValueError(f"`maps` has more than the limit of {limits.MAPS} maps and splits.")
     listed = config.get("splits") or {}
     if not groups or not isinstance(listed, Mapping):
         return {**config, "maps": maps}

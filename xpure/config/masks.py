@@ -7,13 +7,13 @@ from pydantic import Field, model_validator
 from xpure import limits
 from xpure.config.values import (
     File,
+    FileKeys,
     FileOrSection,
+    MapFileKeys,
     NonNegative,
-    Ordering,
     Place,
     Positive,
     ScalarMap,
-    Section,
     Seed,
     Text,
     Whole,
@@ -32,7 +32,7 @@ class Square(Place):
     side_deg: Annotated[Positive, Field(lt=180)]
 
 
-class Holes(Section):
+class Holes(FileKeys):
     """Discs cut out of a mask: `count` of them at random, or those of a catalogue.
 
     `radius_arcmin` overrides a catalogue's radii.
@@ -52,12 +52,11 @@ class Holes(Section):
         return self
 
 
-class Footprint(Section):
+class Footprint(MapFileKeys):
     """A map of hits, weights or variances. The mask keeps only where it is above 0."""
 
     file: File
     column: Text | None = None
-    ordering: Ordering | None = None
 
 
 class MaskSettings(ScalarMap):

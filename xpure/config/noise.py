@@ -8,10 +8,11 @@ from xpure.config.values import (
     Columns,
     Convention,
     File,
+    FileKeys,
     FileOrSection,
+    MapFileKeys,
     NonNegative,
     Number,
-    Ordering,
     Positive,
     ScalarMap,
     Section,
@@ -39,14 +40,13 @@ NoiseLevel = Annotated[
 ]
 
 
-class CovarianceFile(Section):
+class CovarianceFile(MapFileKeys):
     """A file of the noise covariance of T, Q and U in each pixel, or of its inverse."""
 
     file: File
     columns: Columns | None = None
     unit: Text | None = None
     convention: Convention | None = None
-    ordering: Ordering | None = None
 
 
 class Knee(Section):
@@ -78,10 +78,12 @@ def _for_both(knee: Any) -> Any:
     return knee if isinstance(knee, dict) and knee.keys() & {"T", "P"} else {"T": knee, "P": knee}
 
 
-class SpectrumFile(Section):
-    """A file of noise spectra N_l."""
+class SpectrumFile(FileKeys):
+    """A file of noise spectra N_l. They are `deconvolved` if the map's beam is divided out."""
 
     file: File
+    column: Annotated[Columns, Field(min_length=1, max_length=3)] | None = None
+    deconvolved: bool | None = None
     quantity: Literal["Dl", "Cl"] | None = None
     unit: Text | None = None
 

@@ -15,6 +15,7 @@ from xpure import limits
 from xpure.config.filters import GOES_WITH, FilterSettings, TemplateList
 from xpure.config.groups import check_groups, expand_groups
 from xpure.config.inference import Formalism, InferenceConfig
+from xpure.config.instrument import BandpassFile, Beam
 from xpure.config.masks import MaskSettings, OwnMask
 from xpure.config.noise import Noise
 from xpure.config.sky import Foregrounds, NameOrSection, Theory
@@ -23,14 +24,15 @@ from xpure.config.values import (
     Columns,
     Convention,
     File,
+    FileKeys,
     FileOrSection,
     Files,
     Folder,
+    MapFileKeys,
     Multipole,
     Name,
     NonNegative,
     OneOrMore,
-    Ordering,
     Positive,
     Section,
     Seed,
@@ -43,7 +45,7 @@ from xpure.errors import InputError
 from xpure.names import roles_of, tracers_of
 
 
-class Bins(Section):
+class Bins(FileKeys):
     """The bands of l, from their edges, one width or a file."""
 
     edges: (
@@ -105,7 +107,7 @@ class OptimalWindow(Section):
     mask: OwnMask = None
 
 
-class FilesWindow(Section):
+class FilesWindow(MapFileKeys):
     """Windows read from files: W0, and perhaps its spin-1 and spin-2 derivatives."""
 
     kind: Literal["files"]
@@ -113,7 +115,6 @@ class FilesWindow(Section):
     spin1: Files | None = None
     spin2: Files | None = None
     column: Text | None = None
-    ordering: Ordering | None = None
 
     @model_validator(mode="after")
     def _matching(self) -> Self:
@@ -147,19 +148,7 @@ class TopWindows(Windows):
     save: bool = False
 
 
-class Beam(Section):
-    """A beam, from the width of a Gaussian or from a file of B_l."""
-
-    fwhm_arcmin: NonNegative | None = None
-    file: File | None = None
-    column: Text | None = None
-    quantity: Literal["amplitude", "power"] | None = None
-    lmax: Multipole | None = None
-
-    one_of = "fwhm_arcmin", "file"
-
-
-class MapSettings(Section):
+class MapSettings(MapFileKeys):
     """One map: its files, and the beam, noise and filter that it was made with."""
 
     file: StokesFile | None = None
@@ -167,7 +156,6 @@ class MapSettings(Section):
     fields: Literal["TQU", "T", "QU"] | None = None
     unit: Text | None = None
     convention: Convention | None = None
-    ordering: Ordering | None = None
     bad_pixels: Literal["refuse", "mask"] = "refuse"
     remove: Literal["monopole", "dipole"] | None = None
     premultiplied: bool = False
@@ -179,7 +167,7 @@ class MapSettings(Section):
     windows: Windows | None = None
     simulations: StokesFile | None = None
     frequency_ghz: Positive | None = None
-    bandpass: File | None = None
+    bandpass: Annotated[BandpassFile, FileOrSection] | None = None
     splits: None = None  # `expand_groups` has made maps of any value
     add_noise: bool = False
     simulated_beam: Annotated[Beam, FileOrSection] | None = None
@@ -269,7 +257,10 @@ class MeasurementConfig(Section):
         BeforeValidator(_empty_sections),
         Field(min_length=1, max_length=limits.MAPS),
     ]
-    splits: dict[Name, Annotated[tuple[Name, ...], OneOrMore]] = Field(default_factory=dict)
+    splits: dict[Name, Annotated[tuple[Name, ...], OneOrMore]] = Field(
+        default_factory=dict, max_length=limits.MAPS
+    )
+    split_differences: Literal["all", "neighbours"] | None = None
     pairs: Literal["all", "coadds"] = "all"
     theory: Annotated[Theory, FileOrSection, NameOrSection] | None = None
     foregrounds: Foregrounds = Foregrounds()

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from xpure.config.values import (
     Columns,
     File,
+    FileKeys,
     Multipole,
     Name,
     NonNegative,
@@ -24,7 +25,7 @@ Frequency = Annotated[Number, Field(ge=0.01, le=10_000)]  # in GHz
 Index = Annotated[Number, Field(ge=-10, le=10)]  # of a power law, in l or in frequency
 
 
-class SpectraFile(Section):
+class SpectraFile(FileKeys):
     """A file of power spectra, and how to read it."""
 
     file: File | None = None

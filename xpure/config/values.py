@@ -185,12 +185,23 @@ class Place(Section):
     lat_deg: Annotated[Number, Field(ge=-90, le=90)] = 0
 
 
-class ScalarMap(Section):
+class FileKeys(Section):
+    """What any section with a `file` can say: which `extension` of it is meant."""
+
+    extension: Text | None = None
+
+
+class MapFileKeys(FileKeys):
+    """The same for a file of maps, with the order of its HEALPix pixels."""
+
+    ordering: Ordering | None = None
+
+
+class ScalarMap(MapFileKeys):
     """One column of a map file, or the built-in balloon scan."""
 
     file: File | None = None
     column: Text | None = None
-    ordering: Ordering | None = None
     balloon: Place | None = None
 
 

@@ -9,14 +9,14 @@ share their image of the sky, and noise adds one only between maps that it links
 over four maps.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from xpure.arrays import Flags, Indices, Reals
+from xpure.arrays import Indices, Reals
 from xpure.estimator.data_vector import DataVector
 from xpure.estimator.pairing import Pairing
 from xpure.names import FIELDS, Link
@@ -31,31 +31,50 @@ class BlockImage(NamedTuple):
     source_field: int
 
 
-class _Rows(NamedTuple):
-    """A data vector's rows: maps (side, row, slot), fields (side, row), weights (row, slot, slot).
+class _Side(NamedTuple):
+    """One side of a data vector's rows: its `fields`, and the `first` of its alike maps.
 
-    Rows with fewer maps than slots repeat them, with weights of 0.
+    `maps` (row, slot) has -1 in slots that are spare. `slots` (row, map) is its inverse, with -1
+    for a map that takes no part, and a last column for "no map".
     """
 
-    maps: Indices
     fields: Indices
+    first: Indices
+    maps: Indices
+    slots: Indices
+
+    @classmethod
+    def of(cls, vector: DataVector, side: int, map_count: int) -> "_Side":
+        count = len(vector.rows)
+        fields, first = np.empty((2, count), int)
+        maps = np.full((count, max(len(s.maps[side]) for s in vector.pair_sums)), -1)
+        slots = np.full((count, map_count + 1), -1)
+        for row, (pair_sum, spectrum) in enumerate(vector.rows):
+            held = pair_sum.maps[side]
+            fields[row] = FIELDS.index(spectrum[side])
+            first[row] = (pair_sum.pair.first, pair_sum.pair.second)[side]
+            maps[row, : len(held)] = held
+            slots[row, held] = range(len(held))
+        return cls(fields, first, maps, slots)
+
+
+class _Rows(NamedTuple):
+    """The two `sides` of a data vector's rows, and their `weights` (row, slot, slot)."""
+
+    sides: Sequence[_Side]
     weights: Reals
 
     @classmethod
-    def of(cls, vector: DataVector) -> "_Rows":
-        slots = max(max(pair_sum.weights.shape) for pair_sum in vector.pair_sums)
-        maps = np.array(
-            [[np.resize(side, slots) for side in pair_sum.maps] for pair_sum, _ in vector.rows]
-        )
-        fields = np.array([[FIELDS.index(x) for x in spectrum] for _, spectrum in vector.rows])
-        weights = np.zeros((len(maps), slots, slots))
+    def of(cls, vector: DataVector, map_count: int) -> "_Rows":
+        sides = [_Side.of(vector, side, map_count) for side in (0, 1)]
+        weights = np.zeros((len(vector.rows), *(side.maps.shape[1] for side in sides)))
         for padded, (pair_sum, _) in zip(weights, vector.rows):
             padded[: len(pair_sum.maps[0]), : len(pair_sum.maps[1])] = pair_sum.weights
-        return cls(maps.swapaxes(0, 1), fields.T, weights)
+        return cls(sides, weights)
 
     def swapped(self) -> "_Rows":
         """Return the rows with the two sides of each spectrum exchanged."""
-        return _Rows(self.maps[::-1], self.fields[::-1], self.weights.swapaxes(1, 2))
+        return _Rows(self.sides[::-1], self.weights.swapaxes(1, 2))
 
 
 class Wick:
@@ -78,19 +97,11 @@ class Wick:
         self._number = np.zeros((2, len(fields), len(fields), 3, 3), int)
         for number, (is_noise, link, *ends) in enumerate(self.images):
             self._number[int(is_noise), *link, *ends] = number
-        # For each map, the first that is alike and its own slot. The last entry is for "no map".
-        self._first, self._slot = np.full((2, len(fields) + 1), -1)
-        for maps in pairing.alike:
-            self._first[list(maps)], self._slot[list(maps)] = maps[0], range(len(maps))
-        # Route k takes each map to the k-th that its noise is linked to, or to -1.
+        # Route k takes each map to the k-th that its noise is linked to. -1 stands for no map.
         linked = [[t for t, source in pairing.links if source == s] for s in range(len(fields))]
-        self._routes = np.full((max(map(len, linked)), len(fields)), -1)
+        self._routes = np.full((max(map(len, linked)), len(fields) + 1), -1)
         for source, targets in enumerate(linked):
             self._routes[: len(targets), source] = targets
-
-    def _arrives(self, route: Indices, sources: Indices, targets: Indices) -> Flags:
-        """Say which maps (..., slot) a route takes into the sets of `targets` (..., slot)."""
-        return self._first[route[sources]] == targets[..., :1]
 
     def _terms(self, a: _Rows, b: _Rows) -> Iterator[tuple[Reals, Indices, Indices, Indices]]:
         """Yield (weight, element, left image, right image) of <X_ca, X_db>, with c and d in `b`.
@@ -99,37 +110,39 @@ class Wick:
         """
         for routes in product([None, *self._routes], repeat=2):
             is_joined = np.ones((len(a.weights),) * 2, bool)
-            for side, route in enumerate(routes):
+            for route, source, target in zip(routes, a.sides, b.sides):
                 if route is not None:
-                    is_joined &= self._arrives(route, a.maps[side, :, None], b.maps[side]).any(-1)
+                    is_joined &= (target.slots >= 0)[:, route[source.maps]].any(axis=2).T
             row, column = np.nonzero(is_joined)
-            images, slots, arrives = [], [], []
-            for side, route in enumerate(routes):
-                fields = b.fields[side, column, None], a.fields[side, row, None]
+            images, slots = [], []
+            for route, source, target in zip(routes, a.sides, b.sides):
                 if route is None:  # all slots see one sky, for which the first stands
-                    targets, sources = b.maps[side, column, :1], a.maps[side, row, :1]
-                    arrives.append(np.ones_like(targets, bool))
+                    targets, sources = target.first[column, None], source.first[row, None]
+                    slots.append(np.zeros_like(targets))
                 else:
-                    sources = a.maps[side, row]
+                    sources = source.maps[row]
                     targets = route[sources]
-                    arrives.append(self._arrives(route, sources, b.maps[side, column]))
+                    slots.append(target.slots[column[:, None], targets])
+                fields = target.fields[column, None], source.fields[row, None]
                 images.append(self._number[int(route is not None), targets, sources, *fields])
-                slots.append(np.where(arrives[side], self._slot[targets], 0))
             through_sky = tuple(side + 1 for side in (0, 1) if routes[side] is None)
             first, second = (rows.weights.sum(through_sky, keepdims=True) for rows in (a, b))
             second = second[column[:, None, None], slots[0][:, :, None], slots[1][:, None]]
-            weights = first[row] * second * (arrives[0][:, :, None] & arrives[1][:, None])
+            weights = first[row] * second * ((slots[0][:, :, None] >= 0) & (slots[1][:, None] >= 0))
             n, left, right = np.nonzero(np.abs(weights) > 1e-14)
             element = row[n] * len(a.weights) + column[n]
             yield weights[n, left, right], element, images[0][n, left], images[1][n, right]
 
     def matrix(self, vector: DataVector) -> sparse.csr_array:
         """Return the matrix (row x row, image x image) from inner products to a covariance."""
-        rows, count = _Rows.of(vector), len(self.images)
+        rows, count = _Rows.of(vector, self._number.shape[1]), len(self.images)
         total = sparse.csr_array((len(vector.rows) ** 2, count**2))
         for other in (rows, rows.swapped()):
             for weights, element, left, right in self._terms(rows, other):
-                total += sparse.csr_array((weights, (element, left * count + right)), total.shape)
+                if len(weights):
+                    total += sparse.csr_array(
+                        (weights, (element, left * count + right)), total.shape
+                    )
         return total
 
 

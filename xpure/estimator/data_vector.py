@@ -7,6 +7,7 @@ sum, and decoupled once. Each reported spectrum is then a sum of decoupled pair 
                               --solve---> labels (name, spectrum)
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -33,16 +34,19 @@ class Layout(Protocol):
 
 
 class Seat(NamedTuple):
-    """Where a map stands: the number of its `tracer`, and its `slot` among the `alike` maps."""
+    """Where a map stands: its own `number`, that of its `tracer`, and the maps that are `alike`."""
 
+    number: int
     tracer: int
     alike: tuple[int, ...]
-    slot: int
     fields: str
 
 
 class PairSum(NamedTuple):
-    """A sum with these `weights` between two sets of alike `maps`, for which `pair` stands."""
+    """A sum with these `weights` between two lists of alike `maps`, for which `pair` stands.
+
+    The lists hold only the maps that take part.
+    """
 
     pair: Pair
     maps: tuple[Sequence[int], Sequence[int]]
@@ -69,6 +73,16 @@ class Term(NamedTuple):
         return [held.index(as_listed(s[::-1] if self.is_swapped else s, held)) for s in spectra]
 
 
+def _pair_sum(pair: Pair, by_maps: Mapping[tuple[int, int], float]) -> tuple[float, PairSum]:
+    """Split a sum over the numbers of two maps into a factor, and a pair sum that peaks at 1."""
+    ends = np.array(list(by_maps)).T
+    (first, rows), (second, columns) = (np.unique(end, return_inverse=True) for end in ends)
+    weights = np.zeros((len(first), len(second)))
+    weights[rows, columns] = list(by_maps.values())
+    factor = float(weights.flat[np.abs(weights).argmax()])
+    return factor, PairSum(pair, (tuple(first.tolist()), tuple(second.tolist())), weights / factor)
+
+
 class DataVector:
     """Combinations of spectra that have a joint covariance. `seats` go by the name of each map."""
 
@@ -90,24 +104,19 @@ class DataVector:
 
     def _terms(self, combination: Combination, seats: Mapping[str, Seat]) -> list[Term]:
         """Split a combination into terms, and add those of their pair sums that are new."""
-        sums: dict[tuple[Pair, bool], PairSum] = {}
+        sums: dict[tuple[Pair, bool], dict[tuple[int, int], float]] = defaultdict(dict)
         for (a, b), weight in combination.terms.items():
             is_swapped = seats[a].tracer > seats[b].tracer
             first, second = (seats[b], seats[a]) if is_swapped else (seats[a], seats[b])
             is_auto = a == b and len(first.alike) == 1
             spectra = spectra_of(first.fields, second.fields, auto=is_auto)
             pair = Pair(first.alike[0], second.alike[0], spectra)
-            if (pair, is_swapped) not in sums:
-                weights = np.zeros((len(first.alike), len(second.alike)))
-                sums[pair, is_swapped] = PairSum(pair, (first.alike, second.alike), weights)
-            sums[pair, is_swapped].weights[first.slot, second.slot] = weight
+            sums[pair, is_swapped][first.number, second.number] = weight
         terms = []
-        for (pair, is_swapped), whole in sums.items():
-            factor = float(whole.weights.flat[np.abs(whole.weights).argmax()])
-            pair_sum = whole._replace(weights=whole.weights / factor)
-            number = self._numbers.setdefault(
-                (pair, pair_sum.weights.tobytes()), len(self.pair_sums)
-            )
+        for (pair, is_swapped), by_maps in sums.items():
+            factor, pair_sum = _pair_sum(pair, by_maps)
+            key = pair, pair_sum.maps, pair_sum.weights.tobytes()
+            number = self._numbers.setdefault(key, len(self.pair_sums))
             if number == len(self.pair_sums):
                 self.pair_sums.append(pair_sum)
             terms.append(Term(number, pair_sum, factor, is_swapped))

@@ -23,7 +23,8 @@ class Pairing:
     """The maps, with the `fields` of each, their `groups` of splits, and their noise `links`.
 
     Spectra are named after tracers. A tracer is a lone map, or with `coadds` a group of splits.
-    `alike` sorts the maps' numbers into sets that share a tracer, windows and response.
+    `alike` sorts the maps' numbers into sets that share a tracer, windows and response. Without
+    `all_differences`, each split is set only against the next.
     """
 
     fields: Mapping[str, str]
@@ -31,6 +32,7 @@ class Pairing:
     coadds: bool
     links: Sequence[Link]
     alike: Sequence[Sequence[int]]
+    all_differences: bool = True
 
     @cached_property
     def tracers(self) -> dict[str, Sequence[str]]:
@@ -48,9 +50,9 @@ class Pairing:
         names = list(self.fields)
         tracer = {name: n for n, maps in enumerate(self.tracers.values()) for name in maps}
         return {
-            names[index]: Seat(tracer[names[index]], tuple(maps), slot, self.fields[names[index]])
+            names[index]: Seat(index, tracer[names[index]], tuple(maps), self.fields[names[index]])
             for maps in self.alike
-            for slot, index in enumerate(maps)
+            for index in maps
         }
 
     def _data_vector(self, combinations: Iterable[Combination]) -> DataVector:
@@ -78,7 +80,9 @@ class Pairing:
             fields = self.fields[splits[0]]
             if not self.coadds:
                 combinations.append(mean_of_splits(group, splits, fields, self.linked))
-            combinations += differences_of_splits(group, splits, fields)
+            combinations += differences_of_splits(
+                group, splits, fields, every_two=self.all_differences
+            )
         if self.coadds or not combinations:
             return [self._data_vector([combination]) for combination in combinations]
         return [self._data_vector(combinations)]
@@ -108,5 +112,5 @@ class Pairing:
 
     @cached_property
     def key(self) -> str:
-        groups = list(self.groups.items())
+        groups = list(self.groups.items()), self.all_differences
         return digest(list(self.fields.items()), groups, self.coadds, self.links, self.alike)

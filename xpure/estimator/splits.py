@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 
 from xpure.names import spectra_of
 
@@ -47,11 +47,17 @@ def mean_of_splits(
     return Combination(group, terms, spectra_of(fields, fields, auto=True), meaning)
 
 
-def differences_of_splits(group: str, splits: Sequence[str], fields: str) -> list[Combination]:
-    """Return the half difference of every two splits: squared, and crossed with the others."""
+def differences_of_splits(
+    group: str, splits: Sequence[str], fields: str, *, every_two: bool
+) -> list[Combination]:
+    """Return half differences of splits: squared, and crossed with the others.
+
+    They are of `every_two`, or else of each split and the next, from which all others follow.
+    """
     auto, cross = spectra_of(fields, fields, auto=True), spectra_of(fields, fields, auto=False)
     differences = []
-    for (i, a), (j, b) in combinations(enumerate(splits, 1), 2):
+    numbered = enumerate(splits, 1)
+    for (i, a), (j, b) in combinations(numbered, 2) if every_two else pairwise(numbered):
         terms = {(a, a): 0.25, (b, b): 0.25, (a, b): -0.25, (b, a): -0.25}
         meaning = f"({a} - {b})/2 with itself"
         differences.append(Combination(f"{group}/DIFF_{i}_{j}", terms, auto, meaning))

@@ -1,4 +1,4 @@
-"""Opening FITS files with clear errors, and finding columns by name or position."""
+"""Opening FITS files with clear errors, and finding their extensions and columns."""
 
 import re
 import warnings
@@ -11,9 +11,11 @@ import numpy as np
 from astropy.io import fits
 
 from xpure.arrays import Reals
-from xpure.errors import InputError
+from xpure.errors import InputError, abridged
 from xpure.formats.text import READ_ERRORS, is_fits
 from xpure.sources import Source
+
+MOST_NAMED = 40  # extensions in a message; Planck's instrument models have about so many
 
 
 @contextmanager
@@ -39,16 +41,19 @@ def plain(name: str) -> str:
     return re.sub(r"[^A-Z0-9]", "", name.upper())
 
 
-def find_column(names: Sequence[str], wanted: str, path: Source, key: str) -> int:
-    """Return the index of the column that is `wanted` by name, or by position from 1."""
+def find_column(names: Sequence[str], wanted: str, where: str, key: str, hint: str = "") -> int:
+    """Return the index of the column that is `wanted` by name, or by position from 1.
+
+    `hint` ends the message if there is none.
+    """
     for index, name in enumerate(names):
         if plain(name) == plain(wanted) and not wanted.isdigit():
             return index
     if wanted.isdigit() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
     raise InputError(
-        f"{path} has no column {wanted}. Set `{key}` by name or by position from 1: its columns "
-        f"are {', '.join(names)}."
+        f"{where} has no column {wanted}. Set `{key}` by name or by position from 1: its columns "
+        f"are {', '.join(names)}.{hint}"
     )
 
 
@@ -74,9 +79,39 @@ def hdu_columns(hdu: Any) -> list[tuple[str, str, Reals]]:
     return []
 
 
-def first_hdu(hdus: Any, path: Path, key: str) -> Any:
-    """Return the first HDU that has columns of numbers."""
-    for hdu in hdus:
-        if any(len(values) for _, _, values in hdu_columns(hdu)):
+def tables_in(hdus: Any, where: str) -> list[Any]:
+    """Return the HDUs that have columns of numbers, and refuse a file without any."""
+    tables = [hdu for hdu in hdus if any(len(values) for _, _, values in hdu_columns(hdu))]
+    if not tables:
+        raise InputError(f"{where} holds no table of numbers. Check the path.")
+    return tables
+
+
+def extension_title(hdus: Any, hdu: Any) -> str:
+    """Return an HDU's number, and its name if it has one, for messages."""
+    return f"{hdus.index(hdu)} {hdu.name}".strip()
+
+
+def find_extension(hdus: Any, wanted: str, path: Path, section: str) -> Any:
+    """Return the HDU that is `wanted` by name, or by number with 0 for the primary one."""
+    filled = [hdu for hdu in hdus if hdu.header.get("NAXIS")]
+    for hdu in filled:
+        if wanted.upper() in (str(hdus.index(hdu)), hdu.name.upper()):
             return hdu
-    raise InputError(f"{path} ({key}) holds no table of numbers. Check the path.")
+    titles = abridged([extension_title(hdus, hdu) for hdu in filled], MOST_NAMED)
+    raise InputError(
+        f"{path} has no data in an extension {wanted}. Set `{section}.extension` to the number or "
+        f"the name of one of these: {titles}."
+    )
+
+
+def extension_hint(others: Sequence[str], section: str) -> str:
+    """Return a sentence, after a space, that names a file's other extensions; or "" for none."""
+    if not others:
+        return ""
+    return f" `{section}.extension` can choose extension {abridged(others, MOST_NAMED)} instead."
+
+
+def no_extensions(source: Source, section: str) -> InputError:
+    """Return the error for an `extension` of an input that cannot have any."""
+    return InputError(f"{source} has no extensions to choose from. Remove `{section}.extension`.")

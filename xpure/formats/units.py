@@ -49,9 +49,9 @@ def parse_unit(text: str) -> tuple[float, int] | None:
 
 
 def inverted(text: str) -> str:
-    """Return `uK^2` for `uK^-2` or `1/uK^2`. Other units stay as they are."""
+    """Return `uK^2` for `uK^-2`, `1/uK^2` or TOAST's `1.0 1 / uK^2`. Others stay the same."""
     text = text.replace("⁻", "-").replace("²", "2")
-    return re.sub(r"^\s*1(\.0*)?\s*/|(?<![\d.][eE])-(?=2\W*$)", "", text)
+    return re.sub(r"^\s*(1(\.0*)?\s+)?1(\.0*)?\s*/|(?<![\d.][eE])-(?=2\W*$)", "", text)
 
 
 def units_in(prose: str) -> list[tuple[float, int]]:
@@ -83,6 +83,6 @@ def given_scale(text: str, key: str) -> float:
 
 
 def parse_frame(text: str | None) -> str | None:
-    """Return the frame that a spelling such as `G` or `ICRS` stands for, or None."""
-    spelled = (text or "").strip().upper()
+    """Return the frame that a spelling such as `G` or `ICRS (J2000)` stands for, or None."""
+    spelled = re.sub(r"\W+(COORD\w*|FRAME|\(.*\))$", "", (text or "").strip().upper())
     return next((frame for frame, spellings in FRAMES.items() if spelled in spellings), None)

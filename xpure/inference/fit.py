@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtr
 
 from xpure.arrays import BandPowers, Indices, Reals
 from xpure.inference.measurement import Measurement
@@ -14,12 +15,18 @@ LARGEST_CONDITION = 1e12  # of the parameters' correlation matrix
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Offsets from the fiducial values: `observed`, and `simulated` (realisation, parameter)."""
+    """Offsets from the fiducial values: `observed`, and `simulated` (realisation, parameter).
+
+    `best` are the band powers of the best fit. Weights that are not optimal give no `chi2`, but
+    realisations may give a `rough_pte`.
+    """
 
     covariance: Reals
     observed: Reals | None
     simulated: Reals | None
+    best: BandPowers | None
     chi2: float | None
+    rough_pte: float | None
     points: int
     is_optimal: bool
 
@@ -45,6 +52,19 @@ def _each_left_out(chosen: Weighting, slopes: Reals, residuals: Reals) -> Reals:
     return np.linalg.solve(normal, right[..., None])[..., 0]
 
 
+def _rough_pte(chosen: Weighting, left: Reals, left_in_realisations: Reals) -> float:
+    """Estimate how often a realisation leaves larger weighted squares than the data do.
+
+    The cube root of such a sum is nearly Gaussian (Wilson & Hilferty 1931), which reaches beyond
+    the few realisations that there are.
+    """
+    rows = np.vstack([left, left_in_realisations])
+    roots = np.cbrt(np.sum(chosen.solve(rows) * rows, axis=1))
+    count = len(left_in_realisations)
+    scatter = roots[1:].std(ddof=1) * np.sqrt(1 + 1 / count)
+    return float(stdtr(count - 1, (roots[1:].mean() - roots[0]) / max(scatter, 1e-300)))
+
+
 def fit_amplitudes(
     measurement: Measurement, rows: Indices, bands: Sequence[int], slopes: BandPowers
 ) -> Fit | None:
@@ -67,11 +87,11 @@ def fit_amplitudes(
     if len(degenerate(curvature)):
         return None
     weights = np.linalg.solve(curvature, weighted)
-    observed = simulated = chi2 = None
+    observed = simulated = best = chi2 = rough_pte = None
     if measurement.is_observed[rows].all():
         residual = measurement.observed.ravel()[index] - expected
         observed = weights @ residual
-        left = residual - observed @ slopes
+        best, left = expected + observed @ slopes, residual - observed @ slopes
         chi2 = float(chosen.solve(left) @ left) if chosen.is_optimal else None
     if measurement.simulations is not None and len(measurement.simulations) > 1:
         residuals = (
@@ -81,5 +101,7 @@ def fit_amplitudes(
         simulated = (
             _each_left_out(chosen, slopes, residuals) if is_circular else residuals @ weights.T
         )
+        if observed is not None and not chosen.is_optimal:
+            rough_pte = _rough_pte(chosen, left, residuals - simulated @ slopes)
     errors = chosen.inflation * weights @ covariance @ weights.T
-    return Fit(errors, observed, simulated, chi2, len(index), chosen.is_optimal)
+    return Fit(errors, observed, simulated, best, chi2, rough_pte, len(index), chosen.is_optimal)

@@ -66,6 +66,11 @@ class AngleEstimator:
     scatter: float
     start: float
 
+    @property
+    def gradient(self) -> BandPowers:
+        """Return how the angle depends on the band powers (label, band), up to a factor."""
+        return at_angle(self.projections, self.start)
+
     def fit(self, band_powers: BandPowers) -> tuple[Reals, Reals]:
         """Return angles and errors in radians for (..., label, band), or NaN without a root."""
         data = np.tensordot(band_powers, self.projections, axes=((-2, -1), (1, 2)))

@@ -3,9 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from xpure.inference.doubts import doubts_of_errors, with_doubts
 from xpure.inference.error_bars import check_filter_response, check_rounding, error_bar_files
 from xpure.inference.plan import InferencePlan
-from xpure.inference.steps import Evidence, fit_angles, fit_parameters, run_null_tests
+from xpure.inference.steps.angles import fit_angles
+from xpure.inference.steps.convention import doubts_of_convention
+from xpure.inference.steps.evidence import Evidence
+from xpure.inference.steps.nulls import run_null_tests
+from xpure.inference.steps.parameters import fit_parameters
 from xpure.records.results import Results
 from xpure.records.tables import Tables
 
@@ -14,6 +19,21 @@ def _with_files(results: Results, formalism: str, new: Mapping[str, Tables]) -> 
     """Return the results with these files of a formalism replaced, or removed if empty."""
     files = {**results.files, **{f"{formalism}/{name}": tables for name, tables in new.items()}}
     return replace(results, files={path: tables for path, tables in files.items() if tables})
+
+
+def _inferred(evidence: Evidence) -> dict[str, Tables]:
+    """Return the files of one formalism's angles, null tests and fit, each with its doubts."""
+    doubts = doubts_of_convention(evidence) + doubts_of_errors(evidence.pairs, evidence.model)
+    angles = fit_angles(evidence)
+    nulls = run_null_tests(evidence, angles.get("OBSERVED"))
+    fit = fit_parameters(evidence)
+    if "OBSERVED" in angles:
+        angles["OBSERVED"] = with_doubts(angles["OBSERVED"], doubts + nulls.angle_doubts)
+    if "FIT" in fit:
+        fit["FIT"] = with_doubts(fit["FIT"], doubts + nulls.fit_doubts)
+    tests = {name: with_doubts(table, doubts) for name, table in nulls.tables.items()}
+    best_fit = {"BEST_FIT": fit.pop("BEST_FIT")} if "BEST_FIT" in fit else {}
+    return {"rotation": angles, "null_tests": tests, "fit": fit, "best_fit": best_fit}
 
 
 def interpret(results: Results, plans: Mapping[str, InferencePlan]) -> Results:
@@ -26,12 +46,6 @@ def interpret(results: Results, plans: Mapping[str, InferencePlan]) -> Results:
         )
         check_rounding(results, formalism)
         check_filter_response(results, formalism)
-        evidence = Evidence(results, model, formalism, plan)
-        angles = fit_angles(evidence)
-        inferred = {
-            "rotation": angles,
-            "null_tests": run_null_tests(evidence, angles.get("OBSERVED")),
-            "fit": fit_parameters(evidence),
-        }
+        inferred = _inferred(Evidence(results, model, formalism, plan))
         results = _with_files(results, formalism, inferred)
     return results

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from xpure.config.schema import Config
+from xpure.inputs.instrument.split_noise import trial_draws
 from xpure.inputs.maps.footprint import Footprint
 from xpure.inputs.maps.map_input import MapShape
 from xpure.records.survey import InputBytes, SurveyMap
@@ -37,6 +38,8 @@ def input_bytes(
         converting = 120 * grid.total * finest / grid.sphere.size + 48 * grid.sphere.band_limit**2
         steps["converting maps"] = converting
     if splits := max(map(len, config.measuring_noise.values()), default=0):
+        if any(settings.filter for settings in config.maps.values()):
+            splits += 2 * trial_draws(grid)
         steps["`noise: from_splits`"] = (80 * splits + 64) * grid.total
     held = _held_bytes(config, grid, shapes, footprints)
     return InputBytes(held, READING_BYTES * grid.total, converting, steps)

@@ -9,11 +9,16 @@ from xpure.inputs.analysis.quadratic import check_quadratic, with_quadratic
 from xpure.inputs.analysis.sky import load_sky
 from xpure.inputs.analysis.windows import WindowPlanner
 from xpure.inputs.checks.conflicts import check_overlap, check_settings
-from xpure.inputs.checks.groups import check_coadds, check_group_settings
+from xpure.inputs.checks.groups import check_coadds, check_group_settings, takes_all_differences
 from xpure.inputs.identity import Ledger
 from xpure.inputs.instrument.noise import log_depths
 from xpure.inputs.instrument.split_noise import measure_noise
-from xpure.inputs.instrument.transfers import read_transfers, read_trials, with_filter_keys
+from xpure.inputs.instrument.transfers import (
+    read_transfers,
+    read_trials,
+    transfer_band_counts,
+    with_filter_keys,
+)
 from xpure.inputs.maps.footprint import read_footprints, support_of
 from xpure.inputs.maps.map_input import MapInput, shape_of
 from xpure.inputs.maps.reader import reader_for
@@ -65,10 +70,11 @@ def _note_large_inputs(ledger: Ledger, config: Config, maps: Mapping[str, Survey
 def read_survey(config: Config, team: Team) -> tuple[Survey, Config]:
     """Read this member's part of the survey. Also return the config, with what inputs settle."""
     check_group_settings(config)
+    all_differences = takes_all_differences(config)
     listings = list_simulations(config)
     examples = _examples(config, listings)
     reader = reader_for(config, examples)
-    bands, lmax, lmax_signal = resolve_bands(config, reader.sphere)
+    bands, lmax, lmax_signal = resolve_bands(config, reader.sphere, transfer_band_counts(config))
     config = config.model_copy(update=reader.settled | {"lmax": lmax, "lmax_signal": lmax_signal})
     shapes = {name: shape_of(reader, examples[name], name, m) for name, m in config.maps.items()}
     sampling = plan_sampling(config, listings)
@@ -86,7 +92,7 @@ def read_survey(config: Config, team: Team) -> tuple[Survey, Config]:
 
     sky_model = load_sky(config, lmax_signal)
     sky = sky_model.sky if sky_model else None
-    transfers = read_transfers(config, bands)
+    transfers = read_transfers(config, bands, lmax)
     loader, maps = MapLoader(config, grid, bands, sky, listings), {}
     for name, settings in config.maps.items():
         core = support_of(footprints[name].cores, grid)
@@ -113,6 +119,7 @@ def read_survey(config: Config, team: Team) -> tuple[Survey, Config]:
         frame=reader.frame,
         splits=config.splits,
         coadds=bool(config.coadded),
+        all_differences=all_differences,
         measured_noise=measured_noise,
         transfers=transfers,
         trials=trials,

@@ -70,7 +70,8 @@ class MapLoader:
         # The data and the noise come first, as their bad pixels may narrow the masks.
         observed = entry.read(settings.file, describe=True) if settings.file else None
         noise_readings = [
-            read_noise(entry, which, beam.shape[1] - 1) for which in ("noise", "simulated_noise")
+            read_noise(entry, "noise", beam, self.bands),
+            read_noise(entry, "simulated_noise", simulated_beam, self.bands),
         ]
         bad = {}
         if settings.bad_pixels == "mask":
@@ -104,14 +105,15 @@ class MapLoader:
             for listed in (f"{key}.simulations", f"{key}.noise.simulations")
             if listed in self.listings
         }
+        # Without an operator, noise that is measured on the maps cannot be taken back before it.
+        is_measured_after = settings.has_noise_from_splits and map_filter.operator is None
         channel = map_filter.on_channel(
             Channel(
                 name,
                 entry.shape.fields,
                 Response(beam * pixel_window, scales),
                 noise,
-                # Noise that is measured on the maps has been through their filter already.
-                noise_enters="after" if settings.has_noise_from_splits else "time streams",
+                noise_enters="after" if is_measured_after else "time streams",
                 has_pixel_window=self.config.pixel_window,
             )
         )

@@ -5,6 +5,7 @@ The sky cancels in the differences, so this is auto minus cross-spectra without 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,13 @@ class SplitSpectrum:
     bands: Bands
     measured: BandPowers
     errors: BandPowers
+
+
+class NoiseTrial(NamedTuple):
+    """The same draws of a noise model `before` and `after` a filter."""
+
+    before: list[Map]
+    after: list[Map]
 
 
 def _smoothed(grid: Grid, values: RealMap, fwhm: float) -> RealMap:
@@ -108,22 +116,37 @@ def _geometric(lmax: int, step: float) -> Reals:
 
 
 def split_spectrum(
-    grid: Grid, inside: Mask, pattern: RealMap, splits: Sequence[Map], beams: Spectra, lmax: int
+    grid: Grid,
+    inside: Mask,
+    pattern: RealMap,
+    splits: Sequence[Map],
+    beams: Spectra,
+    lmax: int,
+    trial: NoiseTrial | None = None,
 ) -> SplitSpectrum | None:
     """Fit a noise spectrum to T or P of the splits, with their `beams` (split, l).
 
-    log N_l is a stiff curve in log l, flat above `lmax`, and is fitted through the coupling. The
-    result is None if the splits do not differ.
+    log N_l is a stiff curve in log l, flat above `lmax`, and is fitted through the coupling. With
+    a `trial`, it is the spectrum before the filter. The result is None if the splits do not differ.
     """
     from scipy.optimize import least_squares  # slow to import, and few runs need it
 
     length = grid.sphere.resolution * max(np.sqrt(inside.grid.size) / 20, 3)
     window = grid.embed(inside.grid.pixels, taper(inside, "C2", length))
     bands = Bands(tuple(np.unique(_geometric(lmax + 1, BAND_STEP).round().astype(int))), "Cl")
-    by_split = bands.average(_split_power(grid, window / np.sqrt(pattern), splits, beams, lmax))
+    weights = window / np.sqrt(pattern)
+    by_split = bands.average(_split_power(grid, weights, splits, beams, lmax))
     power = by_split.mean(axis=0)
     if not np.all(power > 1e-24 * np.mean(np.abs(splits[0]) ** 2 / pattern)):
         return None
+    passed = np.ones(len(bands))  # the share of the noise's power that the filter leaves
+    if trial is not None:
+        no_beams = np.ones((len(trial.before), lmax + 1))
+        before, after = (
+            bands.average(_split_power(grid, weights, maps, no_beams, lmax)).mean(axis=0)
+            for maps in trial
+        )
+        passed = np.maximum(after / before, 1e-12)
 
     lmax_signal = beams.shape[1] - 1
     windows = BandWindows((WindowSet(window),) * len(bands))
@@ -132,6 +155,7 @@ def split_spectrum(
     coupling = CouplingPlan(grid, bands, lmax_signal, [kernel]).alone(ALL_THREADS)[kernel].real
     w2, w4 = grid.sky_fraction(window**2), grid.sky_fraction(window**4)
     modes = np.diff(np.square(bands.edges)) * fields * (len(splits) - 1) * w2**2 / w4
+    modes *= np.minimum(passed, 1)
 
     nodes = np.log(_geometric(lmax, NODE_STEP))
     ell = np.arange(lmax_signal + 1)
@@ -143,7 +167,7 @@ def split_spectrum(
     def model(values: Reals) -> BandPowers:
         """Return the binned pseudo-spectrum of that N_l."""
         top = np.exp(values[-1])  # white noise goes on beyond any l
-        return coupling @ (curve(values) - np.where(ell > 1, top, 0)) + w2 * top
+        return passed * (coupling @ (curve(values) - np.where(ell > 1, top, 0)) + w2 * top)
 
     def misfit(values: Reals) -> Reals:
         """Return the residuals: each band's, under a chi-square likelihood, and then the bends."""
@@ -151,7 +175,7 @@ def split_spectrum(
         deviance = np.sqrt(modes * np.maximum(ratio - 1 - np.log(ratio), 0)) * np.sign(ratio - 1)
         return np.append(deviance, STIFFNESS * np.diff(values, 2))
 
-    start = np.interp(nodes, np.log(bands.centres), np.log(power / w2))
+    start = np.interp(nodes, np.log(bands.centres), np.log(power / (w2 * passed)))
     best = least_squares(misfit, start, bounds=(start.min() - 20, start.max() + 20)).x
     levels = np.maximum(by_split / model(best) @ modes / (power / model(best) @ modes), 0.01)
     binned = bands.average(curve(best))

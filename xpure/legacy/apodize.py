@@ -9,6 +9,7 @@ import numpy as np
 
 from xpure.arrays import RealMap
 from xpure.errors import InputError
+from xpure.formats.maps.cards import FRAME_CARDS
 from xpure.formats.maps.healpix_file import HealpixFile, write_table
 from xpure.legacy.translate import assumed_ordering
 from xpure.sphere.grids.distance import border_pixels, distance_to
@@ -78,8 +79,7 @@ def _write(path: str, like: HealpixFile, values: RealMap, cards: dict[str, objec
     if like.nested:
         values = values[like.sphere.from_nested(grid.pixels)]
     cards = cards | {"ORDERING": "NESTED" if like.nested else "RING", "EXTNAME": "ARRAY"}
-    if "COORDSYS" in like.cards:
-        cards["COORDSYS"] = like.cards["COORDSYS"]
+    cards |= {name: like.cards[name] for name in FRAME_CARDS if name in like.cards}
     write_table(Path(path), grid, {"TEMPERATURE": values.astype(np.float32)}, cards, partial=False)
 
 

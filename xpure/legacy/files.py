@@ -9,6 +9,7 @@ from astropy.io import fits
 from xpure import limits
 from xpure.arrays import RealMap, Reals
 from xpure.config.schema import Convert
+from xpure.config.values import MapFileKeys
 from xpure.estimator.design import WindowSet
 from xpure.formats.atomic import atomic_path
 from xpure.formats.maps.healpix_file import write_table
@@ -28,7 +29,7 @@ def read_first_column(parameters: Parameters, key: str) -> RealMap:
     """Read a map's first column: the full sky in RING order, with NaN where missing."""
     path = parameters.file(key)
     reader = MapReader(Convert(), sphere_of(parameters), "`nside`")
-    file = reader.open(Path(path), key, assumed_ordering(path, key).get("ordering"), "mask")
+    file = reader.open(Path(path), key, MapFileKeys(**assumed_ordering(path, key)), "mask")
     return file.take(file.columns[:1], np.arange(file.sphere.size))[0]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from xpure import limits
 from xpure.arrays import Reals
 from xpure.errors import InputError
-from xpure.formats.fits_file import first_hdu, hdu_columns, open_fits
+from xpure.formats.fits_file import hdu_columns, open_fits, tables_in
 from xpure.formats.maps.healpix_file import HealpixFile
 from xpure.formats.tables.bins_file import read_edges
 from xpure.legacy.parameters import Parameters
@@ -101,7 +101,8 @@ def _table_columns(parameters: Parameters, key: str) -> list[Reals]:
     """Read the numeric columns of the first table in the FITS file of this key."""
     path = Path(parameters.file(key))
     with open_fits(path, f"`{key}`") as hdus:
-        return [values for _, _, values in hdu_columns(first_hdu(hdus, path, f"`{key}`"))]
+        first = tables_in(hdus, f"{path} (`{key}`)")[0]
+        return [values for _, _, values in hdu_columns(first)]
 
 
 def _sets_of_bands(parameters: Parameters, bands: int) -> list[int]:

@@ -9,6 +9,7 @@ FIGURES = {
     "windows": "window_previews.fits",
     "grid": "data, realisations or a theory",
     "nulls": f"data, and enough of {NEEDS_ERRORS}",
+    "fit": "data and `fit`",
     "noise": "`noise: from_splits`",
     "transfer": "a `filter`, `templates` or `remove`",
 }

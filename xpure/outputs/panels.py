@@ -87,6 +87,8 @@ def describe_fit(cards: Mapping[str, Any]) -> str:
     text = "BB over l = {ELL_MIN} to {ELL_MAX}, errors from {ERRORS}"
     if "CHI2" in cards:
         text += "; chi2 = {CHI2:.1f} for {DOF} degrees of freedom, PTE {PTE:.2g}"
+    elif "PTE" in cards:
+        text += "; PTE about {PTE:.1g}, from the realisations"
     return text.format(**cards)
 
 

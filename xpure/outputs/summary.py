@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from xpure.inference.doubts import doubt_of
 from xpure.inference.null_tests import LOW_PROBABILITY
 from xpure.outputs.panels import (
     FIT_CAVEAT,
@@ -14,6 +15,7 @@ from xpure.outputs.panels import (
     null_tests_of,
     panels_of,
 )
+from xpure.outputs.rounding import measured_in_ascii
 from xpure.records.results import Results
 
 log = logging.getLogger(__name__)
@@ -23,24 +25,23 @@ MOST_BANDS = 30
 
 
 def _log_panel(panel: Panel, formalism: str, weighting: object) -> None:
-    """Log a table of band powers, with errors in brackets. Of many bands, it shows every n-th."""
+    """Log a table of band powers, with their errors. Of many bands, it shows every n-th."""
     source = panel.errors_from[formalism]
     log.info(
         "\n%s, %s: %s, %s in uK^2%s",
         panel.name, formalism, panel.description, weighting,
         f", errors from {source}" if source else "",
     )  # fmt: skip
-    width = 19 if source else 11
-    log.info("%11s%s", "l", "".join(spectrum.rjust(width) for spectrum in panel.spectra))
     first, last = panel.tables[formalism]["ELL_MIN"], panel.tables[formalism]["ELL_MAX"]
-    for band in range(0, len(first), math.ceil(len(first) / MOST_BANDS)):
-        line = f"{first[band]}-{last[band]}".rjust(11)
-        for spectrum in panel.spectra:
-            cell = f" {panel.values(formalism, spectrum)[band]:.4g}"
-            if (errors := panel.errors(formalism, spectrum)) is not None:
-                cell += f" ({errors[band]:.2g})"
-            line += cell.rjust(width)
-        log.info("%s", line)
+    shown = range(0, len(first), math.ceil(len(first) / MOST_BANDS))
+    columns = [["l", *(f"{first[band]}-{last[band]}" for band in shown)]]
+    for spectrum in panel.spectra:
+        values, errors = panel.values(formalism, spectrum), panel.errors(formalism, spectrum)
+        cells = (measured_in_ascii(values[b], None if errors is None else errors[b]) for b in shown)
+        columns.append([spectrum, *cells])
+    widths = [max(map(len, column)) + 3 for column in columns]
+    for row in zip(*columns):
+        log.info("%s", "".join(cell.rjust(width) for cell, width in zip(row, widths)))
 
 
 def _log_checks(results: Results, formalism: str) -> None:
@@ -66,6 +67,8 @@ def _log_checks(results: Results, formalism: str) -> None:
             "%s: rotation angle of %s = %.3f +- %.3f deg",
             formalism, angle["MAP"], angle["ALPHA"], angle["ALPHA_ERR"],
         )  # fmt: skip
+    if doubt := doubt_of(results, formalism, "rotation", "OBSERVED"):
+        log.info("%s: do not trust the joint angle: %s", formalism, doubt)
 
 
 def _log_fit(results: Results, formalism: str) -> None:
@@ -77,6 +80,9 @@ def _log_fit(results: Results, formalism: str) -> None:
     log.info("%12s%s", "parameter", "".join(f"{name.lower():>12}" for name in numbers))
     for row in fit:
         log.info("%12s%s", row["PARAMETER"], "".join(f"{row[name]:12.4g}" for name in numbers))
+    if doubt := doubt_of(results, formalism, "fit", "FIT"):
+        log.info("Do not trust this %s: %s.", kind, doubt)
+        return
     for row in fit[fit["PARAMETER"] == "r"]:
         log.info("sigma(r) = %.2g", row["ERROR"])
     log.info("%s", FIT_CAVEAT)

@@ -39,6 +39,7 @@ class SharedMemory:
     def __init__(self, mpi: Any, everyone: Any, node: Any, leaders: Any) -> None:
         self._mpi, self._all, self._node, self._leaders = mpi, everyone, node, leaders
         self._windows: list[Any] = []
+        self._lent: list[Any] = []  # windows of single arrays
         self._unused: Bytes = np.empty(0, np.uint8)  # the rest of the last window
         self._pooled = 0  # the bytes of all windows that `share` has made
         self._has_windows = True  # until MPI has failed to make one
@@ -78,7 +79,8 @@ class SharedMemory:
         if (memory := self._new_window(size, size)) is None:
             yield SharedArray(np.zeros(shape), wait, partial(self._add, self._all))
             return
-        window = self._windows.pop()  # it is freed with the block, not with the job
+        window = self._windows.pop()
+        self._lent.append(window)  # it is freed with the block, unless that fails
 
         def settle() -> None:
             wait()
@@ -89,13 +91,15 @@ class SharedMemory:
         )
         shared.change(lambda values: values.fill(0))
         yield shared
+        self._lent.remove(window)
         window.Free()
 
     def free(self) -> None:
         """Free the memory of all values that were shared."""
         self._unused, self._pooled = np.empty(0, np.uint8), 0
-        while self._windows:
-            self._windows.pop().Free()
+        for windows in (self._lent, self._windows):
+            while windows:
+                windows.pop().Free()
 
     def _add(self, communicator: Any, array: Numbers) -> None:
         """Sum an array over the ranks of a communicator, in place on all of them."""

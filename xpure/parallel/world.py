@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, cast
@@ -250,7 +251,9 @@ class World:
         try:
             yield
         except BaseException as error:
-            if self.size > 1 and error is not self._agreed:
+            if self.size == 1:
+                raise
+            if error is not self._agreed:
                 # Ranks often fail together. The first to speak ends the others before they do.
                 time.sleep(min(0.5 * self.rank, 1.5 + 0.01 * self.rank))
                 message, status = describe_failure(error)
@@ -259,6 +262,8 @@ class World:
                 time.sleep(0.1)  # lets the launcher pass the message on
                 self._all.Abort(status)
                 os._exit(status)  # MPICH may return before its launcher has ended this rank
+            traceback.clear_frames(error.__traceback__)  # their arrays lie in the shared memory
+            self._free()
             raise
         self._free()
 

@@ -81,7 +81,7 @@ def infer_into_folder(
         asked = changed_config(stored, changes, overrides, source)
         model = before.model or rebuild_model(before, stored)
         config = within_reach(asked, stored, model)
-        plans = checked_plans(config, model, before.outlines)
+        plans = checked_plans(config, model, before.outlines, int(before.cards["NSIMS"]))
 
         cards = {**before.cards, **creation_cards(), "DATA": model.data}
         text = config_text(asked.model_copy(update={"output": output}))
@@ -103,7 +103,7 @@ def infer_into_folder(
             journal.keep_in(output / "run.log")
             results = interpret_into(staging, record, results, config, plans, journal)
             if config.fit != asked.fit:
-                fits = {f"{name}/fit" for name in results.formalisms} & before.files.keys()
+                fits = [path for path in before.files if path.endswith(("/fit", "/best_fit"))]
                 results = replace(
                     results, files={**results.files, **{p: before.files[p] for p in fits}}
                 )

@@ -80,7 +80,7 @@ def load_inputs(config: Config, context: Context, wanted: Wanted | None = None) 
 
     def check() -> tuple[dict[str, InferencePlan], dict[str, Needs]]:
         assert survey is not None
-        inference = checked_plans(settled, survey.model, outlines_of(survey))
+        inference = checked_plans(settled, survey.model, outlines_of(survey), survey.sampling.count)
         return inference, run_needs(settled, survey, inference, context)
 
     inference, needs = context.on_first_team(check) or ({}, {})

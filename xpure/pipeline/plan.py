@@ -4,6 +4,8 @@ import logging
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from xpure.config.schema import Config
 from xpure.inference.plan import InferencePlan
 from xpure.inputs.teams import has_matrix
@@ -54,7 +56,9 @@ def run_needs(
         # The joint angle inverts the block of TB and EB, a fifth of the matrix, in seven copies.
         needs["inference"] = Needs(root_work=1.4 * 8 * (spectra * survey.bands.reported_count) ** 2)
     if context.cache is not None:
-        sizes = sacc.sacc_bytes(config.sacc_files, survey.model, spectra, has_errors=has_errors)
+        sources = {plan.errors_from for plan in inference.values()} - {None}
+        most_points = np.inf if sources - {"MONTE_CARLO"} else survey.sampling.count
+        sizes = sacc.sacc_bytes(config.sacc_files, survey.model, most_points)
         needs["export"] = Needs(
             root_work=max(sacc.COPIES * sizes.max(initial=0), FIGURE_BYTES),
             written=sizes.sum() * len(inference) + (REPORT_BYTES if config.plots else 0),
@@ -78,8 +82,12 @@ def _log_teams(survey: Survey, job: Job, sizes: Mapping[str, int]) -> None:
 
 
 def _remedy(survey: Survey, job: Job, fixed: int | None) -> str:
-    remedy = "Ask for more memory or nodes, or lower the resolution, `lmax_signal` or the number "
-    remedy += "of bands"
+    remedy = "Ask for"
+    if survey.splits and not survey.coadds:
+        remedy = "Set `pairs: coadds`, which takes far less for groups of splits. Or ask for"
+    remedy += " more memory or nodes, or lower the resolution, `lmax_signal` or the number of bands"
+    if max(map(len, survey.splits.values()), default=0) > 3 and survey.all_differences:
+        remedy += ", or set `split_differences: neighbours`"
     if windows.most_sets(survey) > 1:
         remedy += ", or set `windows.pure.bands_per_set: auto`"
     if (fixed or job.ranks) < job.ranks:

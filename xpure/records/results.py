@@ -37,6 +37,7 @@ NEEDS = {
     "transfer": "a `filter`, `templates` or `remove` for one of the two maps",
     "templates": "a `file`, and `templates` or `remove`, for that map",
     "fit": "`fit`, with no other `fit.formalism`",
+    "best_fit": "data, and `fit` with no other `fit.formalism`",
 }
 
 
@@ -233,6 +234,10 @@ class Results:
     def fit(self, formalism: str) -> "astropy.table.Table":
         """Return PARAMETER, FIDUCIAL, ERROR, and where known the data's VALUE, MEAN and STD."""
         return self._get(formalism, "fit", "FIT")
+
+    def best_fit(self, formalism: str) -> "astropy.table.Table":
+        """Return the fitted band powers: PAIR, BAND, ELL, BB, BB_ERR and the model's BB_FIT."""
+        return self._get(formalism, "best_fit", "BEST_FIT")
 
     def noise_bias(self, formalism: str, name: str) -> "astropy.table.Table":
         """Return the band powers of the noise in a map, or in the mean of a group's splits."""

@@ -149,10 +149,10 @@ class InputBytes:
 class Survey:
     """The maps of a run, with all that is known of them and all that is asked for.
 
-    With `coadds`, the groups of `splits` take the place of their maps. `measured_noise` is what
-    groups gave for their own noise, in "T" and "P". `transfers` are the matrices (spectrum,
-    spectrum, solved band) that files give for two maps, by their numbers. `key` is a hash of the
-    settings and of all that was read.
+    With `coadds`, the groups of `splits` take the place of their maps. `all_differences` is as in
+    Pairing. `measured_noise` is what groups gave for their own noise, in "T" and "P". `transfers`
+    are the matrices (spectrum, spectrum, solved band) that files give for two maps, by their
+    numbers. `key` is a hash of the settings and of all that was read.
     """
 
     grid: Grid
@@ -165,6 +165,7 @@ class Survey:
     frame: str | None = None
     splits: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     coadds: bool = False
+    all_differences: bool = True
     measured_noise: Mapping[str, Mapping[str, SplitSpectrum]] = field(default_factory=dict)
     transfers: Mapping[tuple[int, int], Reals] = field(default_factory=dict)
     trials: Trials | None = None
@@ -212,7 +213,9 @@ class Survey:
             alike.setdefault((tracer_of[name], skies, windows, templates), []).append(index)
         fields = {name: entry.channel.fields for name, entry in self.maps.items()}
         links = noise_links(len(self.maps))
-        return Pairing(fields, self.splits, self.coadds, links, list(alike.values()))
+        return Pairing(
+            fields, self.splits, self.coadds, links, list(alike.values()), self.all_differences
+        )
 
     @property
     def pairs(self) -> Mapping[str, Combination]:

@@ -29,6 +29,7 @@ class Stream(IntEnum):
     DEFLATION = 6
     SEEN_MODES = 7
     QUADRATIC_TRACE_PROBES = 8
+    SPLIT_NOISE = 9
 
 
 class Seed(NamedTuple):

@@ -231,7 +231,8 @@ def test_fits_theories_have_a_unit_for_each_column(tmp_path, warned):
     path = save(tmp_path / "cl.fits", table, table, units={"TT": "mK^2", "EE": "uK^2"})
     assert theory(path) == pytest.approx({"TT": 9, "EE": 3})
     assert "extension 2" in warned()
-    assert theory(path, ["TT", "unused"]) == pytest.approx({"TT": 9}) and not warned()
+    chosen = read_theory(path, "theory", ["TT", "unused"], None, None, extension="1")
+    assert list(chosen) == ["TT"] and chosen["TT"][2] == pytest.approx(9) and not warned()
 
 
 def test_healpy_puts_eb_before_tb(tmp_path, warned):

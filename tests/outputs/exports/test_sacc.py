@@ -23,13 +23,8 @@ def test_sacc_holds_every_spectrum(split_run):
         ("BT", "cl_0b", "B_s0", "A_s2"),
         ("BE", "cl_be", "A_s2", "B_s2"),
     ):
-        _, values, covariance = data.get_ell_cl(*key, return_cov=True)
-        assert np.allclose(
-            [values, np.sqrt(np.diag(covariance))],
-            [table[name], table[f"{name}_ERR"]],
-            rtol=1e-12,
-            atol=0,
-        )
+        assert np.array_equal(data.get_ell_cl(*key)[1], table[name])
+    assert not data.has_covariance()  # which from 40 realisations would be singular
     assert len(data.mean) == 3 * (3 * 6 + 3 * 9)
     assert (data.tracers["A_s2"].quantity, data.tracers["A_s2"].nu[0]) == ("cmb_polarization", 93)
 

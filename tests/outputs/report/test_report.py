@@ -14,7 +14,8 @@ from running import (
 )
 
 import xpure
-from xpure.outputs.report.rendering import measured, render
+from xpure.outputs.report.rendering import render
+from xpure.outputs.rounding import measured
 
 
 def test_the_report_is_drawn_from_the_files_and_self_contained(split_run, tmp_path):

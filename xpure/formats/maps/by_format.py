@@ -1,10 +1,12 @@
 """Maps in and out, in whichever format their pixels need."""
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from xpure.arrays import RealMap
+from xpure.formats.fits_file import no_extensions
 from xpure.formats.hdf5_file import is_hdf5
 from xpure.formats.maps.car_file import (
     CarArray,
@@ -31,28 +33,31 @@ def open_map(
     ordering: str | None,
     content: Content,
     *,
+    extension: str | None = None,
     card_first: bool = False,
 ) -> MapFile:
     """Read the header of a map, HEALPix or CAR, in the format that its contents show.
 
     `ordering` (ring or nested) overrides the card of a HEALPix file, or with `card_first` stands in
-    for a missing one.
+    for a missing one. `extension` chooses among the HDUs of a FITS file, or the groups of an HDF5.
     """
     if isinstance(source, tuple):
-        return MapParts(
-            [open_map(path, key, ordering, content, card_first=card_first) for path in source]
-        )
+        part = functools.partial(open_map, extension=extension, card_first=card_first)
+        return MapParts([part(path, key, ordering, content) for path in source])
+    if isinstance(source, Path) and is_hdf5(source, key):
+        if groups := image_groups(source, f"{source} (`{key}`)"):
+            return CarHdf5(source, key, content, groups, extension)
+    elif isinstance(source, Path) and not is_npy(source, key):
+        if holds_image(source, key, extension):
+            return CarFits(source, key, content, extension)
+        return HealpixFile(source, key, ordering, extension=extension, card_first=card_first)
+    if extension is not None:
+        raise no_extensions(source, key)
     if isinstance(source, InMemory) and has_wcs(source.values):
         return CarArray(source, key, content)
     if isinstance(source, InMemory) or is_npy(source, key):
         return HealpixArray(source, key, ordering, content)
-    if is_hdf5(source, key):
-        if groups := image_groups(source, f"{source} (`{key}`)"):
-            return CarHdf5(source, key, content, groups)
-        return HealpixHdf5(source, key, ordering, content, card_first=card_first)
-    if holds_image(source, key):
-        return CarFits(source, key, content)
-    return HealpixFile(source, key, ordering, card_first=card_first)
+    return HealpixHdf5(source, key, ordering, content, card_first=card_first)
 
 
 def write_map(

@@ -1,6 +1,7 @@
 """CAR images, read a few rows at a time: in FITS, in pixell's HDF5, and as its arrays."""
 
 import logging
+import re
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -14,11 +15,13 @@ from astropy.io import fits
 from xpure.arrays import Pixels, RealMap
 from xpure.errors import InputError
 from xpure.formats.atomic import atomic_path
-from xpure.formats.fits_file import open_fits, plain
-from xpure.formats.hdf5_file import open_hdf5, text_of
+from xpure.formats.fits_file import extension_title, find_extension, open_fits, plain
+from xpure.formats.hdf5_file import cards_of, open_hdf5
 from xpure.formats.maps.car_geometry import locate, wcs_of
+from xpure.formats.maps.cards import Header, stated_bad_value, stated_frame, stated_unit
 from xpure.formats.maps.map_columns import STOKES
 from xpure.formats.maps.map_file import Column, MapFile, default_titles
+from xpure.formats.units import is_stated
 from xpure.sources import InMemory
 from xpure.sphere.grids.box import Box
 from xpure.sphere.grids.grid import Grid
@@ -26,10 +29,33 @@ from xpure.sphere.grids.grid import Grid
 log = logging.getLogger(__name__)
 
 CHUNK_PIXELS = 1 << 20
+STOKES_AXIS = re.compile(r"STOKES.*|POL.*|COMP.*|[IT]?QU")  # the names of an axis of T, Q and U
 STOKES_CODES = {1: "I", 2: "Q", 3: "U", 4: "V"}
 
 # The images of a file. Each gives some rows of its planes, as image[plane..., rows].
 Images = Sequence[Any]
+
+
+def _axes(header: Header, shape: tuple[int, ...]) -> Iterator[tuple[int, str, int]]:
+    """Yield the number, the name and the length of each axis beyond those of the sky."""
+    for number, length in enumerate(shape[-3::-1], 3):
+        yield number, str(header.get(f"CTYPE{number}", "")).strip().upper(), length
+
+
+def _stokes_titles(header: Header, shape: tuple[int, ...]) -> list[str]:
+    """Return the titles of the planes along a STOKES axis, or none without one."""
+    for n, name, length in _axes(header, shape):
+        if name == "STOKES":
+            first, at, step = (header.get(f"{k}{n}", 1) for k in ("CRVAL", "CRPIX", "CDELT"))
+            codes = first + step * (np.arange(1, length + 1) - at)
+            return [STOKES_CODES.get(code, f"code {code:g}") for code in codes]
+    return []
+
+
+def _foreign_axis(header: Header, shape: tuple[int, ...]) -> str | None:
+    """Return the name of an axis, such as FREQ, along which planes are no Stokes parameters."""
+    names = (name for _, name, length in _axes(header, shape) if length > 1 and is_stated(name))
+    return next((name for name in names if not STOKES_AXIS.fullmatch(name)), None)
 
 
 class CarFile(MapFile):
@@ -39,25 +65,53 @@ class CarFile(MapFile):
     """
 
     box: Box
+    is_titled = False
     has_stokes_axis = False
 
     def _set_geometry(self, all_wcs: Sequence[Any], shapes: Sequence[tuple[int, ...]]) -> None:
-        """Set the box, sphere and frame from the WCS of each image, which must all agree."""
+        """Set the box, sphere and frame from the WCS of each image, which must all agree.
+
+        A card of the frame overrides axes that are called RA and DEC.
+        """
         places = {locate(wcs, shape[-2:], self.label) for wcs, shape in zip(all_wcs, shapes)}
         if len(places) > 1:
             raise InputError(f"the images of {self.label} differ in their WCS. Save each alone.")
-        self.box, self.frame = places.pop()
-        self.sphere = self.box.sphere
+        self.box, of_axes = places.pop()
+        self.sphere, stated = self.box.sphere, stated_frame(self.cards, self.label)
+        if stated not in (None, of_axes) and of_axes != "equatorial":
+            raise InputError(
+                f"{self.label} has {of_axes} axes, but a card says {stated}. Correct one of them."
+            )
+        self.frame = stated or of_axes
+        self.has_default_axes = stated is None and of_axes == "equatorial"
 
     def _set_columns(
-        self, shapes: Sequence[tuple[int, ...]], content: str, units: Sequence[str]
+        self, shapes: Sequence[tuple[int, ...]], content: str, headers: Sequence[Header]
     ) -> None:
-        """Make a column of each plane, with the usual title and the unit of its image."""
+        """Make a column of each plane, titled by the axes of its image or else as is usual."""
         planes = [(n, index) for n, shape in enumerate(shapes) for index in np.ndindex(shape[:-2])]
         self.columns = [
-            Column(title, units[n], table=(n, index), field="plane")
+            Column(
+                title,
+                stated_unit(headers[n]),
+                table=(n, index),
+                field="plane",
+                bad_value=stated_bad_value(headers[n]),
+            )
             for title, (n, index) in zip(default_titles(content, len(planes)), planes)
         ]
+        stokes = [title for header in headers for title in _stokes_titles(header, shapes[0])]
+        if axis := _foreign_axis(headers[0], shapes[0]):
+            self.has_foreign_axis = True
+            self._retitle([f"{axis}_{n + 1}" for n in range(len(planes))])
+        elif content == "map" and len(stokes) == len(planes):
+            self.has_stokes_axis = True
+            self._retitle(stokes)
+
+    def _retitle(self, titles: Sequence[str]) -> None:
+        """Give the columns these titles."""
+        self.columns = [replace(column, name=title) for title, column in zip(titles, self.columns)]
+        self.is_titled = True
 
     @property
     def layout(self) -> str:
@@ -66,16 +120,18 @@ class CarFile(MapFile):
 
     def warn_of_convention(self) -> None:
         """Warn where the sign of U is a guess, or differs from pixell's reading."""
-        key = f"{self.key}.convention"
+        key, is_flipped_by_pixell = f"{self.key}.convention", self.default_convention == "iau"
         if self.has_stokes_axis and self.convention_card() is None:
             log.warning(
-                "%s has a STOKES axis and no POLCCONV, so U is taken as IAU and flipped, as pixell "
-                "does. Set `%s` to cosmo or iau.", self.path, key,
+                "%s has a STOKES axis and no POLCCONV, so U is taken as %s, as pixell does. Set "
+                "`%s` to cosmo or iau.",
+                self.path, "IAU and flipped" if is_flipped_by_pixell else "COSMO", key,
             )  # fmt: skip
-        if not self.has_stokes_axis and self.convention_card() == "iau":
+        if self.convention_card() == "iau" and not is_flipped_by_pixell:
             log.warning(
-                "%s states POLCCONV = IAU, so U is flipped. pixell would not flip it, for want of "
-                "a STOKES axis, and would find the opposite TB and EB. Set `%s` to cosmo or iau.",
+                "%s states POLCCONV = IAU, so U is flipped. pixell would not flip it: it does so "
+                "only in FITS with a STOKES axis. The wrong choice turns half of EE into BB. Set "
+                "`%s` to cosmo or iau.",
                 self.path, key,
             )  # fmt: skip
 
@@ -136,50 +192,48 @@ def _is_image(hdu: Any) -> bool:
     return bool(hdu.is_image and len(hdu.shape) > 1 and all(hdu.shape))
 
 
-def holds_image(path: Path, key: str) -> bool:
-    """Return whether the first data of a FITS file are an image with a WCS."""
+def holds_image(path: Path, key: str, extension: str | None) -> bool:
+    """Return whether the first data of a FITS file, or an `extension`, are an image with a WCS."""
     with open_fits(path, f"`{key}`") as hdus:
         first = next((hdu for hdu in hdus if hdu.header.get("NAXIS")), None)
+        if extension is not None:
+            first = find_extension(hdus, extension, path, key)
         return first is not None and _is_image(first) and "CTYPE1" in first.header
 
 
 class CarFits(CarFile):
-    """A FITS file of one image with any number of planes, or of several with one plane each."""
+    """A FITS file of one image with any number of planes, or of several with one plane each.
 
-    def __init__(self, path: Path, key: str, content: str) -> None:
+    With an `extension`, that image alone is read.
+    """
+
+    def __init__(self, path: Path, key: str, content: str, extension: str | None) -> None:
         super().__init__(path, key)
         self._file = path
         with open_fits(path, f"`{key}`") as hdus:
-            numbers = [n for n, hdu in enumerate(hdus) if _is_image(hdu)]
-            shape = hdus[numbers[0]].shape
-            alike = [n for n in numbers if hdus[n].shape == shape]
-            self._numbers = alike if np.prod(shape[:-2]) == 1 else alike[:1]
-            self.further_names = [hdus[n].name for n in numbers if n not in self._numbers]
-            headers = [hdus[n].header for n in self._numbers]
+            images = [hdu for hdu in hdus if _is_image(hdu)]
+            if extension is not None:
+                images = [find_extension(hdus, extension, path, key)]
+            shape = images[0].shape
+            alike = [hdu for hdu in images if hdu.shape == shape]
+            read = alike if np.prod(shape[:-2]) == 1 else alike[:1]
+            self._numbers = [hdus.index(hdu) for hdu in read]
+            headers = [hdu.header for hdu in read]
             self.cards = {k: v for header in (hdus[0].header, *headers) for k, v in header.items()}
-        shapes = [shape] * len(headers)
-        self._set_geometry([wcs_of(header, self.label) for header in headers], shapes)
-        self._set_columns(shapes, content, [str(header.get("BUNIT") or "") for header in headers])
-        titles = [title for header in headers for title in self._stokes_titles(header, shape)]
-        if content == "map" and len(titles) == len(self.columns):
-            self.has_stokes_axis, self.default_convention = True, "iau"
-            self._retitle(titles)
+            shapes = [shape] * len(headers)
+            self._set_geometry([wcs_of(header, self.label) for header in headers], shapes)
+            # A primary header without data speaks for all extensions.
+            common = {} if hdus[0].header.get("NAXIS") else dict(hdus[0].header)
+            self._set_columns(shapes, content, [common | dict(header) for header in headers])
+            others = [hdu for hdu in images if hdu not in read]
+            self.further_names = [hdu.name for hdu in others]
+            self.other_extensions = {
+                extension_title(hdus, hdu): self.names if hdu in alike else () for hdu in others
+            }
+        if self.has_stokes_axis:
+            self.default_convention = "iau"
         elif len(headers) > 1:
             self._retitle_extensions([str(h.get("EXTNAME") or h.get("DESCR", "")) for h in headers])
-
-    @staticmethod
-    def _stokes_titles(header: Mapping[str, Any], shape: tuple[int, ...]) -> list[str]:
-        """Return the titles of the planes along a STOKES axis, or none without one."""
-        for n, length in enumerate(shape[-3::-1], 3):
-            if str(header.get(f"CTYPE{n}", "")).strip().upper() == "STOKES":
-                first, at, step = (header.get(f"{k}{n}", 1) for k in ("CRVAL", "CRPIX", "CDELT"))
-                codes = first + step * (np.arange(1, length + 1) - at)
-                return [STOKES_CODES.get(code, f"code {code:g}") for code in codes]
-        return []
-
-    def _retitle(self, titles: Sequence[str]) -> None:
-        """Give the columns these titles."""
-        self.columns = [replace(column, name=title) for title, column in zip(titles, self.columns)]
 
     def _retitle_extensions(self, names: Sequence[str]) -> None:
         """Title the columns by their extensions, unless those are T, Q and U.
@@ -207,19 +261,25 @@ def image_groups(path: Path, label: str) -> list[str]:
 
 
 class CarHdf5(CarFile):
-    """pixell's HDF5 map: the `data` and `wcs` of the only one of these `groups`."""
+    """pixell's HDF5 map: the `data`, `wcs` and further cards of one of these `groups`."""
 
-    def __init__(self, path: Path, key: str, content: str, groups: Sequence[str]) -> None:
+    def __init__(
+        self, path: Path, key: str, content: str, groups: Sequence[str], extension: str | None
+    ) -> None:
         super().__init__(path, key)
-        if len(groups) > 1:
-            raise InputError(f"{self.label} has maps in {', '.join(groups)}. Save one alone.")
-        self._file, self._group = path, groups[0]
+        chosen = [g for g in groups if extension is None or g.strip("/") == extension.strip("/")]
+        if len(chosen) != 1:
+            raise InputError(
+                f"{self.label} has maps in {', '.join(groups)}. Set `{key}.extension` to one."
+            )
+        self._file, self._group = path, chosen[0]
         with open_hdf5(path, self.label) as file:
             group = file[self._group]
-            self.cards = {name.upper(): text_of(value[()]) for name, value in group["wcs"].items()}
+            wcs_cards = cards_of(group["wcs"])
+            self.cards = wcs_cards | cards_of(group, group["data"])
             shapes = [_checked_shape(group["data"], self.label)]
-        self._set_geometry([wcs_of(fits.Header(self.cards), self.label)], shapes)
-        self._set_columns(shapes, content, [str(self.cards.get("BUNIT", ""))])
+        self._set_geometry([wcs_of(fits.Header(wcs_cards), self.label)], shapes)
+        self._set_columns(shapes, content, [self.cards])
 
     @contextmanager
     def _images(self) -> Iterator[Images]:
@@ -250,7 +310,7 @@ class CarArray(CarFile):
             self._arrays += [array.real, array.imag] if np.iscomplexobj(array) else [array]
         shapes = [_checked_shape(array, self.label) for array in self._arrays]
         self._set_geometry([array.wcs for array in given], [array.shape for array in given])
-        self._set_columns(shapes, content, [""] * len(shapes))
+        self._set_columns(shapes, content, [{}] * len(shapes))
 
     def _images(self) -> AbstractContextManager[Images]:
         return nullcontext(self._arrays)

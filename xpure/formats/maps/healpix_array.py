@@ -60,7 +60,9 @@ class HealpixArray(HealpixFile):
                 )
         else:
             self.default_unit = "uK"
-        shape = getattr(source.values, "shape", ())
+        shape: tuple[int, ...] = getattr(source.values, "shape", ())
+        if content != "map" and shape[:-1] in ((2, 2), (3, 3)):  # a matrix in each pixel
+            source = InMemory(source.values.reshape(-1, shape[-1]))
         if len(shape) > 1 and min(shape[-2:]) > MOST_COLUMNS:
             raise InputError(
                 f"{self.label} has the shape {shape} of an image, but no WCS. Give a CAR map as "
@@ -75,6 +77,7 @@ class HealpixArray(HealpixFile):
                 f"up to Nside {limits.NSIDE}."
             )
         self.nested = self._is_nested(ordering or "ring", card_first=False)
+        self.is_titled = any(titles)
         usual = default_titles(content, len(titles))
         self.columns = [
             Column(title or default, unit, Layout(size, np.dtype(float)), str(n))

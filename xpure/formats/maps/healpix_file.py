@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from math import isqrt
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,14 @@ from xpure import limits
 from xpure.arrays import Indices, Pixels, RealMap
 from xpure.errors import InputError
 from xpure.formats.atomic import atomic_path
-from xpure.formats.fits_file import open_fits, plain
+from xpure.formats.fits_file import extension_title, find_extension, open_fits, plain
+from xpure.formats.maps.cards import stated_bad_value, stated_frame, stated_unit
+from xpure.formats.maps.map_columns import stokes_letter
 from xpure.formats.maps.map_file import Column, MapFile
 from xpure.formats.text import READ_ERRORS, open_binary
-from xpure.formats.units import parse_frame
+from xpure.formats.units import is_stated
 from xpure.sphere.grids.grid import PIXEL_CHUNK, Grid, positions
-from xpure.sphere.grids.healpix import UNSEEN, Healpix
+from xpure.sphere.grids.healpix import Healpix
 
 log = logging.getLogger(__name__)
 
@@ -40,39 +43,62 @@ class Layout:
 class HealpixFile(MapFile):
     """A HEALPix FITS table: full or partial sky, RING or NESTED.
 
-    `ordering` overrides the file's card, or with `card_first` stands in for a missing one.
+    `ordering` overrides the file's card, or with `card_first` stands in for a missing one. Without
+    an `extension`, the first table is read.
     """
 
     sphere: Healpix
 
     def __init__(
-        self, path: Path, key: str, ordering: str | None = None, *, card_first: bool = False
+        self,
+        path: Path,
+        key: str,
+        ordering: str | None = None,
+        *,
+        extension: str | None = None,
+        card_first: bool = False,
     ) -> None:
         super().__init__(path, key)
         self._file = path
         with open_fits(path, f"`{key}`") as hdus:
-            first = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
-            if first is None:
+            tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)]
+            first = next(iter(tables), None)
+            if extension is not None:
+                first = find_extension(hdus, extension, path, key)
+            if not isinstance(first, fits.BinTableHDU):
                 raise InputError(
                     f"{self.label} is not a HEALPix table: it holds an image, or nothing. Write "
                     "the map with healpy.write_map, or a CAR image with its WCS, as pixell does."
                 )
             self.cards = dict(hdus[0].header) | dict(first.header)
             self.columns = self._columns(first)
-            if "SIGNAL" in (plain(column.name) for column in self.columns):
-                self._add_polarisation_tables(hdus, first)
-            later = (hdu.header for hdu in hdus[hdus.index(first) + 1 :])
-            self.further_names = [str(name) for h in later for name in h["TTYPE*"].values()]
+            if extension is None:
+                if "SIGNAL" in (plain(column.name) for column in self.columns):
+                    self._add_polarisation_tables(hdus, first)
+                for hdu in tables[1:]:
+                    names = [str(name) for name in hdu.header["TTYPE*"].values()]
+                    self.other_extensions[extension_title(hdus, hdu)] = names
+                self.further_names = list(chain(*self.other_extensions.values()))
+        self._share_unit()
         pixel_type = str(self.cards.get("PIXTYPE", "HEALPIX")).strip().upper()
         if not self.columns or pixel_type != "HEALPIX":
             raise InputError(f"{self.label} is not a HEALPix table of numbers. Check the path.")
         self._read_pixelisation(ordering, card_first)
 
+    def _share_unit(self) -> None:
+        """Give the file's own unit to the Stokes columns, or else to all, if none has a unit."""
+        if (unit := stated_unit(self.cards)) and not any(is_stated(c.unit) for c in self.columns):
+            meant = [column for column in self.columns if stokes_letter(column.name)]
+            self.columns = [
+                replace(column, unit=unit) if column in meant or not meant else column
+                for column in self.columns
+            ]
+
     def _read_pixelisation(self, ordering: str | None, card_first: bool) -> None:
         """Set the Nside, ordering and frame from the cards and the length of the columns."""
         self.sphere = Healpix(self._nside())
         self.nested = self._is_nested(ordering, card_first)
-        self.frame = parse_frame(str(self.cards.get("COORDSYS", "")))
+        self.frame = stated_frame(self.cards, self.label)
 
     @property
     def layout(self) -> str:
@@ -114,7 +140,7 @@ class HealpixFile(MapFile):
                 scale=header.get(f"TSCAL{n}", 1),
                 zero=header.get(f"TZERO{n}", 0),
                 null=header.get(f"TNULL{n}"),
-                bad_value=float(header.get("BAD_DATA", self.cards.get("BAD_DATA", UNSEEN))),
+                bad_value=stated_bad_value(self.cards | dict(header["BAD_DATA*"])),
             )
             for n, name, column in zip(numbers, names, stored)
             if f"f{n}" != table.index_field and column.format.format in "LBIJKED"

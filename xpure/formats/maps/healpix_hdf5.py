@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from xpure.errors import InputError
-from xpure.formats.hdf5_file import open_hdf5, text_of
+from xpure.formats.hdf5_file import cards_of, open_hdf5
+from xpure.formats.maps.cards import stated_bad_value, stated_unit
 from xpure.formats.maps.healpix_file import HealpixFile, Layout
 from xpure.formats.maps.map_file import Column, MapFile, default_titles
 
 
 class HealpixHdf5(HealpixFile):
     """A full-sky HEALPix map in HDF5, read as a FITS table with a pixel in each row."""
+
+    is_titled = False
 
     def __init__(
         self, path: Path, key: str, ordering: str | None, content: str, *, card_first: bool
@@ -29,9 +32,10 @@ class HealpixHdf5(HealpixFile):
                 )
             count = len(dataset) if dataset.ndim == 2 else 1
             layout = Layout(dataset.shape[-1], np.dtype([(str(n), float) for n in range(count)]))
-            self.cards = {name.upper(): text_of(value) for name, value in dataset.attrs.items()}
+            self.cards = cards_of(file, dataset)
+        unit, bad_value = stated_unit(self.cards), stated_bad_value(self.cards)
         self.columns = [
-            Column(title, str(self.cards.get("UNITS", "")), layout, str(n))
+            Column(title, unit, layout, str(n), bad_value=bad_value)
             for n, title in enumerate(default_titles(content, count))
         ]
         self._read_pixelisation(ordering, card_first)

@@ -9,7 +9,8 @@ import numpy as np
 
 from xpure.arrays import Indices, Pixels, RealMap
 from xpure.errors import InputError
-from xpure.formats.units import is_stated
+from xpure.formats.fits_file import extension_hint
+from xpure.formats.maps.cards import stated_convention
 from xpure.sources import Source, StokesSource
 from xpure.sphere.distributed.team import EVERYWHERE, Zone
 from xpure.sphere.grids.box import Box
@@ -27,10 +28,11 @@ Content = Literal[
 
 # The titles that untitled columns get, by their number. Three covariances get none, as they could
 # be TT QQ UU as well as QQ QU UU.
-WEIGHTS = {3: "TT QQ UU", 6: "TT TQ TU QQ QU UU", 9: "TT TQ TU QT QQ QU UT UQ UU"}
+MATRICES = {2: "QQ UU", 4: "QQ QU UQ UU", 6: "TT TQ TU QQ QU UU", 9: "TT TQ TU QT QQ QU UT UQ UU"}
+WEIGHTS = {3: "TT QQ UU"} | MATRICES
 TITLES = {
     "map": {1: "T", 2: "Q U", 3: "T Q U"},
-    "covariance": {1: "TT", 6: WEIGHTS[6]},
+    "covariance": {1: "TT"} | MATRICES,
     "footprint": WEIGHTS,
     "weight": {1: "TT"} | WEIGHTS,
 }
@@ -86,8 +88,10 @@ class Column:
 class MapFile(ABC):
     """A file of maps: its header, and the means to read some of its pixels.
 
-    `key` is the config section that names it. Only an image has a `box`. `further_names` are those
-    of data that are not read. Pixels are numbered ring by ring, whatever the order of the file.
+    `key` is the config section that names it. Only an image has a `box`. Unless it `is_titled`, the
+    names of its columns are only the usual ones. `other_extensions` holds the names of the columns
+    in each extension that is not read, and `further_names` those that could be missing Stokes
+    parameters. Pixels are numbered ring by ring, whatever the order of the file.
     """
 
     source: StokesSource  # as the config names it
@@ -96,7 +100,10 @@ class MapFile(ABC):
     box: Box | None = None
     frame: str | None = None
     nested = False
+    is_titled = True
     further_names: Sequence[str] = ()
+    has_foreign_axis = False  # such as FREQ, along which planes are no Stokes parameters
+    has_default_axes = False  # RA and DEC, which pixell writes whatever the frame
     default_unit: str | None = None
     default_convention = "cosmo"
 
@@ -104,6 +111,7 @@ class MapFile(ABC):
         self.path, self.key = path, key
         self.label = f"{path} (`{key}`)"  # as messages name it
         self.cards: dict[str, Any] = {}
+        self.other_extensions: dict[str, Sequence[str]] = {}
 
     @property
     def names(self) -> list[str]:
@@ -115,10 +123,14 @@ class MapFile(ABC):
     def layout(self) -> str:
         """How it holds its pixels, in words for the log."""
 
+    @property
+    def extension_hint(self) -> str:
+        """A sentence to end a message about its columns, if it has other extensions."""
+        return extension_hint(list(self.other_extensions), self.key)
+
     def convention_card(self) -> str | None:
         """Return the polarisation convention in its header, in lower case, or None."""
-        cards = (str(self.cards.get(name, "")) for name in ("POLCCONV", "POLCONV", "POL_CONV"))
-        return next((card.strip().lower() for card in cards if is_stated(card)), None)
+        return stated_convention(self.cards)
 
     def warn_of_convention(self) -> None:  # noqa: B027
         """Warn if the header leaves the sign of U in doubt."""

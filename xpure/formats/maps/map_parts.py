@@ -7,14 +7,14 @@ import numpy as np
 
 from xpure.arrays import Pixels, RealMap
 from xpure.errors import InputError
-from xpure.formats.fits_file import plain
-from xpure.formats.maps.map_columns import STOKES
+from xpure.formats.maps.cards import is_set
+from xpure.formats.maps.map_columns import stokes_letter
 from xpure.formats.maps.map_file import Column, MapFile
 
 
 def _named(file: MapFile, letter: str) -> list[Column]:
     """Return the columns whose names spell this one of T, Q and U."""
-    return [column for column in file.columns if plain(column.name) in STOKES[letter]]
+    return [column for column in file.columns if stokes_letter(column.name) == letter]
 
 
 def _column_of(file: MapFile, letter: str) -> Column:
@@ -49,7 +49,9 @@ class MapParts(MapFile):
         self.sphere, self.box, self.nested = u.sphere, u.box, u.nested
         self.default_convention = u.default_convention
         self.frame = next(iter(frames), None)
-        self.cards = next(iter(conventions.values()), {})
+        self.has_default_axes = all(file.has_default_axes for file in files)
+        self.cards = dict(next(iter(conventions.values()), {}))
+        self.cards["WEIGHTED"] = any(is_set(file.cards, "WEIGHTED") for file in files)
         self.columns = [_column_of(file, letter) for letter, file in self._files.items()]
         if _named(u, "Q") and not _named(q, "Q"):
             raise InputError(

@@ -22,11 +22,13 @@ from xpure.formats.tables.by_format import NUMPY_ERRORS
 from xpure.formats.text import read_bytes
 from xpure.sources import InMemory, Source
 from xpure.sphere.grids.box import Box
+from xpure.sphere.grids.car import Car
 from xpure.sphere.grids.grid import Grid
 from xpure.sphere.grids.healpix import Healpix
 from xpure.sphere.grids.pixelisation import Pixelisation
 
 CHUNK = 1 << 16  # entries
+SAMPLED_ROWS = 200
 MEMBERS = ("format", "shape", "indptr", "indices", "data")
 SAVE_AGAIN = "Save it with scipy.sparse.save_npz(path, matrix.tocsr())."
 
@@ -63,6 +65,20 @@ class MatrixRows:
         """The pixels of all its rows and columns."""
         return Grid(self.sphere, np.union1d(self.rows.pixels, self.columns.pixels))
 
+    @property
+    def mixes_u(self) -> bool:
+        """Whether it takes U into T or Q, or those into U. Only then does its convention matter."""
+        probe = np.random.default_rng(0).uniform(1, 2, len(self.columns.stokes))
+        from_u, in_u = self.columns.stokes == 2, self.rows.stokes == 2
+        of_u, of_others = self.matrix @ (probe * from_u), self.matrix @ (probe * ~from_u)
+        return bool(of_u[~in_u].any() or of_others[in_u].any())
+
+    @property
+    def gain(self) -> float:
+        """The power that white noise keeps in the typical row, from a sample of the rows."""
+        sample = self.matrix[:: self.matrix.shape[0] // SAMPLED_ROWS + 1]
+        return float(np.median(sample.multiply(sample).sum(axis=1)))
+
 
 @dataclass(frozen=True)
 class HealpixOrder:
@@ -89,11 +105,13 @@ Order = HealpixOrder | Box
 
 
 def order_of(sphere: Pixelisation, box: Box | None, ordering: str | None, key: str) -> Order:
-    """Return the order in which a matrix numbers its pixels. `key` is that of the filter."""
-    if not isinstance(sphere, Healpix):
-        if box is None:
-            raise InputError(f"`{key}.matrix` follows the pixels of the map's `file`. Give that.")
-        return box
+    """Return the order in which a matrix numbers its pixels. `key` is that of the filter.
+
+    CAR pixels follow the image `box`, or without one the whole sky as pixell lays it out.
+    """
+    if isinstance(sphere, Car):
+        return box or Box.whole(sphere)
+    assert isinstance(sphere, Healpix)
     if ordering is None:
         raise InputError(
             f"`{key}`: a `matrix` does not state the order of its pixels. Set `ordering` to ring "

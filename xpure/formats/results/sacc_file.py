@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Indices, Spectra
+from xpure.arrays import BandPowers, Indices, Reals, Spectra
 from xpure.formats.atomic import atomic_path
 from xpure.formats.results.fits_tables import FORMAT_VERSION
 from xpure.instrument.bandpass import Bandpass
 from xpure.names import SPIN_OF_PART, pair_name, part_of
 from xpure.records.results import Results
+from xpure.records.tables import Cards
 
 LETTERS = {"T": "0", "E": "e", "B": "b"}
 QUANTITIES = {0: "cmb_temperature", 2: "cmb_polarization"}
@@ -73,12 +74,14 @@ def write_file(
     formalism: str,
     tracers: Iterable[Tracer],
     entries: Sequence[Entry],
+    covariance: Reals | None,
+    cards: Cards,
 ) -> None:
-    """Write a SACC file, with a covariance if there is one and the entries name rows of it."""
+    """Write a SACC file. Its metadata are the cards of the results, and these further `cards`."""
     import sacc  # an optional dependency
 
     data, ell = sacc.Sacc(), np.array(results.summary(formalism, *results.pairs[0])["ELL"])
-    stamped = {"FORMAT": FORMAT_VERSION, **results.cards, "FORMALSM": formalism}
+    stamped = {"FORMAT": FORMAT_VERSION, **results.cards, "FORMALSM": formalism, **cards}
     stamped |= {"DATA": "expected"} if stamped["DATA"] == "none" else {}
     stamped |= {} if entries[0].leakage is None else {"LEAKAGE": "subtracted"}
     data.metadata.update({f"xpure_{key.lower()}": value for key, value in stamped.items()})
@@ -97,9 +100,7 @@ def write_file(
             tags = {} if entry.leakage is None else {"leakage": float(entry.leakage[band])}
             tags |= {} if window is None else {"window": window, "window_ind": band}
             data.add_data_point(kind, entry.tracers, float(value), ell=float(ell[band]), **tags)
-    rows = [entry.rows for entry in entries if entry.rows is not None]
-    if rows and (source := results.errors_of(formalism)):
-        matrix = results.tables(formalism, "covariance")[source].values
-        data.add_covariance(matrix[np.ix_(*[np.concatenate(rows)] * 2)].astype(float))
+    if covariance is not None:
+        data.add_covariance(covariance)
     with atomic_path(path) as temporary:
         data.save_fits(str(temporary), overwrite=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from xpure.arrays import Reals
 from xpure.errors import InputError
-from xpure.formats.fits_file import find_column, open_fits, plain, table_columns
+from xpure.formats.fits_file import open_fits, plain, table_columns
 from xpure.formats.tables.by_format import read_table
 from xpure.formats.tables.columns import Column, Table, first_multipole, is_multipole
 from xpure.formats.text import is_fits
@@ -155,20 +155,22 @@ def _quantity(table: Table, chosen: list[Column], section: str) -> str:
 
 
 def _from_table(
-    path: Source, section: str, wanted: str | None, quantity: str | None
+    path: Source, section: str, wanted: str | None, quantity: str | None, extension: str | None
 ) -> tuple[Reals, str, str]:
     """Read the beams (3, l) of T, E and B from l = 0, their quantity, and a note for the log."""
-    table = read_table(
-        path, f"`{section}.file`", lambda t: is_multipole(t) or bool(_field(t)), along=None
-    )
+
+    def is_known(title: str) -> bool:
+        is_beam = _field(title) or re.fullmatch(BEAM, plain(title))
+        return bool(is_beam) or is_multipole(title) or title == wanted
+
+    table = read_table(path, f"`{section}.file`", is_known, along=None, extension=extension)
     if table.kind == "text":
         table.numeric()  # refuses a broken row, even in a column that is not used
     ell = _ell_column(table)
     if wanted is None:
         chosen = _choose(table, ell, section)
     else:
-        labels = [column.title or str(column.position) for column in table.columns]
-        chosen = [table.columns[find_column(labels, wanted, path, f"{section}.column")]] * 3
+        chosen = [table.column(wanted, f"{section}.column")] * 3
     *beams, _ = table.aligned([*chosen, ell or chosen[0]])
     first = first_multipole(table, ell)
     if ell is None and table.kind == "text" and beams[0][0] == 0 and beams[0][1:2].any():
@@ -185,18 +187,24 @@ def _from_table(
     )
 
 
-def read_beam(path: Source, section: str, column: str | None, quantity: str | None) -> Reals:
+def read_beam(
+    path: Source,
+    section: str,
+    column: str | None,
+    quantity: str | None,
+    extension: str | None = None,
+) -> Reals:
     """Read the beam amplitudes b_l of T, E and B, as (3, l) from l = 0.
 
     `column` names one column for all three fields, and `quantity` says whether the file holds the
     amplitude or its square, the power. Both may be left to the file.
     """
-    windows = None if column else _quickpol(path, section, quantity is not None)
+    windows = None if column or extension else _quickpol(path, section, quantity is not None)
     if windows is not None:
         beam, used = np.array(windows), "the TT, EE and BB windows"
         quantity = quantity or "power"
     else:
-        beam, quantity, used = _from_table(path, section, column, quantity)
+        beam, quantity, used = _from_table(path, section, column, quantity, extension)
     bad = np.flatnonzero(~np.isfinite(beam).all(axis=0))
     if len(bad):
         raise InputError(
@@ -204,6 +212,4 @@ def read_beam(path: Source, section: str, column: str | None, quantity: str | No
         )
     beam = np.sqrt(np.maximum(beam, 0)) if quantity == "power" else beam
     log.info("%s: %s, as %s, to l = %d", path, used, quantity, beam.shape[1] - 1)
-    if odd := [peak for peak in beam.max(axis=1) if not 0.5 < peak < 2]:
-        log.warning("the beam in %s peaks at %.3g, not near 1. It is used as it is.", path, odd[0])
     return beam

@@ -103,13 +103,15 @@ def _edges(table: Table) -> Reals:
     return edges.numbers()
 
 
-def read_edges(path: Source, key: str, *, first_column: bool = False) -> list[int]:
+def read_edges(
+    path: Source, key: str, *, extension: str | None = None, first_column: bool = False
+) -> list[int]:
     """Read band edges: each band runs from one edge up to, but not including, the next.
 
     The file has one row or column of edges, or rows that give each band's first and last l.
     `first_column` takes the edges from there, whatever else the file holds.
     """
-    table = read_table(path, key, lambda title: _role(title) is not None)
+    table = read_table(path, key, lambda title: _role(title) is not None, extension=extension)
     edges = table.columns[0].numbers() if first_column else _edges(table)
     bad = edges[~np.isfinite(edges) | (edges != np.round(edges))]
     if len(bad):

@@ -207,9 +207,9 @@ def _radius_arcmin(table: Table, column: Column) -> Reals:
     return 60 * degrees * SIZES.get(name or "", 1)
 
 
-def read_catalogue(path: Source, key: str) -> Catalogue:
+def read_catalogue(path: Source, key: str, extension: str | None = None) -> Catalogue:
     """Read a catalogue by its titles, or else as longitude, latitude and perhaps a radius."""
-    table = read_table(path, key, lambda title: _angle(title) is not None)
+    table = read_table(path, key, lambda title: _angle(title) is not None, extension=extension)
     titled = _by_title(table)
     columns, frame = (_by_position(table), None) if titled is None else titled
     table.aligned(columns)  # refuses faults and unequal lengths

@@ -8,9 +8,10 @@ from typing import Literal
 
 import numpy as np
 
+from xpure import limits
 from xpure.arrays import Reals
 from xpure.errors import InputError
-from xpure.formats.fits_file import plain
+from xpure.formats.fits_file import find_column, plain
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +65,7 @@ class Table:
     columns: list[Column]
     header: str = ""  # the titles and comments above the rows
     later_comments: str = ""
-    unread: list[str] = field(default_factory=list)  # further extensions or arrays
+    unread: list[str] = field(default_factory=list)  # further arrays of an .npz
     lines: list[int] = field(default_factory=list)  # of each row of a text file
     is_spaced: bool = False  # by spaces, which also cut names in two
     creator: str = ""  # the program that wrote a FITS file
@@ -78,6 +79,11 @@ class Table:
     def is_titled(self) -> bool:
         """Whether any column has a title."""
         return any(column.title for column in self.columns)
+
+    def column(self, wanted: str, key: str) -> Column:
+        """Return the column that a config `key` names, by its title or by its position from 1."""
+        labels = [column.title or str(column.position) for column in self.columns]
+        return self.columns[find_column(labels, wanted, self.where, key)]
 
     def numeric(self) -> list[Column]:
         """Return the columns of numbers, and refuse the table if one of them has a fault.
@@ -98,7 +104,7 @@ class Table:
         return [column.numbers() for column in columns]
 
     def warn_unused(self, columns: Iterable[Column], remedy: str) -> None:
-        """Warn that these columns, and any further tables, are left out."""
+        """Warn that these columns, and any further arrays, are left out."""
         unused = [*map(str, columns), *self.unread]
         if unused:
             listed = ", ".join(unused[:8]) + (", ..." if len(unused) > 8 else "")
@@ -116,10 +122,12 @@ def is_multipole(title: str) -> bool:
     return re.fullmatch(r"(L|ELL|MULTIPOLE)S?|MULTIPOLE(L|ELL|MOMENT)", name) is not None
 
 
-def first_multipole(table: Table, ell_column: Column | None) -> int:
+def first_multipole(
+    table: Table, ell_column: Column | None, *, may_start_late: bool = False
+) -> int:
     """Return the l of the first row, and check that l counts up by one from 0, 1 or 2.
 
-    Without a column of l, the rows count from l = 0.
+    If it `may_start_late`, any multipole will do. Without a column of l, the rows count from l = 0.
     """
     if ell_column is None:
         # An empty cell then looks like an empty line, and moves all later rows.
@@ -132,8 +140,9 @@ def first_multipole(table: Table, ell_column: Column | None) -> int:
             )  # fmt: skip
         return 0
     ell = ell_column.cells
-    if ell[0] not in (0, 1, 2):
-        raise InputError(f"{table.where} starts at l = {ell[0]:g}. It must start at 0, 1 or 2.")
+    if ell[0] not in range(limits.MULTIPOLE if may_start_late else 3):
+        starts = "a multipole" if may_start_late else "0, 1 or 2"
+        raise InputError(f"{table.where} starts at l = {ell[0]:g}. It must start at {starts}.")
     gaps = np.flatnonzero(np.diff(ell) != 1)
     if len(gaps):
         line = f", line {table.lines[gaps[0] + 1]}" if table.lines else ""

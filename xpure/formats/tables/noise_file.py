@@ -2,7 +2,9 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,16 @@ NOISE = "(?:[NCD](?:L|ELL)?|NOISE)"
 # The spellings of a column's title, by the fields that it serves.
 FIELDS = {"T": "TT?|I|TEMP", "EB": "PP?|QU|POL", "E": "EE?", "B": "BB?", "TEB": NOISE}
 UNTITLED = {1: ["TEB"], 2: ["T", "EB"], 3: ["T", "E", "B"]}  # by the number of columns
+# Two or more channels, as in "95 GHz, 150 GHz", "[95] [150] GHz" or "f090 f150".
+CHANNELS = re.compile(
+    r"(?is)\d ?GHz.*\d ?GHz|\d{2}(?:[\s,/&\[\]]|and)+\d{2,3}\W{0,2}GHz|(?<![a-z])f\d{3}.*f\d{3}"
+)
+BEAM = r"(?:the )?(?:\w+ )?(?:beam|b_?\{?\\?(?:l|ell|ℓ)\b)"
+DECONVOLVED = re.compile(
+    rf"(?i)deconvol\w*|de-?beam\w*|(?:divided by|/) ?{BEAM}|beam[ -](?:is )?(?:divided|corrected)"
+)
+WITH_BEAM = re.compile(rf"(?i)(?:inclu\w+|with) {BEAM}|beam[ -](?:is )?(?:included|removed)")
+DENIAL = re.compile(r"(?i)\b(?:not?|non|without|before)\b[^.;,\n]{0,20}$")
 
 
 def _fields(title: str) -> str:
@@ -31,16 +43,22 @@ def _fields(title: str) -> str:
     return ""
 
 
-def _by_field(table: Table, columns: list[Column]) -> dict[str, Column]:
+def _by_field(table: Table, columns: list[Column], section: str) -> dict[str, Column]:
     """Return the column for each of T, E and B that has one."""
     served = [_fields(column.title) for column in columns]
+    remedy = f"Set `{section}.column` to one for all fields, or to those of T and P."
     if not any(served) and (not table.is_titled or len(columns) == 1):
         served = UNTITLED.get(len(columns), [])
+        if len(served) > 1 and CHANNELS.search(table.comments):
+            log.warning(
+                "%s speaks of several frequencies, but its columns are read as %s. %s",
+                table.where, " and ".join(served).replace("EB", "P"), remedy,
+            )  # fmt: skip
     letters = "".join(served)
     if not letters or len(set(letters)) < len(letters):
         raise InputError(
-            f"{table.where}: it is not clear which column is for which field. Give l and one "
-            "column for all, or title them T P, or TT EE BB."
+            f"{table.where}: it is not clear which column is for which field. {remedy} Or title "
+            "them T P, or TT EE BB."
         )
     others = [column for column, fields in zip(columns, served) if not fields]
     table.warn_unused(
@@ -65,25 +83,59 @@ def _without_lowest(table: Table) -> Table:
     return replace(table, columns=columns)
 
 
-def read_noise_spectra(
-    path: Source, section: str, quantity: str | None, unit: str | None
-) -> dict[str, Spectra]:
-    """Read N_l in uK^2 sr from l = 0, for those of T, E and B that are given.
+def _says(pattern: re.Pattern[str], words: str) -> str | None:
+    """Return the first words that match a pattern, and are not denied."""
+    matches = pattern.finditer(words)
+    return next((m[0] for m in matches if not DENIAL.search(words[: m.start()])), None)
 
-    It is 0 below l = 2. `quantity` (Cl or Dl) and `unit` are what the config says, if anything.
+
+class NoiseCurves(NamedTuple):
+    """N_l in uK^2 sr from l = 0, for those of T, E and B that are given.
+
+    They are 0 below l = 2, and flat from there to the file's `first` l. `says_deconvolved` and
+    `hints_at_beam` are words in the file that tell of a beam, clearly or in passing.
     """
-    table = read_table(
-        path, f"`{section}.file`", lambda t: is_multipole(t) or bool(_fields(t)), along=None
-    )
+
+    spectra: dict[str, Spectra]
+    first: int
+    says_deconvolved: str | None
+    hints_at_beam: str | None
+
+
+def read_noise_spectra(
+    path: Source,
+    section: str,
+    wanted: Sequence[str] | None,
+    quantity: str | None,
+    unit: str | None,
+    extension: str | None,
+) -> NoiseCurves:
+    """Read noise spectra. The further arguments are what the config says, if anything.
+
+    The `wanted` columns are one for all fields, or those of T and P, or of T, E and B.
+    """
+
+    def is_known(title: str) -> bool:
+        return is_multipole(title) or bool(_fields(title)) or title in (wanted or ())
+
+    table = read_table(path, f"`{section}.file`", is_known, along=None, extension=extension)
     table = _without_lowest(table)
     columns = table.numeric()
     ell_column = next((column for column in columns if is_multipole(column.title)), None)
     if ell_column is None and len(columns) > 1 and not _fields(columns[0].title):
         counts_up = np.all(np.diff(columns[0].cells) >= 1)
         ell_column = columns[0] if table.kind == "text" or counts_up else None
-    named = _by_field(table, [column for column in columns if column is not ell_column])
+    if wanted is None:
+        named = _by_field(
+            table, [column for column in columns if column is not ell_column], section
+        )
+    else:
+        chosen = [table.column(name, f"{section}.column") for name in wanted]
+        named = {x: column for column, fields in zip(chosen, UNTITLED[len(chosen)]) for x in fields}
+        if ell_column in chosen:
+            raise InputError(f"`{section}.column` names the l of {path}. Count columns from 1.")
     *spectra, _ = table.aligned([*named.values(), ell_column or columns[0]])
-    first = first_multipole(table, ell_column)
+    first = first_multipole(table, ell_column, may_start_late=True)
 
     words = " ".join([table.comments, *(f"{c.title} {c.unit}" for c in named.values())])
     if quantity is None and SAYS_DL.search(words):
@@ -95,13 +147,14 @@ def read_noise_spectra(
         )
     scales = column_scales(table, list(named.values()), section, unit)
     ell = np.arange(first + len(spectra[0]))
-    to_cl = np.where(ell < 2, 0, factor_to_cl(ell, quantity))
+    to_cl = np.where(ell < 2, 0, factor_to_cl(np.maximum(ell, first), quantity))
     log.info(
         "%s: %s, as %s, 1 unit = (%g uK)^2, to l = %d",
         path, ", ".join(f"{c} for {field}" for field, c in named.items()), quantity or "N_l",
         scales[0], ell[-1],
     )  # fmt: skip
-    return {
-        field: np.pad(spectrum, (first, 0)) * to_cl * scale**2
+    by_field = {
+        field: np.pad(spectrum, (first, 0), mode="edge") * to_cl * scale**2
         for field, spectrum, scale in zip(named, spectra, scales)
     }
+    return NoiseCurves(by_field, first, _says(DECONVOLVED, words), _says(WITH_BEAM, words))

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import replace
 from itertools import groupby
-from pathlib import Path
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from xpure.errors import InputError
 from xpure.formats.tables.columns import Column, Table, is_multipole
 from xpure.formats.tables.text_cells import LOOKALIKES, Row, is_word, read_line, stands_for_number
 from xpure.formats.tables.text_titles import Heading, Known, find_titles, title_counts
-from xpure.formats.text import read_text
 
 log = logging.getLogger(__name__)
 
@@ -132,13 +130,13 @@ def _column_indices(
     return [index for index in span if index in filled or index in titled]
 
 
-def read_text_table(path: Path, key: str, known: Known) -> Table:
+def read_text_table(text: str, where: str, known: Known) -> Table:
     """Read a text table, with the titles and comments above its rows.
 
-    `known` tells the titles that the caller understands from the words of a comment.
+    `known` tells the titles that the caller understands from the words of a comment. `where` names
+    the file in messages.
     """
-    where = f"{path} ({key})"
-    lines = read_text(path, key).translate(LOOKALIKES).split("\n")
+    lines = text.translate(LOOKALIKES).split("\n")
     parsed = [read_line(number, line) for number, line in enumerate(lines, 1)]
     found = [row for row, _ in parsed if row is not None]
     last = next((row for row in reversed(found) if row.numeric), None)
@@ -170,7 +168,7 @@ def read_text_table(path: Path, key: str, known: Known) -> Table:
         "text",
         columns,
         header="\n".join(header).replace('"', ""),
-        later_comments="\n".join(text for _, text in parsed[rows[0].line - 1 :] if text),
+        later_comments="\n".join(words for _, words in parsed[rows[0].line - 1 :] if words),
         lines=[row.line for row in rows],
         is_spaced=rows[0].separator == " ",
     )

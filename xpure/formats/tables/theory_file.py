@@ -34,6 +34,7 @@ CAMB_ORDER = ("L", "TT", "EE", "BB", "TE", "PP", "TP", "EP")
 # Columns that are passed over in silence: the lensing potential's, and those the config skips.
 LENSING = re.compile(r"(?:[CD](?:L|ELL)?)?(?:(?:P|PHI|D)(?:[TEB]|P|PHI|D)|[TEB](?:P|PHI|D))")
 SKIPPED = ("", "UNUSED", "SKIP", "IGNORE", "X")
+MIRRORED = "mirrored"  # stands for ET beside an equal TE, and so on
 SPECTRUM_TITLE = re.compile(
     r"(?:([CD])(?:L|ELL)?S?)?([TEB]{2})(?:([CD])(?:L|ELL)S?)?((?:[MUN]|MU|MICRO)?K(?:CMB)?2)?"
 )
@@ -182,6 +183,21 @@ def factor_to_cl(ell: Indices, quantity: str | None) -> Reals | float:
     return 2 * np.pi / np.maximum(ell * (ell + 1), 1) if quantity == "Dl" else 1.0
 
 
+def _mirrored(table: Table, titles: Sequence[str], section: str) -> list[int]:
+    """Return the indices of ET, BT and BE where TE, TB and EB are there too, and are the same."""
+    matches = (SPECTRUM_TITLE.fullmatch(plain_title(title)) for title in titles)
+    index_of = {match[2]: index for index, match in enumerate(matches) if match}
+    mirrored = [name for name in ("ET", "BT", "BE") if {name, name[::-1]} <= index_of.keys()]
+    for name in mirrored:
+        ours, theirs = table.aligned(table.columns[index_of[s]] for s in (name, name[::-1]))
+        if not np.allclose(ours, theirs, rtol=1e-5, atol=0):
+            raise InputError(
+                f"{table.where}: {name} differs from {name[::-1]}, as between two maps, but one "
+                f"sky has only one. Call the other `unused` in `{section}.columns`."
+            )
+    return [index_of[name] for name in mirrored]
+
+
 def _named_columns(
     table: Table, given: Sequence[str] | None, section: str
 ) -> dict[str, tuple[Column, str]]:
@@ -196,6 +212,8 @@ def _named_columns(
         )
     titles = given or _file_titles(table, section)
     names = [_spectrum(title) for title in titles]
+    for index in _mirrored(table, titles, section):
+        names[index] = MIRRORED
     named = {
         name: (column, title)
         for name, column, title in zip(names, table.columns, titles)
@@ -210,7 +228,7 @@ def _named_columns(
         column
         for name, column in zip(names, table.columns)
         if column.has_numbers
-        and not (name in named or LENSING.fullmatch(name))
+        and not (name in named or name == MIRRORED or LENSING.fullmatch(name))
         and not (given and name in SKIPPED)
         and not (column.is_index and "L" in named)
     ]
@@ -229,12 +247,13 @@ def read_theory(
     columns: Sequence[str] | None,
     quantity: str | None,
     unit: str | None,
+    extension: str | None = None,
 ) -> dict[str, Spectra]:
     """Read C_l in uK^2 from l = 0, by the name of each spectrum. The monopole and dipole are 0.
 
     `columns`, `quantity` (Cl or Dl) and `unit` are what the config says, and override the file.
     """
-    table = read_table(path, f"`{section}.file`", _is_spectrum, along=None)
+    table = read_table(path, f"`{section}.file`", _is_spectrum, along=None, extension=extension)
     if table.kind == "text":
         table.numeric()  # refuses a broken row, even in a column that is not used
     named = _named_columns(table, columns, section)

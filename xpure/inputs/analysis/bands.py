@@ -1,6 +1,7 @@
 """The bands of a run, and its ranges of l."""
 
 import logging
+from collections.abc import Sequence, Set
 
 import numpy as np
 
@@ -35,7 +36,12 @@ def _cut(edges: list[int], top: int, reason: str) -> list[int]:
     return kept
 
 
-def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
+def cut_at(edges: Sequence[int], lmax: int) -> list[int]:
+    """Return the edges as SOOPERCOOL cuts them: the last band that starts below lmax ends there."""
+    return [*sorted({max(edge, 2) for edge in edges[:-1] if edge < lmax}), min(lmax + 1, edges[-1])]
+
+
+def _edges(config: Config, resolved: int, lmax_signal: int, counts: Set[int]) -> list[int]:
     """Return the edges of the reported bands. `resolved` is the highest l of the pixels."""
     bins = config.bins
     if bins.width is not None:
@@ -49,13 +55,19 @@ def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
             )
         return edges
     key = "`bins.file`" if bins.file else "`bins.edges`"
-    edges = read_edges(bins.file, key) if bins.file else list(bins.edges or ())
+    edges = (
+        read_edges(bins.file, key, extension=bins.extension)
+        if bins.file
+        else list(bins.edges or ())
+    )
     if len(edges) < 2 or edges[0] < 0 or np.any(np.diff(edges) <= 0):
         raise InputError(
             f"{key} must give two or more increasing edges, none negative, but gives "
             f"[{abridged(list(map(str, edges)), 8)}]. Correct them."
         )
     if bins.file and config.lmax:
+        if counts == {len(shortened := cut_at(edges, config.lmax)) - 1}:
+            edges = shortened
         return _cut(edges, config.lmax, "which is `lmax`")
     if bins.file:
         reason = "which is `lmax_signal`" if lmax_signal < resolved else "the most for these pixels"
@@ -68,10 +80,13 @@ def _edges(config: Config, resolved: int, lmax_signal: int) -> list[int]:
     return edges
 
 
-def resolve_bands(config: Config, sphere: Pixelisation) -> tuple[Bands, int, int]:
+def resolve_bands(
+    config: Config, sphere: Pixelisation, counts: Set[int] = frozenset()
+) -> tuple[Bands, int, int]:
     """Return the bands with their guards, `lmax` and `lmax_signal`.
 
-    Spectra are reported up to `lmax`, and the sky has power up to `lmax_signal`.
+    Spectra are reported up to `lmax`, and the sky has power up to `lmax_signal`. `counts` are the
+    numbers of bands in transfer files, which show whether the last band was shortened for them.
     """
     resolved = sphere.band_limit
     lmax_signal = config.lmax_signal or resolved
@@ -80,7 +95,7 @@ def resolve_bands(config: Config, sphere: Pixelisation) -> tuple[Bands, int, int
             f"`lmax_signal` is {lmax_signal}, above the limit of {2 * (resolved + 1)} at {sphere}. "
             "Lower it."
         )
-    edges = _edges(config, resolved, lmax_signal)
+    edges = _edges(config, resolved, lmax_signal, counts)
     lmax = config.lmax or edges[-1] - 1
     subject = (
         f"`lmax` is {lmax}" if config.lmax else f"`bins` reaches l = {lmax}, which sets `lmax`"

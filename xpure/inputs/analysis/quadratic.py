@@ -34,6 +34,8 @@ SPARE_BYTES = 5e8  # for all but the large arrays
 def check_quadratic(config: Config, shapes: Mapping[str, MapShape]) -> None:
     """Check that the maps and settings suit the quadratic estimator, if it is asked for."""
     if QUADRATIC not in config.formalisms:
+        if config.quadratic is not None:
+            log.warning("`quadratic` is set, but does nothing. Add quadratic to `formalisms`.")
         return
     if config.theory is None:
         raise InputError(

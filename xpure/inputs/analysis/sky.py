@@ -39,7 +39,9 @@ def cut_to_run(
 def _from_file(settings: SpectraFile, key: str, lmax_signal: int) -> Spectra:
     """Read the C_l of one component of the sky: (3, 3, lmax_signal + 1), in uK^2."""
     assert settings.file is not None
-    spectra = read_theory(settings.file, key, settings.columns, settings.quantity, settings.unit)
+    spectra = read_theory(
+        settings.file, key, settings.columns, settings.quantity, settings.unit, settings.extension
+    )
     label = f"{settings.file} (`{key}.file`)"
     sky = cut_to_run(theory.from_spectra(spectra), settings.lmax, lmax_signal, label, key)
     theory.check_covariance(

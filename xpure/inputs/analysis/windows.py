@@ -108,7 +108,9 @@ class WindowPlanner:
         mask = footprint.masks[role]
         if isinstance(window, AnalyticWindow):
             return [self._once(self._tapered(key, window, channel, mask, role))] * len(self.bands)
-        if isinstance(window, OptimalWindow):
+        if isinstance(window, OptimalWindow) and channel.fields == "T":
+            log.info("maps.%s has no B to optimise `%s` for, and takes its mask", channel.name, key)
+        elif isinstance(window, OptimalWindow):
             return list(map(self._once, self._optimised(key, window, channel, mask)))
         if isinstance(window, FilesWindow):
             sets = _from_files(key, footprint.given[window], self.bands)

@@ -91,11 +91,11 @@ def _check_measured_filter(config: Config, name: str, count: int) -> None:
         )
 
 
-def _check_window(config: Config, sphere: Pixelisation, name: str, role: str) -> None:
+def _check_window(config: Config, sphere: Pixelisation, name: str, fields: str, role: str) -> None:
     """Check that a map has what its window in this role needs, and that its pixels suit it."""
     settings = config.maps[name]
     key, window = config.window(name, role)
-    if isinstance(window, OptimalWindow):
+    if isinstance(window, OptimalWindow) and fields != "T":
         needs = {
             f"`maps.{name}.noise: {{uK_arcmin: ...}}`": settings.has_noise_model,
             "`theory: {name: planck2018}`": config.theory is not None,
@@ -155,7 +155,7 @@ def check_settings(
             _check_measured_filter(config, name, count)
     for name, settings in config.maps.items():
         for role in config.roles(name, fields[name]):
-            _check_window(config, sphere, name, role)
+            _check_window(config, sphere, name, fields[name], role)
         if settings.add_noise and not (settings.noise or settings.simulated_noise):
             raise InputError(f"`maps.{name}.add_noise` needs `maps.{name}.noise`. Add it.")
         for key in ("remove", "templates", "filter"):
@@ -179,7 +179,8 @@ def check_overlap(maps: Mapping[str, SurveyMap], team: Team) -> None:
     overlaps = team.add(np.array([np.any(a & b) for (_, a), (_, b) in pairs], int))
     for ((first, _), (second, _)), overlap in zip(pairs, overlaps):
         if not overlap:
+            other = "its own polarisation" if first == second else f"`maps.{second}`"
             raise InputError(
-                f"the masks of `maps.{first}` and `maps.{second}` share no pixel, so their "
-                "cross-spectra do not exist. Analyse them in separate runs, or check the masks."
+                f"the masks of `maps.{first}` and {other} share no pixel, so their cross-spectra "
+                "do not exist. Analyse them in separate runs, or check the masks."
             )

@@ -1,5 +1,7 @@
 """What groups of splits must have in common to be coadded, or to give their own noise."""
 
+import logging
+import math
 from collections.abc import Mapping
 
 from xpure import limits
@@ -8,6 +10,8 @@ from xpure.digest import digest
 from xpure.errors import InputError
 from xpure.names import tracers_of
 from xpure.records.survey import SurveyMap
+
+log = logging.getLogger(__name__)
 
 
 def _check_from_splits(config: Config, name: str) -> None:
@@ -54,7 +58,7 @@ def _check_independent(config: Config, group: str) -> None:
             ("simulations", settings.simulations),
             ("noise.simulations", settings.noise.simulations if settings.noise else None),
         ):
-            first = owners.setdefault((key, source, settings.columns), name)
+            first = owners.setdefault((key, source, settings.columns, settings.extension), name)
             if source and first != name:
                 raise InputError(
                     f"`maps.{first}` and `maps.{name}` have the same `{key}`, so the cross-spectra "
@@ -84,6 +88,18 @@ def check_group_settings(config: Config) -> None:
             raise InputError(f"only some splits of `{group}` have a `file`. Give one for each.")
     for group in config.splits:
         _check_independent(config, group)
+
+
+def takes_all_differences(config: Config) -> bool:
+    """Say whether every two splits of a group are set against each other, or only neighbours."""
+    count = sum(math.comb(len(members), 2) for members in config.splits.values())
+    if count <= limits.DIFFERENCES or config.split_differences == "neighbours":
+        return config.split_differences != "neighbours"
+    problem = f"the splits have {count} differences, and the limit is {limits.DIFFERENCES}"
+    if config.split_differences == "all":
+        raise InputError(f"{problem}. Set `split_differences: neighbours`.")
+    log.info("%s: each split is tested against the next alone", problem)
+    return False
 
 
 def check_coadds(config: Config, maps: Mapping[str, SurveyMap]) -> None:

@@ -7,8 +7,11 @@ import numpy as np
 
 from xpure.config.schema import Config
 from xpure.errors import InputError
+from xpure.formats.maps.by_format import open_map
 from xpure.formats.maps.matrix_file import MatrixRows, order_of, read_matrix
+from xpure.inputs.checks.gain import check_gain
 from xpure.inputs.maps.map_input import MapShape
+from xpure.sphere.grids.box import Box
 from xpure.sphere.grids.grid import Grid
 from xpure.windows.masks import Mask
 
@@ -39,6 +42,14 @@ def _check_cover(key: str, found: MatrixRows, mask: Grid, stokes: range) -> None
         )
 
 
+def _box_of_mask(config: Config, name: str) -> Box | None:
+    """Return the image of a map's mask file, which stands in for that of a map without a file."""
+    key, mask = config.mask_of(name, "standard")
+    if mask.file is None:
+        return None
+    return open_map(mask.file, key, mask.ordering, "mask", extension=mask.extension).box
+
+
 def matrix_rows(
     config: Config,
     name: str,
@@ -54,16 +65,29 @@ def matrix_rows(
     if settings is None or settings.matrix is None:
         return None
     inside = Grid.union(mask.grid for mask in masks.values())
-    order = order_of(inside.sphere, shape.box, settings.ordering, key)
+    box = shape.box or _box_of_mask(config, name)
+    order = order_of(inside.sphere, box, settings.ordering, key)
     stokes, iau = STOKES[shape.fields], settings.convention == "iau"
     identity = settings.matrix, inside.key, stokes, order, iau
     if identity not in shared:
         found = read_matrix(settings.matrix, f"{key}.matrix", inside, stokes, order, iau=iau)
         _check_cover(key, found, inside, stokes)
+        check_gain(
+            found.gain,
+            f"{key}.matrix",
+            "If it is still noise-weighted, or a sum of several, coadd and de-weight it, as "
+            "TOAST's toast_obsmatrix_coadd does.",
+        )
         log.info(
             "%s: %s: kept %d rows, %d columns and %d entries; %s, %s convention",
             key, settings.matrix, *found.matrix.shape, found.matrix.nnz,
             (settings.ordering or "image").upper(), (settings.convention or "cosmo").upper(),
         )  # fmt: skip
         shared[identity] = found
+    if shape.is_iau and settings.convention is None and shared[identity].mixes_u:
+        log.warning(
+            "`maps.%s` is IAU, but its matrix states no convention and is taken as COSMO. If both "
+            "come from one pipeline, that makes false B. Set `%s.convention` to iau or cosmo.",
+            name, key,
+        )  # fmt: skip
     return shared[identity]

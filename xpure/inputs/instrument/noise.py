@@ -7,16 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from xpure.arrays import Flags, RealMap, Spectra
-from xpure.config.noise import CovarianceFile, Hits, Knees, NoiseSettings, SpectrumFile
+from xpure.config.noise import CovarianceFile, Hits, Knees, NoiseSettings
 from xpure.config.schema import MapSettings
+from xpure.config.values import MapFileKeys
 from xpure.errors import InputError
-from xpure.formats.maps.map_columns import covariance_columns, hits_column, is_iau, unit_scales
-from xpure.formats.tables.noise_file import read_noise_spectra
+from xpure.estimator.bands import Bands
+from xpure.formats.maps.map_columns import hits_column, is_iau, unit_scales
+from xpure.formats.maps.noise_columns import covariance_columns
+from xpure.inputs.instrument.noise_spectra import load_noise_spectra
 from xpure.inputs.instrument.weights import read_weights
 from xpure.inputs.maps.map_input import MapInput, cosmo_sign, refuse_bad_pixels
 from xpure.instrument.coloured_noise import ColouredNoise, knee_spectrum
 from xpure.instrument.noise import Noise, WhiteNoise
-from xpure.names import FIELDS
 from xpure.records.survey import Support
 from xpure.sphere.distributed.sums import mean, median, total
 from xpure.sphere.distributed.team import Team
@@ -129,7 +131,7 @@ def _inverse_hits(entry: MapInput, hits: Hits, key: str) -> RealMap:
         counts = balloon.hits(entry.grid, **hits.balloon.model_dump())
     else:
         assert hits.file is not None
-        file = entry.reader.open(hits.file, key, hits.ordering, "hits")
+        file = entry.reader.open(hits.file, key, hits, "hits")
         column = hits_column(file, hits.column)
         entry.reader.describe(file, [column])
         counts = entry.reader.take(
@@ -146,11 +148,15 @@ def _read_covariance(entry: MapInput, settings: CovarianceFile, key: str) -> dic
     reader, owner = entry.reader, entry.settings
     # What the map's keys say of its file also holds for that file's covariance columns.
     defaults = owner if settings.file == owner.file else MapSettings()
-    file = reader.open(settings.file, key, settings.ordering or defaults.ordering, "covariance")
+    keys = MapFileKeys(
+        ordering=settings.ordering or defaults.ordering, extension=settings.extension
+    )
+    file = reader.open(settings.file, key, keys, "covariance")
     columns = covariance_columns(file, settings.columns)
     if missing := [2 * letter for letter in entry.shape.stokes if 2 * letter not in columns]:
         raise InputError(
             f"{file.label} has no column for {', '.join(missing)}. Name it in `{key}.columns`."
+            + file.extension_hint
         )
     columns = {name: c for name, c in columns.items() if set(name) <= set(entry.shape.stokes)}
     scales = unit_scales(file, list(columns.values()), settings.unit or defaults.unit, 2)
@@ -178,41 +184,23 @@ def _red_spectra(knees: Knees, lmax: int) -> Spectra:
     )
 
 
-def _read_spectra(settings: SpectrumFile, key: str, fields: str, lmax: int) -> Spectra:
-    """Read N_l of T, E and B: (3, lmax + 1), with 0 for the fields that the map lacks."""
-    read = read_noise_spectra(settings.file, key, settings.quantity, settings.unit)
-    label = f"{settings.file} (`{key}.file`)"
-    spectra = np.zeros((3, lmax + 1))
-    for field in fields:
-        if field not in read:
-            raise InputError(f"{label} has no column for {2 * field}. Add one, or set `fields`.")
-        if len(read[field]) <= lmax:
-            raise InputError(
-                f"{label} ends at l = {len(read[field]) - 1}, but `lmax_signal` is {lmax}. Extend "
-                "it, or lower `lmax_signal`."
-            )
-        spectra[FIELDS.index(field)] = power = read[field][: lmax + 1]
-        if power.min() < 0:
-            raise InputError(f"{label} is negative at l = {np.argmax(power < 0)}. Smooth it.")
-    return spectra
-
-
 def _white_level(spectra: Spectra) -> float:
     """Return the white level of these N_l: the least, unless a filter brings that near 0."""
     present = spectra[spectra > 0]
     return float(max(present.min(), 0.01 * np.median(present))) if len(present) else 0.0
 
 
-def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
+def read_noise(entry: MapInput, which: str, beam: Spectra, bands: Bands) -> NoiseReading | None:
     """Read a map's `noise` or `simulated_noise`, as `which` says. Return None if it has no model.
 
-    For `from_splits` this is only one over the hits, at an arbitrary level.
+    `beam` is the map's, (3, l). For `from_splits`, the result is only one over the hits, at an
+    arbitrary level.
     """
     settings: NoiseSettings | None = getattr(entry.settings, which)
     if settings is None or not settings.has_model:
         return None
     grid, key = entry.grid, f"maps.{entry.name}.{which}"
-    colour = _red_spectra(settings.knee, lmax) if settings.knee else None
+    colour = _red_spectra(settings.knee, beam.shape[1] - 1) if settings.knee else None
     for kind, read in (("covariance", _read_covariance), ("ivar", read_weights)):
         if section := getattr(settings, kind):
             label = f"{section.file} (`{key}.{kind}`)"
@@ -221,7 +209,9 @@ def read_noise(entry: MapInput, which: str, lmax: int) -> NoiseReading | None:
     given = settings.uK_arcmin or settings.uK_per_hit
     levels = [given.T, given.P] if given else [1.0, 1.0]
     if settings.spectrum is not None:
-        spectra = _read_spectra(settings.spectrum, f"{key}.spectrum", entry.shape.fields, lmax)
+        spectra = load_noise_spectra(
+            settings.spectrum, f"{key}.spectrum", entry.shape.fields, beam, bands
+        )
         white = np.array([_white_level(spectra[0]), _white_level(spectra[1:])])
         levels = list(np.sqrt(white) / ARCMIN)
         colour = spectra / np.maximum(white, 1e-300)[[0, 1, 1], None]

@@ -10,6 +10,7 @@ from xpure import limits
 from xpure.arrays import Map
 from xpure.config.filters import Template
 from xpure.config.schema import MapSettings
+from xpure.config.values import MapFileKeys
 from xpure.digest import digest
 from xpure.errors import InputError
 from xpure.formats.maps.map_columns import stokes_columns
@@ -44,9 +45,8 @@ def _as_input(entry: MapInput, template: Template, source: StokesSource) -> MapI
     Its own header comes before the map's keys. It needs no unit.
     """
     name, ordering = f"{entry.name}.templates", template.ordering or entry.settings.ordering
-    file = entry.reader.open(
-        source, f"maps.{name}", ordering, "map", card_first=not template.ordering
-    )
+    keys = MapFileKeys(ordering=ordering, extension=template.extension)
+    file = entry.reader.open(source, f"maps.{name}", keys, "map", card_first=not template.ordering)
     held = stokes_columns(file, template.columns)
     fields = "".join(x for x in FIELDS_OF_STOKES["".join(held)] if x in entry.shape.fields)
     if not fields:
@@ -56,6 +56,7 @@ def _as_input(entry: MapInput, template: Template, source: StokesSource) -> MapI
     has_unit = any(parse_unit(column.unit) for column in held.values())
     settings = MapSettings.model_construct(
         file=source,
+        extension=template.extension,
         columns=template.columns,
         unit=template.unit or (None if has_unit else AS_IS),
         ordering=template.ordering or ("nested" if file.nested else "ring"),

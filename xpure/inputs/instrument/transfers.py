@@ -17,6 +17,8 @@ from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.formats.tables.bins_file import read_edges
 from xpure.formats.tables.transfer_file import read_transfer
+from xpure.inputs.analysis.bands import cut_at
+from xpure.inputs.checks.gain import check_gain
 from xpure.inputs.maps.simulations import MapReading, OwnMaps, matching, numbers_in
 from xpure.names import CROSS_SPECTRA
 from xpure.records.survey import SurveyMap, Trials
@@ -28,21 +30,50 @@ log = logging.getLogger(__name__)
 SWAPPED = [CROSS_SPECTRA.index(name[::-1]) for name in CROSS_SPECTRA]
 
 
-def _in_bands(source: Source, key: str, bins: Source | None, bands: Bands) -> Reals:
+def transfer_band_counts(config: Config) -> set[int]:
+    """Return the numbers of bands in the transfer files that go by the run's `bins.file`."""
+    if config.bins.file is None:
+        return set()
+    return {
+        read_transfer(settings.transfer, f"maps.{name}.filter.transfer").shape[2]
+        for name, entry in config.maps.items()
+        if (settings := entry.filter) and settings.transfer and not settings.bins
+    }
+
+
+def _check_weighting(settings: FilterSettings, key: str, weighting: str) -> None:
+    """Refuse a transfer file for another weighting of the bands, and warn where it may be."""
+    if settings.weighting not in (None, weighting):
+        raise InputError(
+            f"`{key}.weighting` is {settings.weighting}, but `bins.weighting` is {weighting}, and "
+            f"a transfer file holds for one alone. Set `bins.weighting: {settings.weighting}`."
+        )
+    if settings.weighting is None and weighting == "Dl":
+        log.warning(
+            "`%s.transfer` holds for one weighting of the bands, which the file does not state. "
+            "SOOPERCOOL's is Cl unless `compute_Dl` is set, but this run's is Dl, and the wrong "
+            "one can put a band 30%% off. Set `bins.weighting: Cl`, or `%s.weighting: Dl`.",
+            key, key,
+        )  # fmt: skip
+
+
+def _in_bands(source: Source, key: str, bins: Source | None, bands: Bands, lmax: int) -> Reals:
     """Read a transfer function for the solved bands: (spectrum, spectrum, band).
 
-    `bins` is the binning that the file was made for, if not the run's. A guard band takes the
-    file's band at its middle, or the nearest.
+    `bins` is the binning that the file was made for, if not the run's. It may have been cut at
+    `lmax`. A guard band takes the file's band at its middle, or the nearest.
     """
     matrix = read_transfer(source, key)
     ours = [*bands.ell_min, bands.ell_max[-1] + 1]
     label, bins_key = f"{source} (`{key}`)", f"`{key.partition('.filter.')[0]}.filter.bins`"
     edges = [max(edge, 2) for edge in read_edges(bins, bins_key)] if bins else ours
+    if matrix.shape[2] == len(cut := cut_at(edges, lmax)) - 1 < len(edges) - 1:
+        edges = cut
     if matrix.shape[2] != len(edges) - 1:
         raise InputError(
             f"{label} is for {matrix.shape[2]} bands, but {bins_key if bins else '`bins`'} has "
-            f"{len(edges) - 1}. Use the bands that it was made for; to report only some, name its "
-            f"binning file in {bins_key}."
+            f"{len(edges) - 1}. Use the bands and the `lmax` that it was made for; to report only "
+            f"some, name its binning file in {bins_key}."
         )
     if [edge for edge in edges if ours[0] <= edge <= ours[-1]][-len(ours) :] != ours:
         raise InputError(
@@ -57,6 +88,9 @@ def _in_bands(source: Source, key: str, bins: Source | None, bands: Bands) -> Re
             f"{bands.edges[bad[0] + 1] - 1}. Correct it, or keep `bins` and its guards clear "
             "of that."
         )
+    autos = [CROSS_SPECTRA.index(name) for name in ("TT", "EE")]
+    gain = np.median(chosen[autos, autos], axis=1).max()
+    check_gain(gain, key, "Check the units of the maps that it was made from.")
     return chosen
 
 
@@ -76,7 +110,7 @@ def _file_for(config: Config, name: str, other: str) -> tuple[Source, str, Filte
     return (settings.transfer, f"{key}.transfer", settings) if is_same else None
 
 
-def read_transfers(config: Config, bands: Bands) -> dict[tuple[int, int], Reals]:
+def read_transfers(config: Config, bands: Bands, lmax: int) -> dict[tuple[int, int], Reals]:
     """Read the transfer function of each pair of maps, by their numbers and in both orders."""
     transfers = {}
     read: dict[object, Reals] = {}
@@ -85,7 +119,10 @@ def read_transfers(config: Config, bands: Bands) -> dict[tuple[int, int], Reals]
         if found := there or back:
             source, key, settings = found
             if (source, settings.bins) not in read:
-                read[source, settings.bins] = _in_bands(source, key, settings.bins, bands)
+                _check_weighting(
+                    settings, key.partition(".filter.")[0] + ".filter", bands.weighting
+                )
+                read[source, settings.bins] = _in_bands(source, key, settings.bins, bands, lmax)
                 log.info("%s: %s", key, source)
             matrix = read[source, settings.bins]
             transfers[i, j] = matrix if there else matrix[np.ix_(SWAPPED, SWAPPED)]
@@ -147,6 +184,15 @@ def _paired(settings: FilterSimulations, key: str, spectra: int) -> list[list[li
     return [list(before.values()), list(after.values())]
 
 
+def _check_trial_gain(inputs: OwnMaps, outputs: OwnMaps, key: str) -> None:
+    """Set the power of the first filtered sky against that of its input."""
+    team = inputs.reading.owner.grid.team
+    skies = inputs.read(0), outputs.read(0)
+    before, after = team.add(np.array([sky.dot(sky) for sky in skies]))
+    if before:
+        check_gain(after / before, key, "Check the units of its inputs and outputs.")
+
+
 def read_trials(config: Config, readings: Mapping[str, MapReading]) -> Trials | None:
     """Open the skies before and after the user's own filters, if any map has them."""
     tried = {
@@ -171,6 +217,8 @@ def read_trials(config: Config, readings: Mapping[str, MapReading]) -> Trials | 
         outputs.append(
             OwnMaps(f"{key}.output", [*chain(*after)], reading) if name in tried else inputs[-1]
         )
+        if name in tried:
+            _check_trial_gain(inputs[-1], outputs[-1], key)
     sets = np.arange(len(before) * len(before[0])).reshape(len(before), -1)
     return Trials(sets.tolist(), inputs, outputs)
 

@@ -80,13 +80,11 @@ def _read_set(
     reader: MapReader, files: SetFiles, window: FilesWindow, key: str
 ) -> list[tuple[Grid, Map]]:
     """Read W0, and the complex W1 and W2 if given, each with the grid where it is not 0."""
-    terms: list[tuple[Grid, Map]] = [
-        read_scalar(reader, files[0], key, window.column, window.ordering)
-    ]
+    terms: list[tuple[Grid, Map]] = [read_scalar(reader, files[0], key, window.column, window)]
     if not terms[0][0].total:
         raise InputError(f"{files[0]} (`{key}.spin0`) is 0 everywhere. Check its values.")
     for source in files[1:]:
-        file = reader.open(source, key, window.ordering, "spin window")
+        file = reader.open(source, key, window, "spin window")
         if len(file.columns) != 2:
             raise InputError(
                 f"{file.label} has {len(file.columns)} columns, but a spin-1 or spin-2 window has "

@@ -10,7 +10,7 @@ from xpure.arrays import Flags, RealMap, Reals
 from xpure.config.schema import MapSettings
 from xpure.errors import InputError
 from xpure.formats.maps.healpix_conversion import converted_map
-from xpure.formats.maps.map_columns import is_iau, stokes_columns, unit_scales
+from xpure.formats.maps.map_columns import check_unweighted, is_iau, stokes_columns, unit_scales
 from xpure.formats.maps.map_file import Column, MapFile
 from xpure.formats.units import is_stated, parse_unit
 from xpure.inputs.maps.reader import MapReader
@@ -33,12 +33,14 @@ class MapShape:
     """Which of T, E and B a map has, and the pixels of its file.
 
     It `is_converted` if those pixels, or their frame, are not the run's. Only an image has a `box`.
+    It `is_iau` if the U of its file is flipped.
     """
 
     fields: str
     sphere: Pixelisation
     is_converted: bool = False
     box: Box | None = None
+    is_iau: bool = False
 
     @property
     def stokes(self) -> str:
@@ -57,7 +59,7 @@ def shape_of(
     """Read a map's shape from the header of `sample`: its file, or else its first simulation."""
     if sample is None:
         return MapShape(FIELDS_OF_STOKES[settings.fields or "TQU"], reader.sphere, box=reader.box)
-    file = reader.open(sample, f"maps.{name}", settings.ordering, "map", card_first=True)
+    file = reader.open(sample, f"maps.{name}", settings, "map", card_first=True)
     held = "".join(stokes_columns(file, settings.columns))
     if (settings.fields or held) not in held:
         raise InputError(
@@ -69,6 +71,7 @@ def shape_of(
         file.sphere,
         is_converted=not reader.is_native(file),
         box=file.box,
+        is_iau=(settings.convention or file.convention_card() or file.default_convention) == "iau",
     )
 
 
@@ -94,11 +97,13 @@ class MapInput:
         """
         settings, key, wanted = self.settings, f"maps.{self.name}", self.shape.stokes
         is_simulation = source != settings.file
-        file = self.reader.open(source, key, settings.ordering, "map", card_first=is_simulation)
+        file = self.reader.open(source, key, settings, "map", card_first=is_simulation)
         if file.sphere != self.shape.sphere:
             log.warning(
                 "the simulations of `%s` differ from it in Nside, and so in pixel window.", key
             )
+        if not settings.premultiplied:
+            check_unweighted(file)
         held = stokes_columns(file, settings.columns)
         if not held.keys() >= set(wanted):
             raise InputError(

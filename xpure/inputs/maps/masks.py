@@ -6,9 +6,11 @@ import numpy as np
 
 from xpure.arrays import RealMap, Reals
 from xpure.config.masks import Footprint, Holes, MaskSettings
+from xpure.config.values import MapFileKeys
 from xpure.errors import InputError
 from xpure.formats.maps.healpix_conversion import frame_rotation
-from xpure.formats.maps.map_columns import footprint_columns, mask_columns, unclear
+from xpure.formats.maps.map_columns import mask_columns, unclear
+from xpure.formats.maps.noise_columns import footprint_columns
 from xpure.formats.tables.catalogue import read_catalogue
 from xpure.inputs.maps.reader import MapReader
 from xpure.parallel.resources import require_room
@@ -25,10 +27,10 @@ LEAST_BYTES_PER_PIXEL = 32  # of any run; checked before a mask that large is bu
 
 
 def read_scalar(
-    reader: MapReader, source: Source, key: str, column: str | None, ordering: str | None
+    reader: MapReader, source: Source, key: str, column: str | None, keys: MapFileKeys
 ) -> tuple[Grid, RealMap]:
     """Read a mask or a scalar window: the grid where it is not 0, and its values there."""
-    file = reader.open(source, key, ordering, "mask")
+    file = reader.open(source, key, keys, "mask")
     candidates = mask_columns(file, column)
     grid, values = reader.nonzero(file, candidates)
     if grid.team.any(values[1:] != values[0]):
@@ -40,7 +42,7 @@ def read_scalar(
 
 def _mask_from_file(reader: MapReader, path: Source, key: str, settings: MaskSettings) -> Mask:
     """Read a mask, whose values weigh the pixels unless all are 0 or 1."""
-    grid, values = read_scalar(reader, path, key, settings.column, settings.ordering)
+    grid, values = read_scalar(reader, path, key, settings.column, settings)
     # Smoothing leaves tiny negative values, which count as 0.
     if (lowest := grid.team.min(values)) < -1e-3 * max(grid.team.max(values), 0):
         raise InputError(
@@ -53,7 +55,7 @@ def _mask_from_file(reader: MapReader, path: Source, key: str, settings: MaskSet
 
 def _within(reader: MapReader, mask: Mask, footprint: Footprint, key: str) -> Mask:
     """Return the mask where a file of hits, weights or variances is above 0."""
-    file = reader.open(footprint.file, key, footprint.ordering, "footprint")
+    file = reader.open(footprint.file, key, footprint, "footprint")
     columns = footprint_columns(file, footprint.column)
     reader.describe(file, columns, "observed where above 0")
     seen = reader.take(file, columns, mask.grid, "mask") > 0
@@ -68,7 +70,7 @@ def _punch(reader: MapReader, mask: Mask, holes: Holes, key: str) -> Mask:
     if holes.file is None:
         centres = masks.random_centres(mask, holes.count or 0, holes.seed)
     else:
-        catalogue = read_catalogue(holes.file, f"`{key}.file`")
+        catalogue = read_catalogue(holes.file, f"`{key}.file`", holes.extension)
         centres = direction(catalogue.lon_deg, catalogue.lat_deg)
         if reader.check_frame(catalogue.frame, f"{holes.file} (`{key}.file`)"):
             centres = centres @ frame_rotation(str(catalogue.frame), str(reader.frame)).T

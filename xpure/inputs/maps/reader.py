@@ -8,9 +8,11 @@ import numpy as np
 
 from xpure.arrays import RealMap
 from xpure.config.schema import Config, Convert, FilesWindow
-from xpure.errors import InputError
+from xpure.config.values import MapFileKeys
+from xpure.errors import InputError, abridged
 from xpure.formats.maps.by_format import open_map
 from xpure.formats.maps.car_geometry import mismatch, whole_steps
+from xpure.formats.maps.cards import stated_frame
 from xpure.formats.maps.healpix_conversion import check_conversion, converted
 from xpure.formats.maps.map_file import Column, Content, MapFile
 from xpure.inputs.identity import Ledger
@@ -38,6 +40,7 @@ class MapReader:
     sphere_from: str
     frame: str | None = None
     frame_from: str = "`convert.frame`"
+    frame_is_on_a_card: bool = False  # of an image, and so holds for others with RA and DEC axes
     box: Box | None = None
     zone: Zone = EVERYWHERE
     ledger: Ledger | None = None  # which notes what is read, for the id of the run
@@ -65,18 +68,23 @@ class MapReader:
         self,
         source: StokesSource,
         key: str,
-        ordering: str | None,
+        keys: MapFileKeys,
         content: Content,
         *,
         card_first: bool = False,
     ) -> MapFile:
         """Open a file's header, and refuse pixels or a frame that cannot be made the run's.
 
-        `key` is the config section that names it. With `card_first`, the file's ORDERING card comes
-        before the given `ordering`.
+        `key` is the config section that names it, and has these `keys`. With `card_first`, the
+        file's ORDERING card comes before their `ordering`.
         """
-        file = open_map(source, key, ordering, content, card_first=card_first)
+        file = open_map(
+            source, key, keys.ordering, content, extension=keys.extension, card_first=card_first
+        )
         file.source = source
+        if file.has_default_axes and self.frame_is_on_a_card:
+            file.frame = self.frame
+        self.frame_is_on_a_card |= bool(file.box and stated_frame(file.cards, file.label))
         if file.sphere != self.sphere:
             differs = f"{file.label} has {file.sphere}, but {self.sphere_from} has {self.sphere}."
             if remedy := mismatch(self.sphere, file.sphere):
@@ -101,7 +109,7 @@ class MapReader:
         return file.sphere == self.sphere and file.frame in (None, self.frame)
 
     def describe(self, file: MapFile, columns: Sequence[Column], *notes: str) -> None:
-        """Log how a file is read: its columns, pixels, layout and frame, and further `notes`."""
+        """Log how a file is read, with further `notes`, and warn if another extension would do."""
         used = [column.name for column in columns]
         unused = ", ".join(name for name in file.names if name not in used)
         frame = file.frame or "frame not stated, taken to be that of the other inputs"
@@ -112,7 +120,16 @@ class MapReader:
             file.layout,
             frame + (f" rotated to {self.frame}" if file.frame not in (None, self.frame) else ""),
         ]
+        others = file.other_extensions
+        if others:
+            facts.append(f"not the extension {abridged(list(others), 8)}")
         log.info("%s: %s: %s", file.key, file.path, "; ".join([*facts, *notes]))
+        if rivals := [title for title in others if set(used) <= set(others[title])]:
+            log.warning(
+                "%s is read from its first extension, but %s could be meant as well. Set "
+                "`%s.extension`.",
+                file.label, abridged(rivals, 8), file.key,
+            )  # fmt: skip
 
     def note(self, file: MapFile, *values: np.ndarray) -> None:
         """Note the values that were read from a file. With none, the file is being converted."""
@@ -167,22 +184,26 @@ def reader_for(config: Config, samples: Mapping[str, StokesSource | None]) -> Ma
         sphere = Car(steps, 2 * steps, has_poles=car.rings == "clenshaw_curtis")
         return MapReader(config.convert, sphere, "`grid`", config.convert.frame)
     # The maps' files come first, then masks, windows and simulations, and footprints last.
-    candidates = [(m.file, f"maps.{name}", m.ordering) for name, m in config.maps.items()]
+    candidates: list[tuple[StokesSource | None, str, MapFileKeys]] = [
+        (settings.file, f"maps.{name}", settings) for name, settings in config.maps.items()
+    ]
     for name, settings in config.maps.items():
         key, mask = config.mask_of(name, "standard")
-        candidates.append((mask.file, key, mask.ordering))
+        candidates.append((mask.file, key, mask))
         key, window = config.window(name, "standard")
         if isinstance(window, FilesWindow):
-            candidates.append((window.spin0[0], key, window.ordering))
-        candidates.append((samples[name], f"maps.{name}", settings.ordering))
+            candidates.append((window.spin0[0], key, window))
+        candidates.append((samples[name], f"maps.{name}", settings))
     candidates += [
-        (mask.footprint.file, f"{key}.footprint", mask.footprint.ordering)
+        (mask.footprint.file, f"{key}.footprint", mask.footprint)
         for key, mask in (config.mask_of(name, "standard") for name in config.maps)
         if mask.footprint is not None
     ]
-    for source, key, ordering in candidates:
+    for source, key, keys in candidates:
         if source is not None:
-            file = open_map(source, key, ordering, "map", card_first=True)
+            file = open_map(
+                source, key, keys.ordering, "map", extension=keys.extension, card_first=True
+            )
             return MapReader(
                 config.convert, file.sphere, file.label, config.convert.frame, box=file.box
             )

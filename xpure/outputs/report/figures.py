@@ -10,6 +10,7 @@ from xpure.errors import InputError
 from xpure.names import AUTO_SPECTRA, pair_name
 from xpure.outputs.figure_kinds import FIGURES
 from xpure.outputs.panels import panels_of
+from xpure.outputs.report.fit_figure import fit_figure
 from xpure.outputs.report.spectra_figures import Figure, errors_figure, spectra_figure
 from xpure.outputs.report.survey_figures import grid_figure, noise_figure, nulls_figure
 from xpure.outputs.report.transfer_figure import transfer_figure
@@ -112,6 +113,7 @@ def figure_makers(results: Results) -> dict[str, dict[str, Callable[[], Figure |
         "correlation": {f: partial(_correlation_figure, results, f) for f in results.formalisms},
         "grid": {name: partial(grid_figure, results, panels, name) for name in spectra},
         "nulls": {f: partial(nulls_figure, results, f) for f in results.formalisms},
+        "fit": {f: partial(fit_figure, results, f) for f in results.formalisms},
         "noise": {"splits": partial(noise_figure, results)},
         "transfer": {pair: partial(transfer_figure, results, pair) for pair in filtered},
     }

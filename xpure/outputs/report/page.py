@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from xpure.formats.atomic import atomic_path, write_text
+from xpure.inference.doubts import doubt_of
 from xpure.inference.null_tests import LOW_PROBABILITY
 from xpure.names import pair_name
 from xpure.outputs.panels import (
@@ -23,9 +24,11 @@ from xpure.outputs.panels import (
     panels_of,
 )
 from xpure.outputs.report.figures import MOST_CORRELATED_PAIRS, figure_makers
-from xpure.outputs.report.rendering import measured, render
+from xpure.outputs.report.rendering import render
 from xpure.outputs.report.verdict import verdict
+from xpure.outputs.rounding import measured
 from xpure.records.results import Results
+from xpure.records.tables import Cards
 
 MOST_DRAWN = 10  # figures in a section
 GRID_FROM_MAPS = 4  # with so many maps, one grid a spectrum stands for the figures of all pairs
@@ -119,11 +122,17 @@ def _null_tests(results: Results, pictures: Pictures) -> dict[str, Any]:
     return {"tested": list(tested.values()), "cards": cards, "charts": charts}
 
 
-def _fits(results: Results) -> list[dict[str, Any]]:
+def _fits(results: Results, pictures: Pictures) -> list[dict[str, Any]]:
     """Return each formalism's table of fitted parameters, with the last formalism first."""
     tables = {f: results.fit(f) for f in results.formalisms[::-1] if results.tables(f, "fit")}
     return [
-        {"formalism": formalism, "table": table, "description": describe_fit(table.meta)}
+        {
+            "formalism": formalism,
+            "table": table,
+            "description": describe_fit(table.meta),
+            "doubt": doubt_of(results, formalism, "fit", "FIT"),
+            "picture": pictures.draw("fit", formalism),
+        }
         for formalism, table in tables.items()
     ]
 
@@ -143,6 +152,12 @@ def _angles(results: Results) -> ByFormalism:
     return observed | simulated
 
 
+def _angle_notes(results: Results) -> dict[str, Cards]:
+    """Return the header cards of each formalism's observed angles."""
+    tables = {f: results.tables(f, "rotation").get("OBSERVED") for f in results.formalisms}
+    return {formalism: table.cards for formalism, table in tables.items() if table}
+
+
 def _sections(results: Results, pictures: Pictures) -> dict[str, str]:
     """Return the HTML of each section by its heading, in the page's order. Some may be empty."""
     panels = panels_of(results)
@@ -157,10 +172,10 @@ def _sections(results: Results, pictures: Pictures) -> dict[str, str]:
         return render(f"sections/{template}.html", results=results, **values)
 
     return {
-        "Fit": section("fit", fits=_fits(results), caveat=FIT_CAVEAT),
+        "Fit": section("fit", fits=_fits(results, pictures), caveat=FIT_CAVEAT),
         "Band powers": section("band_powers", **_band_powers(results, panels, pictures)),
         "Null tests": section("null_tests", **_null_tests(results, pictures)),
-        "Rotation angle": section("rotation", angles=_angles(results)),
+        "Rotation angle": section("rotation", angles=_angles(results), notes=_angle_notes(results)),
         "Filters": section("filters", pictures=pictures.gallery("transfer", filtered[:MOST_DRAWN])),
         "Templates": section("amplitudes", amplitudes=amplitudes),
         "Noise": section("noise", pictures=pictures.gallery("noise")),

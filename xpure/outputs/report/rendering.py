@@ -1,24 +1,16 @@
 """Fills the Jinja2 templates in templates/, which hold the report's HTML and its wording."""
 
+import re
+
 import jinja2
-import numpy as np
 
 from xpure.inference.null_tests import LOW_PROBABILITY
+from xpure.outputs.rounding import measured
 
 
-def measured(value: float, error: float | None) -> str:
-    """Write a value with its error, both rounded to two digits of the error.
-
-    A value without an error gets four digits. Very large or small numbers share a power of ten.
-    """
-    if not error or not np.isfinite(error):
-        return f"{value:.4g}".replace("-", "−")
-    last_place = int(np.floor(np.log10(error))) - 1
-    power = 0 if -6 <= last_place <= 4 else int(np.floor(np.log10(max(abs(value), error))))
-    # Adding zero turns -0.0 into 0.0.
-    numbers = (round(x, -last_place) / 10.0**power + 0.0 for x in (value, error))
-    text = " ± ".join(f"{x:.{max(power - last_place, 0)}f}" for x in numbers)
-    return (f"({text})e{power}" if power else text).replace("-", "−")
+def _with_code(escaped: str) -> str:
+    """Set as code what a message, already escaped, has between backticks."""
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escaped))
 
 
 _ENVIRONMENT = jinja2.Environment(
@@ -29,6 +21,7 @@ _ENVIRONMENT = jinja2.Environment(
     lstrip_blocks=True,
 )
 _ENVIRONMENT.globals.update(measured=measured, LOW_PROBABILITY=LOW_PROBABILITY)
+_ENVIRONMENT.filters["with_code"] = _with_code
 
 
 def render(template: str, /, **values: object) -> str:

@@ -21,6 +21,7 @@ STYLES: dict[str, Style] = {
     "pure": {"color": "#009E73", "marker": "^"},
     "hybrid": {"color": "#0072B2", "marker": "o"},
     "quadratic": {"color": "#CC79A7", "marker": "D"},
+    "combined": {"color": "#56B4E9", "marker": "P"},
 }
 POWER_LABELS = {"Dl": r"$D_\ell$ [$\mu$K$^2$]", "Cl": r"$C_\ell$ [$\mu$K$^2$]"}
 POINTS: Style = {"linestyle": "none", "markersize": 3.5}
@@ -47,24 +48,22 @@ class Figure(matplotlib_figure.Figure):
     _repr_png_ = png
 
 
-def _axes_by_spectrum(
-    title: str, spectra: list[str], *, strips: bool
-) -> tuple[Figure, dict[str, Any]]:
-    """Lay out a figure with axes for each spectrum, and with `strips` low ones beneath them."""
-    columns = min(len(spectra), 3)
-    rows = math.ceil(len(spectra) / columns)
+def axes_by_name(title: str, names: list[str], *, strips: bool) -> tuple[Figure, dict[str, Any]]:
+    """Lay out a figure with axes under each name, and with `strips` low ones beneath them."""
+    columns = min(len(names), 3)
+    rows = math.ceil(len(names) / columns)
     heights = [3, 1] if strips else [3]
     strip_height = 0.7 if strips else 0
     figure = Figure(max(4.1 * columns, 7), (2.9 + strip_height) * rows + 0.7, title)
     stacks = {}
-    for spectrum, cell in zip(spectra, figure.add_gridspec(rows, columns)):  # type: ignore[call-overload]
+    for name, cell in zip(names, figure.add_gridspec(rows, columns)):  # type: ignore[call-overload]
         parts = cell.subgridspec(len(heights), 1, height_ratios=heights, hspace=0)
         stack = parts.subplots(sharex=True, squeeze=False)[:, 0]
-        stack[0].set_title(spectrum)
+        stack[0].set_title(name)
         stack[-1].set_xlabel(r"$\ell$")
         for axes in stack:
             axes.grid(alpha=0.2)
-        stacks[spectrum] = stack
+        stacks[name] = stack
     return figure, stacks
 
 
@@ -168,16 +167,17 @@ def _residuals(results: Results, panel: Panel, spectrum: str) -> dict[str, BandP
     return residuals
 
 
-def _draw_residuals(axes: Any, panel: Panel, residuals: dict[str, BandPowers]) -> None:
-    """Draw the strip beneath a spectrum, shaded to 2 sigma."""
+def draw_residuals(
+    axes: Any, positions: dict[str, Reals], residuals: dict[str, BandPowers], unit: str = r"\sigma"
+) -> None:
+    """Draw the strip beneath a spectrum, shaded to 2 sigma. Both mappings go by formalism."""
     largest = np.abs(np.nan_to_num(np.concatenate(list(residuals.values())))).max()
     reach = float(np.clip(1.2 * largest, 3.9, LARGEST_RESIDUAL))
     axes.axhspan(-2, 2, color="0.92", zorder=0)
     axes.axhline(0, color="0.3", linewidth=0.8)
     for formalism, values in residuals.items():
-        _draw_points(axes, _positions(panel)[formalism], values, (-reach, reach), formalism)
+        _draw_points(axes, positions[formalism], values, (-reach, reach), formalism)
     tick = 2 if reach < 6 else 5
-    unit = r"\sigma_\mathrm{mean}" if panel.suffix == MEAN else r"\sigma"
     axes.set(ylim=(-reach, reach), yticks=(-tick, 0, tick), ylabel=rf"$\Delta/{unit}$")
 
 
@@ -195,7 +195,7 @@ def spectra_figure(results: Results, panel: Panel) -> Figure:
     """Draw each spectrum of a panel beside the theory, over a strip of their differences."""
     residuals = {spectrum: _residuals(results, panel, spectrum) for spectrum in panel.spectra}
     title = f"{panel.name}: {panel.description}"
-    figure, stacks = _axes_by_spectrum(title, panel.spectra, strips=any(residuals.values()))
+    figure, stacks = axes_by_name(title, panel.spectra, strips=any(residuals.values()))
     has_curve = "theory" in results.files
     for spectrum, (axes, *strip) in stacks.items():
         if has_curve:
@@ -203,7 +203,8 @@ def spectra_figure(results: Results, panel: Panel) -> Figure:
         draw_band_powers(axes, panel, spectrum)
         axes.set_ylabel(POWER_LABELS[str(results.cards["WEIGHT"])])
         if strip:
-            _draw_residuals(strip[0], panel, residuals[spectrum])
+            unit = r"\sigma_\mathrm{mean}" if panel.suffix == MEAN else r"\sigma"
+            draw_residuals(strip[0], _positions(panel), residuals[spectrum], unit)
     others = {"theory": THEORY_CURVE} if has_curve else {}
     if has_curve and panel.suffix != EXPECTED:
         others = {"theory through the windows": THEORY_MARKS} | others
@@ -217,7 +218,7 @@ def errors_figure(panel: Panel) -> Figure | None:
     if not positions or f"{panel.spectra[0]}_FISHER" not in panel.bands:
         return None
     title = f"{panel.name}: error bars over the Fisher estimate"
-    figure, stacks = _axes_by_spectrum(title, panel.spectra, strips=False)
+    figure, stacks = axes_by_name(title, panel.spectra, strips=False)
     for spectrum, (axes,) in stacks.items():
         largest = 0.0
         axes.axhline(1, **FISHER_LINE)

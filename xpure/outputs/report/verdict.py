@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from xpure.inference.doubts import doubt_of
 from xpure.inference.null_tests import LOW_PROBABILITY
 from xpure.names import JOINT
 from xpure.outputs.panels import Row, describe_data, null_tests_of, rows_of
@@ -22,7 +23,15 @@ def _analysed(results: Results) -> dict[str, Any]:
         formalisms.setdefault(results.errors_of(formalism), []).append(formalism)
     tables = (next(iter(results.tables(f, "summary").values())) for f in results.formalisms)
     bands = max((table.columns for table in tables), key=lambda columns: len(columns["ELL"]))
-    return {"maps_by_origin": maps, "bands": bands, "formalisms_by_errors": formalisms}
+    kept = results.model.biased if results.model else ()
+    return {
+        "maps_by_origin": maps,
+        "bands": bands,
+        "formalisms_by_errors": formalisms,
+        "biased": [
+            pair for pair in results.tables(results.formalisms[0], "spectra") if pair in kept
+        ],
+    }
 
 
 def _null_tests(results: Results) -> dict[str, Any]:
@@ -30,8 +39,10 @@ def _null_tests(results: Results) -> dict[str, Any]:
     tests = [test for formalism in results.formalisms for test in null_tests_of(results, formalism)]
     failed = [test for test in tests if test["PTE"] < LOW_PROBABILITY]
     by_chance = LOW_PROBABILITY * len(tests)
+    doubts = (doubt_of(results, f, "null_tests", "NULL_TESTS") for f in results.formalisms)
     return {
         "all": tests,
+        "doubt": next(filter(None, doubts), None),
         "failed": sorted(failed, key=lambda test: test["PTE"]),
         "by_chance": by_chance,
         "too_many_fail": len(failed) > by_chance + 2 * by_chance**0.5,  # 2 sigma of a Poisson count
@@ -41,11 +52,18 @@ def _null_tests(results: Results) -> dict[str, Any]:
 def _best_row(
     results: Results, formalisms: list[str], file: str, entry: str, column: str, name: str
 ) -> Row | None:
-    """Return the row with `name` in `column` from the first FORMALISM that has one."""
+    """Return the row with `name` in `column` from the first FORMALISM that has one.
+
+    It comes with the PTE of its table and any DOUBT about it.
+    """
     for formalism in formalisms:
         for row in rows_of(results, formalism, file, entry):
             if row[column] == name:
-                return row | {"FORMALISM": formalism}
+                return row | {
+                    "FORMALISM": formalism,
+                    "PTE": results.tables(formalism, file)[entry].cards.get("PTE"),
+                    "DOUBT": doubt_of(results, formalism, file, entry),
+                }
     return None
 
 

@@ -26,7 +26,7 @@ RUN_FILES = ("model", "theory", "noise", "templates", "window_previews")
 FORMALISM_FILES = (
     "summary", "spectra", "pseudo_spectra", "bandpower_windows", "simulations", "covariance",
     "coupling", "splits", "split_windows", "split_covariance", "null_tests", "rotation",
-    "noise_bias", "fit", "transfer",
+    "noise_bias", "fit", "best_fit", "transfer",
 )  # fmt: skip
 # Of all FITS files that results may have, without their ending.
 FILE_PATHS = (*(f"{f}/{name}" for f in FORMALISMS for name in FORMALISM_FILES), *RUN_FILES)

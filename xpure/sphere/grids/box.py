@@ -27,6 +27,12 @@ class Box:
     signs: tuple[int, int] = (-1, -1)
 
     @classmethod
+    def whole(cls, sphere: Car) -> "Box":
+        """Return the box of the full sky, which starts in the south and at a longitude of 180."""
+        corner = sphere.ring_count - 1, sphere.nphi // 2
+        return cls(sphere, (sphere.ring_count, sphere.nphi), corner)
+
+    @classmethod
     def around(cls, grid: Grid) -> "Box | None":
         """Return the smallest box that holds the grid, or None if its pixels are not CAR."""
         sphere = grid.sphere
