@@ -1,7 +1,7 @@
 """Noise with a spectrum: an isotropic field, scaled in each pixel like the white rms."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,11 @@ class ColouredNoise:
     def excess(self) -> Spectra:
         """The C_l (3, l) beyond the white level, in units of it."""
         return self.colour if self.has_white else np.maximum(self.colour - 1, 0)
+
+    @property
+    def continued(self) -> "ColouredNoise":
+        """This noise with its white level going on beyond the last l, as in a real map."""
+        return replace(self, colour=self.excess, has_white=True)
 
     def _rms(self, part: str) -> RealMap:
         """Return the root of the white level of C_l in each pixel, for "T" or "P"."""

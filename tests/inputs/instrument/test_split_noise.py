@@ -41,6 +41,17 @@ def test_the_quadratic_estimator_finds_nothing_in_filtered_noise():
             assert errors == pytest.approx(np.array(right[f"{spectrum}_ERR"]), rel=0.25)
 
 
+@pytest.mark.parametrize("model", ["from_splits", "spectrum"])
+def test_the_noise_of_pixels_goes_on_beyond_lmax_signal(model):
+    splits = np.random.default_rng(0).normal(0, SIGMA, (2, 2, 768))
+    keys = {"noise": {"spectrum": np.c_[range(24), np.full(24, 4 * WHITE)]}}
+    if model == "from_splits":
+        keys = {"noise": model, "filter": {"ring_polynomial": 1, "apply": True}}
+    results = analysed(config_for(splits, **keys) | {"bins": {"edges": [4, 10, 16]}})
+    null = results.splits("quadratic", "sky/DIFF_1_2")
+    assert np.abs([null["EE"] / null["EE_ERR"], null["BB"] / null["BB_ERR"]]).max() < 4
+
+
 def test_the_window_of_a_fourier_filter_is_not_taken_for_the_depth():
     shape, wcs = geometry(1.5, dec=(-45, 15), ra=(0, 120))
     window = enmap.enmap(np.outer(*(np.sin(np.linspace(0.2, 2.94, n)) for n in shape)), wcs)

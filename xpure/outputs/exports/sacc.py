@@ -28,7 +28,7 @@ BBPOWER = {
 }
 TEMPLATES = ("sacc_bbpower/cmb_r0.txt", "sacc_bbpower/cmb_r1.txt")
 PATHS = (PLAIN, MFLIKE, *BBPOWER.values(), *TEMPLATES)
-COPIES = 5  # of a file's contents, which the sacc package holds while it writes
+COPIES = 6.5  # of a file's contents, which the sacc package holds while it writes
 TOLERATED_LEAKAGE = 0.1  # of an error bar
 MFLIKE_LMAX = 9000  # of the theory that it asks for, by default
 NEGLIGIBLE = 0.01  # of an error bar, for what is cut from a window

@@ -6,6 +6,7 @@ A node holds one covariance at a time, and its factor in the same place. Only th
 import logging
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,8 @@ import numpy as np
 from xpure.arrays import Reals
 from xpure.digest import digest
 from xpure.estimator.filtered import passing
+from xpure.instrument.coloured_noise import ColouredNoise
+from xpure.instrument.survey_noise import LinkedNoise
 from xpure.parallel.shared_array import SharedArray
 from xpure.parallel.world import World
 from xpure.quadratic.compression import Compression
@@ -33,6 +36,19 @@ KIND = "quadratic"
 COLUMNS_AT_ONCE = 128  # enough for LAPACK's full speed
 
 
+def _noise_to_weigh(survey: Survey, index: int) -> LinkedNoise | None:
+    """Return the noise by which a map is weighed, if it has a model.
+
+    A `spectrum` ends at lmax_signal, but the noise in the user's files does not. Weights that took
+    the smallest scales for noiseless would magnify it without bound.
+    """
+    entry, noise = list(survey.maps.values())[index], survey.assumed.noise.of_map(index)
+    has_files = entry.observed or entry.simulations or entry.noise_maps
+    if noise and has_files and isinstance(noise.model, ColouredNoise):
+        return replace(noise, model=noise.model.continued)
+    return noise
+
+
 def _weighings(
     survey: Survey, plan: QuadraticPlan, world: World
 ) -> tuple[list[Weighing], list[int]]:
@@ -45,7 +61,7 @@ def _weighings(
     for members in survey.pairing.alike:
         first, used = members[0], [plan.pixels[names[index]] for index in members]
         inside = {part: np.all([pixels[part] for pixels in used], axis=0) for part in used[0]}
-        noises = list(filter(None, map(model.noise.of_map, members)))
+        noises = [noise for index in members if (noise := _noise_to_weigh(survey, index))]
         uneven = {}
         for part, flags in inside.items():
             variance = np.asarray(sum(noise.model.covariance.variance(part) for noise in noises))
