@@ -7,6 +7,7 @@ import pytest
 from pydantic import BaseModel
 from running import ROOT, environment, read
 
+import xpure
 from xpure.cli import main
 from xpure.config import filters, inference, masks, noise, schema, sky
 
@@ -23,19 +24,21 @@ def follow(page, tmp_path):
         ["bash", "-c", script], cwd=tmp_path, env=environment(), capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "warning:" not in done.stderr
+    return done.stderr
 
 
 @pytest.mark.long
 def test_the_tutorial_recovers_r(tmp_path):
     follow("tutorial-r.md", tmp_path)
+    assert "far from that of the config" in " ".join(xpure.load(tmp_path / "runs/r").warnings)
+    assert not any(xpure.load(tmp_path / "runs" / name).warnings for name in ("r2", "r3"))
     for _, fiducial, error, value in read(tmp_path / "runs/r2", "fit"):
         assert abs(value - fiducial) < 3.5 * error < fiducial
 
 
 @pytest.mark.long
 def test_the_tutorial_recovers_its_angle(tmp_path):
-    follow("tutorial.md", tmp_path)
+    assert "warning:" not in follow("tutorial.md", tmp_path)
     name, angle, error = read(tmp_path / "runs/angle", "rotation", "OBSERVED")[-1]
     assert name == "(joint)" and abs(angle - 1) < 4 * error < 1
 

@@ -62,26 +62,27 @@ def _change_of_errors(evidence: Evidence, best_fit: Table) -> float:
 def _doubts(evidence: Evidence, fit: Fit, pte: float, best_fit: Table) -> list[str]:
     """Warn of a fit that the data reject, or whose errors were made for another sky."""
     assert fit.observed is not None
+    doubts = []
     if pte < REJECTED_BELOW:
         log.warning(
-            "%s: the data reject the model of `fit`, with a PTE of %.2g, so its parameters and "
-            "their errors mean nothing. The usual causes are T or E that leaks into B, foregrounds "
-            "or an r far from those of the config, a wrong beam or gain, and noise above its "
-            "model. Look at the residuals in the report.",
+            "%s: the data reject the model of `fit`, with a PTE of %.2g, so its parameters cannot "
+            "be trusted. The usual causes are T or E that leaks into B, foregrounds or an r unlike "
+            "those of the config, a wrong beam or gain, and noise above its model. Look at the "
+            "residuals in the report.",
             evidence.formalism, pte,
         )  # fmt: skip
-        return [rejection(pte)]
+        doubts.append(rejection(pte))
     distance = float(fit.observed @ np.linalg.solve(fit.covariance, fit.observed))
     is_significant = probability(distance, len(fit.observed), None)[1] < REJECTED_BELOW
     if is_significant and (change := _change_of_errors(evidence, best_fit)) > TOLERATED_CHANGE:
         log.warning(
             "%s: `fit` finds a sky far from that of the config, for which the errors were made. "
             "They would change by up to %.0f%%. Put the fitted values into `theory` and "
-            "`foregrounds`, and run again.",
+            "`foregrounds`, run again, and see whether the model then fits.",
             evidence.formalism, 100 * change,
         )  # fmt: skip
-        return ["the errors were made for a sky far from the fitted one"]
-    return []
+        doubts.append("the errors were made for a sky far from the fitted one")
+    return doubts
 
 
 def fit_parameters(evidence: Evidence) -> dict[str, Table]:
