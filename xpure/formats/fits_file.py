@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
 from xpure.arrays import Reals
 from xpure.errors import InputError, abridged
@@ -25,7 +26,8 @@ def open_fits(path: Path, key: str, *, memmap: bool = False) -> Iterator[Any]:
         raise InputError(f"{path} ({key}) is not a FITS file. Check the path and format.")
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # real headers break many small rules
+            for kind in (AstropyWarning, RuntimeWarning):  # real files break many small rules
+                warnings.simplefilter("ignore", kind)
             with fits.open(path, memmap=memmap) as hdus:
                 yield hdus
     except InputError:

@@ -37,7 +37,10 @@ def open_hdf5(path: Path, label: str) -> Iterator[Any]:
 
 
 def _plain_value(value: Any) -> Any:
-    """Return what h5py gives for a string or a number as that."""
+    """Return what h5py gives for a string or a number as that. A list of equals counts as one."""
+    if isinstance(value, np.ndarray):
+        distinct = list(dict.fromkeys(map(_plain_value, value.ravel())))
+        return distinct[0] if len(distinct) == 1 else ", ".join(map(str, distinct))
     value = value.item() if isinstance(value, np.generic) else value
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 

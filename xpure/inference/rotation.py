@@ -7,7 +7,7 @@ and EE.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,6 +55,17 @@ def _turned_back(labels: Sequence[Label], wanted: Sequence[int], angle: float) -
             if column is not None:
                 row[column] += turn[a, x] * turn[b, y]
     return matrix
+
+
+def as_if_at_fiducial(
+    measurement: Measurement, models: BandPowers, angle: float, fiducial: float
+) -> Measurement:
+    """Return the data and the theory at `angle`, turned to where the covariances were made."""
+    labels = measurement.labels
+    back = _turned_back(labels, range(len(labels)), angle - fiducial)
+    return replace(
+        measurement, observed=back @ measurement.observed, expected=back @ at_angle(models, angle)
+    )
 
 
 @dataclass(frozen=True, eq=False)

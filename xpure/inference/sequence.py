@@ -6,7 +6,7 @@ from dataclasses import replace
 from xpure.inference.doubts import doubts_of_errors, with_doubts
 from xpure.inference.error_bars import check_filter_response, check_rounding, error_bar_files
 from xpure.inference.plan import InferencePlan
-from xpure.inference.steps.angles import fit_angles
+from xpure.inference.steps.angles import fit_angles, joint_angle
 from xpure.inference.steps.convention import doubts_of_convention
 from xpure.inference.steps.evidence import Evidence
 from xpure.inference.steps.nulls import run_null_tests
@@ -25,8 +25,8 @@ def _inferred(evidence: Evidence) -> dict[str, Tables]:
     """Return the files of one formalism's angles, null tests and fit, each with its doubts."""
     doubts = doubts_of_convention(evidence) + doubts_of_errors(evidence.pairs, evidence.model)
     angles = fit_angles(evidence)
-    nulls = run_null_tests(evidence, angles.get("OBSERVED"))
-    fit = fit_parameters(evidence)
+    nulls = run_null_tests(evidence, joint_angle(angles))
+    fit = fit_parameters(evidence, joint_angle(angles))
     if "OBSERVED" in angles:
         angles["OBSERVED"] = with_doubts(angles["OBSERVED"], doubts + nulls.angle_doubts)
     if "FIT" in fit:

@@ -11,6 +11,9 @@ from pixell import enmap
 from running import SIX, analysed, correlated_maps, warned, write_stokes
 
 import xpure
+from xpure.formats.hdf5_file import cards_of
+from xpure.formats.maps.cards import stated_convention, stated_unit
+from xpure.formats.units import parse_unit
 
 SHAPE, WCS = geometry(6, dec=(-60, 30))
 CONFIG = {"bins": {"edges": [4, 10, 16]}, "formalisms": ["standard"], "pixel_window": False}
@@ -144,3 +147,12 @@ def test_a_key_chooses_the_group_of_an_hdf5_file_that_is_still_open(tmp_path):
     assert_same_spectra(spectra(found), right)
     with pytest.raises(xpure.InputError, match="no extensions"):
         results_of(maps, extension=1)
+
+
+def test_cards_that_are_lists_or_contradict_each_other(tmp_path):
+    with h5py.File(tmp_path / "cards.h5", "w") as file:
+        file.attrs.update(UNITS=["K", "K", "K"], BUNIT="K_CMB", POLCCONV="HEALPix", POLCONV="COSMO")
+        cards = cards_of(file)
+    assert parse_unit(stated_unit(cards)) == (1e6, 1) and stated_convention(cards) == "cosmo"
+    assert parse_unit(stated_unit(cards | {"BUNIT": "uK"})) is None
+    assert stated_convention(cards | {"POLCONV": "IAU"}) == "cosmo and iau"

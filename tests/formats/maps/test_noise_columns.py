@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from running import analysed, correlated_maps, small_config, warned, write_table
 
 import xpure
@@ -86,3 +87,38 @@ def test_doubtful_titles(tmp_path):
         bias({"ivar": with_v})
     titled = write_table(tmp_path / "c.fits", {f"{name}_COV": columns[name] for name in columns})
     assert warned(results_of({"ivar": titled}), "that of a covariance")
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        {"Q_WEIGHT": "QQ"},
+        {"PP": "QQ"},
+        {"WEIGHT_T": "II", "WEIGHT_P": "QQ"},
+        {"WEI_Q": "QQ", "WEI_U": "QQ", "WEI_I": "II"},
+        {"U_IVAR": "QQ", "I_IVAR": "II", "Q_IVAR": "QQ"},
+    ],
+)
+def test_weights_that_are_titled_by_one_parameter(tmp_path, titles):
+    weights = elements(WEIGHTS, "II QQ")
+    path = write_table(tmp_path / "w.fits", {title: weights[n] for title, n in titles.items()})
+    right = bias_of(np.eye(3) / weights["QQ"][:, None, None])
+    assert_same(bias({"ivar": path}), right)
+    assert_same(bias({"ivar": {"file": path, "columns": list(titles)}}), right)
+
+
+def test_weights_under_strange_titles_go_by_their_places_with_a_warning(tmp_path):
+    path = write_table(tmp_path / "w.fits", dict(zip("AB", elements(WEIGHTS, "QQ UU").values())))
+    assert warned(results_of({"ivar": path}), "A B are read as QQ UU")
+
+
+def test_each_column_of_weights_has_its_own_unit(tmp_path):
+    columns = elements(WEIGHTS * np.diag([1e6, 1, 1]), "II QQ UU")
+    path = write_table(tmp_path / "w.fits", columns, "uK^-2")
+    fits.setval(path, "TUNIT1", value="mK^-2", ext=1)
+    assert_same(bias({"ivar": path}), bias_of(np.linalg.inv(only(""))))
+
+
+def test_weights_with_nothing_for_a_parameter_that_is_not_used():
+    weights = elements(only("QU") * [0, 1, 1], "II IQ IU QQ QU UU")
+    assert_same(bias({"ivar": list(weights.values())}), bias_of(np.linalg.inv(only("QU"))))

@@ -37,6 +37,9 @@ def assert_band(results):
         ("nu [Hz] response", 1e-9, {}),
         ("freq_MHz transmission", 1e-3, {}),
         ("wavenumber transmission", 29.9792458, {}),
+        ("freq[icm] trans", 29.9792458, {}),
+        ("freq_icm trans", 29.9792458, {}),
+        ("Freq[/cm] trans", 29.9792458, {}),
         ("wavenumber [GHz] transmission", 1, {}),
         ("The 150 GHz band, sampled every 5000 MHz", 1, {}),
         ("The 150 GHz band against cm^-1", 29.9792458, {"unit": "cm-1"}),
@@ -51,6 +54,21 @@ def test_a_unit_in_a_comment_has_to_be_confirmed(tmp_path):
         results_of(bandpass=text(tmp_path, "The 150 GHz band, in inverse cm", NU / 30, PASSED))
     both = text(tmp_path, "first in GHz, then converted to cm-1", NU / 30, PASSED)
     assert warned(results_of(bandpass=both), "but is read in GHz")
+
+
+@pytest.mark.parametrize("header", ["lambda[mm] trans", "wave[micron] trans", "lambda trans"])
+def test_wavelengths_are_refused(tmp_path, header):
+    with pytest.raises(xpure.InputError, match="Give frequencies"):
+        results_of(bandpass=text(tmp_path, header, 300 / NU, PASSED))
+
+
+def test_a_warning_about_an_open_file_reaches_the_caller(tmp_path):
+    band = Table({"FREQ": NU, "TRANSMISSION": PASSED})
+    hdus = [fits.BinTableHDU(band, name=name) for name in ("F150", "F220")]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "bands.fits")
+    with pytest.warns(UserWarning, match="F220"):
+        maps = {"A": {"bandpass": tmp_path / "bands.fits"}}
+        xpure.analyse(small_config(maps=maps, formalisms=["standard"]))
 
 
 def test_the_kind_of_a_response(tmp_path):
@@ -139,7 +157,16 @@ def test_a_noise_curve_that_starts_late_is_held_flat(tmp_path):
     assert not noise_of(text(tmp_path, "ell N", ELL[4:], CURVE[4:]))[0].warnings
 
 
-@pytest.mark.parametrize("comment", ["beam deconvolved", "N_l / b_l^2", "divided by the beam"])
+def test_chosen_noise_curves_go_by_their_titles(tmp_path):
+    path = text(tmp_path, "ell TT EE BB", ELL, CURVE, 2 * CURVE, 3 * CURVE)
+    _, chosen = noise_of(path, column=["BB", "EE", "TT"])
+    assert np.array_equal(chosen, noise_of(path)[1])
+
+
+@pytest.mark.parametrize(
+    "comment",
+    ["non-white noise (beam deconvolved)", "N_l / b_l^2", "divided by the beam", "N_l * B_l^-2"],
+)
 def test_a_noise_curve_without_its_beam(tmp_path, comment):
     _, right = noise_of(text(tmp_path, "not beam-deconvolved\nell N", ELL, CURVE), BEAM)
     path = text(tmp_path, f"{comment}\nell N", ELL, CURVE / BEAM**2)

@@ -38,7 +38,7 @@ def verdict_of(results):
 
 
 def test_a_sound_run_has_its_headlines():
-    results = results_of(turned(SKY, 0.5), turned(SKY, 0.5))
+    results = results_of(SKY, SKY * 1.001)
     page = verdict_of(results)
     assert not results.warnings and 'class="look">Tensors' not in page
     assert "<strong>r = " in page and "<strong>α = " in page and "PTE of" in page
@@ -131,3 +131,13 @@ def test_one_hopeless_test_among_many_that_pass():
     assert warned(results, "far beyond chance", "TT of A_x_A")
     page = verdict_of(results)
     assert 'class="look">Null tests' in page and "<strong>r = " in page
+
+
+def test_a_rotation_passes_for_r_but_fails_no_test_of_its_own():
+    quiet = KEYS | {"noise": {"uK_arcmin": 0.1}}
+    results = results_of(turned(SKY, 4), keys=quiet, formalisms=["pure"])
+    assert "rotation of the sky" in results.fit("pure").meta["DOUBT"]
+    assert warned(results, "theory.rotation_deg") and not warned(results, "null test")
+    assert "<strong>α = " in verdict_of(results)
+    theory = {"name": "wmap7", "r": 0.02, "rotation_deg": 4}
+    assert not results_of(turned(SKY, 4), keys=quiet, formalisms=["pure"], theory=theory).warnings

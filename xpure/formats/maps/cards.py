@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from xpure.errors import InputError
-from xpure.formats.units import is_stated, parse_frame
+from xpure.formats.units import is_stated, parse_frame, parse_unit
 from xpure.sphere.grids.healpix import UNSEEN
 
 Header = Mapping[str, Any]  # by the names of the cards, in capitals
@@ -14,20 +14,20 @@ FRAME_CARDS = ("COORDSYS", "SKYCOORD", "COORDREF", "COORD")
 UNIT_CARDS = ("BUNIT", "UNITS", "UNIT", "TUNIT")
 
 
-def _first_stated(cards: Header, names: Sequence[str]) -> str | None:
-    values = (str(cards.get(name) or "").strip() for name in names)
-    return next(filter(is_stated, values), None)
+def _stated(cards: Header, names: Sequence[str]) -> list[str]:
+    return list(filter(is_stated, (str(cards.get(name) or "").strip() for name in names)))
 
 
 def stated_convention(cards: Header) -> str | None:
-    """Return the polarisation convention, in lower case."""
-    convention = _first_stated(cards, CONVENTION_CARDS)
-    return convention.lower() if convention else None
+    """Return the polarisation convention, in lower case, or all if the cards disagree."""
+    stated = (word.lower().replace("healpix", "cosmo") for word in _stated(cards, CONVENTION_CARDS))
+    return " and ".join(dict.fromkeys(stated)) or None
 
 
 def stated_unit(cards: Header) -> str:
-    """Return the unit of the whole file, or "" if it states none."""
-    return _first_stated(cards, UNIT_CARDS) or ""
+    """Return the unit of the whole file, or "" if it states none, or all if the cards disagree."""
+    by_meaning = {parse_unit(unit) or unit: unit for unit in _stated(cards, UNIT_CARDS)}
+    return " and ".join(by_meaning.values())
 
 
 def stated_bad_value(cards: Header) -> float:

@@ -161,8 +161,6 @@ def is_iau(file: MapFile, given: str | None) -> bool:
     """Return whether U has the sign of the IAU convention, opposite to that of HEALPix (COSMO)."""
     key = f"{file.key}.convention"
     stated = file.convention_card()
-    if stated == "healpix":
-        stated = "cosmo"
     if given is not None:
         if stated not in (None, given):
             log.warning(

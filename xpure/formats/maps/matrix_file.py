@@ -75,9 +75,9 @@ class MatrixRows:
 
     @property
     def gain(self) -> float:
-        """The power that white noise keeps in the typical row, from a sample of the rows."""
+        """The power that white noise keeps in the rows that keep most, from a sample of them."""
         sample = self.matrix[:: self.matrix.shape[0] // SAMPLED_ROWS + 1]
-        return float(np.median(sample.multiply(sample).sum(axis=1)))
+        return float(np.quantile(sample.multiply(sample).sum(axis=1), 5 / 6))  # amid any one block
 
 
 @dataclass(frozen=True)

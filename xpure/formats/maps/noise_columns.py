@@ -15,16 +15,21 @@ from xpure.sphere.stokes import COMPONENTS
 
 log = logging.getLogger(__name__)
 
-AFFIX = "(?:INV)?(?:COV|VAR)(?:INV)?|IVAR|ICOV|INV|W|WEIGHTS?"
+AFFIX = "(?:INV)?(?:COV|VAR(?:IANCE)?)(?:INV)?|IVAR|ICOV|INV|W|WEI|WEIGHTS?"
 ELEMENT = re.compile(f"(?:{AFFIX})?([ITQU]{{2}})(?:{AFFIX})?")
-COVARIANCE_TITLE = re.compile(r"COV[ITQU]{2}|[ITQU]{2}COV")
+# As in `Q_IVAR`, which without its separator would be the variance QI. P is each of Q and U.
+ONE_PARAMETER = re.compile(rf"(?:{AFFIX})[\W_]([ITQUP])P?|([ITQUP])P?[\W_](?:{AFFIX})|(P)P")
+COVARIANCE_TITLE = re.compile(r"COV[ITQU]{2}|[ITQU]{2}COV|[ITQU]{0,2}VARIANCE[ITQU]{0,2}")
+SAYS_NOTHING = re.compile(r"(?:COL|COLUMN|UNKNOWN)?\d*")
 # What the columns that a config lists stand for, by their number.
 COVARIANCE_LAYOUTS = {6: COMPONENTS, 3: ("QQ", "QU", "UU"), 2: ("QQ", "UU"), 1: ("TT",)}
 DIAGONAL = ("TT", "QQ", "UU")
 
 
 def component_of(title: str) -> str | None:
-    """Return which of COMPONENTS a title names, such as TQ for `QI` or `IQ_COV`."""
+    """Return which of COMPONENTS a title names, such as TQ for `QI` or QQ for `Q_WEIGHT`."""
+    if single := ONE_PARAMETER.fullmatch(title.upper()):
+        return 2 * "".join(single.groups("")).replace("I", "T").replace("P", "Q")
     match = ELEMENT.fullmatch(plain(title))
     return "".join(sorted(match[1].replace("I", "T"), key="TQU".index)) if match else None
 
@@ -92,7 +97,7 @@ def covariance_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str,
 def _weight_layout(titles: Sequence[str]) -> list[str | None]:
     """Return what weights stand for by their places, or by their Stokes titles."""
     letters = [stokes_letter(title) for title in titles]
-    if len(titles) > 1 and all(letters) and len(set(letters)) == len(letters):
+    if all(letters) and len(set(letters)) == len(letters):
         return [2 * str(letter) for letter in letters]
     return [component_of(title) for title in default_titles("weight", len(titles))]
 
@@ -104,6 +109,11 @@ def weight_columns(file: MapFile, wanted: Sequence[str] | None) -> dict[str, Col
     titled, layout = [component_of(name) for name in file.names], _weight_layout(file.names)
     is_by_place = all(title in (None, place) for title, place in zip(titled, layout))
     if is_by_place and all(layout) and not file.has_foreign_axis:
+        if len(layout) > 1 and not all(SAYS_NOTHING.fullmatch(plain(n)) for n in _strangers(file)):
+            log.warning(
+                "%s: %s are read as %s, by their places. Confirm or change that in `%s.columns`.",
+                file.label, " ".join(file.names), " ".join(map(str, layout)), file.key,
+            )  # fmt: skip
         return _first_of_each(layout, file.columns)
     # A further column, as of Stokes V, may be part of the matrix, and would change its inverse.
     if not any(titled) or _strangers(file):

@@ -19,11 +19,16 @@ log = logging.getLogger(__name__)
 
 GHZ_RANGE = 0.5, 10_000  # a peak outside it betrays another unit
 FREQUENCY = re.compile(
-    r"(?:BANDPASS)?(?:F|NU|FREQ(?:UENCY)?|WAVE(?:NUMBER|LENGTH))(?:[KMGT]?HZ|CM1)?|[KMGT]?HZ"
+    r"(?:BANDPASS)?(?:F|NU|FREQ(?:UENCY)?|WAVE(?:NUMBER|LENGTH)?|LAMBDA)"
+    r"(?:[KMGT]?HZ|CM1|I(?:NV)?CM)?|[KMGT]?HZ"
 )
 TRANSMISSION = re.compile(r"TRANS.*|(?:BAND)?PASS(?!FREQ).*|RESP.*|EFFICIENCY|WEIGHTS?|BP|BNU")
 GHZ_IN = {"Hz": 1e-9, "kHz": 1e-6, "MHz": 1e-3, "GHz": 1.0, "THz": 1e3, "cm^-1": 29.9792458}
-UNIT = re.compile(r"(?i)(?<![a-z])[kmgt]?hz|cm\W{0,3}1|cm⁻¹|1 ?/ ?cm|(?:per|inverse) cm|wavenumber")
+UNIT = re.compile(
+    r"(?i)(?<![a-z])(?:[kmgt]?hz|icm\b)|cm\W{0,3}1|cm⁻¹|/ ?cm|(?:per|inv|inverse)[ _]?cm"
+    r"|wave[ _]?number"
+)
+LENGTH = re.compile(r"(?i)[cmuµμn]?m|micron\w*|\w*met(?:er|re)s?|angstroms?")
 # A frequency that is quoted, as in "the 217 GHz band", says nothing of the column's unit.
 QUOTED = re.compile(r"(?i)(?<!column )(?<!col )(?<![\w.])\d[\d.]* ?-?[kmgt]?hz")
 NO_FACTOR = re.compile(r"(?i)wavelength|\bdb\b")
@@ -106,7 +111,8 @@ def _chosen(table: Table, section: str, wanted: str | None) -> tuple[Column, Col
     others = [column for column in columns if column is not nu_column]
     if wanted is not None:
         return nu_column, table.column(wanted, f"{section}.column")
-    pass_column = next((c for c in others if TRANSMISSION.fullmatch(c.name)), others[0])
+    likely = [column for column in others if not FREQUENCY.fullmatch(column.name)] or others
+    pass_column = next((c for c in others if TRANSMISSION.fullmatch(c.name)), likely[0])
     table.warn_unused(
         (c for c in others if c is not pass_column and not re.search("ERR|SIGMA|UNCERT", c.name)),
         f"Only the frequency and one transmission are read, which `{section}.column` can choose.",
@@ -139,7 +145,8 @@ def read_bandpass(
     titles = f"{nu_column.title} {nu_column.unit} {pass_column.title} {pass_column.unit}"
     # Comments that speak of GHz may well name a wavelength too.
     comments = "" if unit or re.search("(?i)ghz", table.comments) else table.comments
-    if stated := NO_FACTOR.search(f"{titles} {comments}"):
+    as_length = LENGTH.fullmatch(nu_column.unit) or re.match("(?i)lambda", nu_column.title)
+    if stated := NO_FACTOR.search(f"{titles} {comments}") or as_length:
         raise InputError(
             f"{table.where} says `{stated[0]}`. Give frequencies in GHz, and then the transmission "
             "as a plain factor."

@@ -29,9 +29,10 @@ CHANNELS = re.compile(
 BEAM = r"(?:the )?(?:\w+ )?(?:beam|b_?\{?\\?(?:l|ell|ℓ)\b)"
 DECONVOLVED = re.compile(
     rf"(?i)deconvol\w*|de-?beam\w*|(?:divided by|/) ?{BEAM}|beam[ -](?:is )?(?:divided|corrected)"
+    rf"|{BEAM}\W{{1,4}}-2"
 )
 WITH_BEAM = re.compile(rf"(?i)(?:inclu\w+|with) {BEAM}|beam[ -](?:is )?(?:included|removed)")
-DENIAL = re.compile(r"(?i)\b(?:not?|non|without|before)\b[^.;,\n]{0,20}$")
+DENIAL = re.compile(r"(?i)\b(?:not?|non|without|before)[ -](?:(?:yet|been|any|the|for|beam)[ -])*$")
 
 
 def _fields(title: str) -> str:
@@ -41,6 +42,11 @@ def _fields(title: str) -> str:
         if re.fullmatch(f"{NOISE}?(?:{spelling}){NOISE}?", ALIASES.get(name, name)):
             return fields
     return ""
+
+
+def _are_distinct(served: Sequence[str]) -> bool:
+    """Say whether each column serves some fields, and no other column the same."""
+    return all(served) and len(set("".join(served))) == len("".join(served))
 
 
 def _by_field(table: Table, columns: list[Column], section: str) -> dict[str, Column]:
@@ -112,7 +118,8 @@ def read_noise_spectra(
 ) -> NoiseCurves:
     """Read noise spectra. The further arguments are what the config says, if anything.
 
-    The `wanted` columns are one for all fields, or those of T and P, or of T, E and B.
+    The `wanted` columns are one for all fields, or those of T and P, or of T, E and B, unless their
+    titles name other fields.
     """
 
     def is_known(title: str) -> bool:
@@ -131,7 +138,10 @@ def read_noise_spectra(
         )
     else:
         chosen = [table.column(name, f"{section}.column") for name in wanted]
-        named = {x: column for column, fields in zip(chosen, UNTITLED[len(chosen)]) for x in fields}
+        served = [_fields(column.title) for column in chosen]
+        if len(chosen) == 1 or not _are_distinct(served):
+            served = UNTITLED[len(chosen)]
+        named = {x: column for column, fields in zip(chosen, served) for x in fields}
         if ell_column in chosen:
             raise InputError(f"`{section}.column` names the l of {path}. Count columns from 1.")
     *spectra, _ = table.aligned([*named.values(), ell_column or columns[0]])

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ from xpure.records.tables import Cards, Table
 log = logging.getLogger(__name__)
 
 UNITS = dict.fromkeys(("ALPHA", "ALPHA_ERR", "ALPHA_MEAN", "ALPHA_STD"), "deg")
+
+
+class Angle(NamedTuple):
+    """A fitted angle, in radians."""
+
+    value: float
+    error: float
 
 
 def _agreement(
@@ -86,6 +94,14 @@ def _simulated(evidence: Evidence, estimators: Mapping[str, AngleEstimator]) -> 
             )
     cards = evidence.cards(evidence.plan.angle_bands)
     return Table.from_rows(rows, units=UNITS, cards=cards) if rows else None
+
+
+def joint_angle(angles: Mapping[str, Table]) -> Angle | None:
+    """Return the angle of all maps' data together, from the tables of `fit_angles`."""
+    if "OBSERVED" not in angles or JOINT not in (columns := angles["OBSERVED"].columns)["MAP"]:
+        return None
+    (row,) = np.flatnonzero(columns["MAP"] == JOINT)
+    return Angle(*np.radians([columns["ALPHA"][row], columns["ALPHA_ERR"][row]]))
 
 
 def fit_angles(evidence: Evidence) -> dict[str, Table]:

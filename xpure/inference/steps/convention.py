@@ -57,7 +57,8 @@ def doubts_of_convention(evidence: Evidence) -> list[str]:
         return []
     log.warning(
         "in %s, about half of the expected EE seems to have become BB. The wrong sign of U "
-        "does that: set `maps.%s.convention` to the other of cosmo and iau.",
+        "does that: set `maps.%s.convention` to the other of cosmo and iau. So does a rotation "
+        "by about 22 deg that `theory.rotation_deg` lacks.",
         abridged(suspects, 6), suspects[0],
     )  # fmt: skip
     return [f"U seems to have the wrong sign in {abridged(suspects, 3)}"]

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Container, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,10 @@ import numpy as np
 from xpure.inference.doubts import with_doubts
 from xpure.inference.measurement import of_splits
 from xpure.inference.null_tests import NullSuite, NullTest, many_fail, null_tests
-from xpure.inference.rotation import at_angle
+from xpure.inference.rotation import as_if_at_fiducial
+from xpure.inference.steps.angles import Angle
 from xpure.inference.steps.evidence import Evidence
-from xpure.names import CROSS_SPECTRA, JOINT, ODD_PARITY
+from xpure.names import CROSS_SPECTRA, ODD_PARITY
 from xpure.records.tables import Table
 
 log = logging.getLogger(__name__)
@@ -30,12 +30,11 @@ class NullOutcome(NamedTuple):
     fit_doubts: list[str]
 
 
-def _at_fitted_angle(evidence: Evidence, angles: Table | None) -> list[NullTest] | None:
-    """Test the pairs against the theory at the joint angle, if there is one."""
-    if angles is None or JOINT not in angles.columns["MAP"]:
-        return None
-    (angle,) = np.radians(angles.columns["ALPHA"][angles.columns["MAP"] == JOINT])
-    turned = replace(evidence.pairs, expected=at_angle(evidence.rotated_theory, angle))
+def _at_fitted_angle(evidence: Evidence, angle: Angle) -> list[NullTest]:
+    """Test the pairs against the theory at the joint angle."""
+    sky = evidence.model.sky
+    assert sky is not None
+    turned = as_if_at_fiducial(evidence.pairs, evidence.rotated_theory, angle.value, sky.angle)
     suite = null_tests([turned], evidence.plan.test_bands, biased=evidence.model.biased)
     return [test for test in suite.tests if test.against == "theory"]
 
@@ -43,6 +42,10 @@ def _at_fitted_angle(evidence: Evidence, angles: Table | None) -> list[NullTest]
 def _hopeless(tests: Sequence[NullTest]) -> list[NullTest]:
     """Return the tests that chance cannot explain, with the worst first."""
     return sorted((t for t in tests if t.pte * len(tests) < HOPELESS), key=lambda test: test.pte)
+
+
+def _bb_fails(tests: Sequence[NullTest]) -> bool:
+    return any(test.spectra == "BB" for test in _hopeless(tests))
 
 
 def _warn_of_omissions(suite: NullSuite, realisations: int | None) -> None:
@@ -88,8 +91,8 @@ def _failure_among(tests: Sequence[NullTest], spectra: Container[str]) -> list[s
     return named[:1]
 
 
-def run_null_tests(evidence: Evidence, angles: Table | None) -> NullOutcome:
-    """Test the pairs and the splits. `angles` are those that were fitted to the data."""
+def run_null_tests(evidence: Evidence, angle: Angle | None) -> NullOutcome:
+    """Test the pairs and the splits. `angle` is the one that was fitted to all the data."""
     results, formalism, bands = evidence.results, evidence.formalism, evidence.plan.test_bands
     differences = results.tables(formalism, "splits").keys() - results.groups.keys()
     measurements = [evidence.pairs, *of_splits(results, formalism)]
@@ -99,8 +102,15 @@ def run_null_tests(evidence: Evidence, angles: Table | None) -> NullOutcome:
         return NullOutcome({}, [], [])
     of_pairs = [test for test in suite.tests if test.pair in results.tables(formalism, "summary")]
     of_differences = [test for test in suite.tests if test.pair in differences]
-    if many_fail(of_pairs) or _hopeless(of_pairs):  # as they should, if the sky is rotated
-        of_pairs = _at_fitted_angle(evidence, angles) or of_pairs
+    if angle and (many_fail(of_pairs) or _hopeless(of_pairs)):  # as they do if the sky is rotated
+        retested = _at_fitted_angle(evidence, angle) or of_pairs
+        if _bb_fails(of_pairs) and not _bb_fails(retested):
+            log.warning(
+                "%s: the measured rotation turns E into B, which the errors of BB, TB and EB lack. "
+                "Set `theory.rotation_deg` to %.2f, and run again.",
+                formalism, np.degrees(angle.value),
+            )  # fmt: skip
+        of_pairs = retested
     general = _general_doubts(of_pairs, of_differences)
     failed = [] if general else _hopeless(of_pairs + of_differences)
     if failed:

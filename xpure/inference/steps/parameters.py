@@ -1,6 +1,9 @@
 """The fit of the amplitudes in `fit`, and whether the data accept it."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +12,8 @@ from xpure.inference.doubts import REJECTED_BELOW, rejection, with_doubts
 from xpure.inference.fit import Fit, fit_amplitudes
 from xpure.inference.measurement import Measurement, through_windows
 from xpure.inference.null_tests import probability
+from xpure.inference.rotation import at_angle
+from xpure.inference.steps.angles import Angle
 from xpure.inference.steps.evidence import Evidence
 from xpure.inference.weighting import REALISATIONS_PER_POINT
 from xpure.names import pair_name
@@ -17,6 +22,7 @@ from xpure.records.tables import POWER_UNIT, Cards, Table
 log = logging.getLogger(__name__)
 
 TOLERATED_CHANGE = 0.3  # of an error bar, between the config's sky and the fitted one
+CLEAR_ANGLE = 3  # in its errors, from that of the config
 
 
 def _goodness(fit: Fit, pairs: Measurement) -> Cards:
@@ -85,7 +91,28 @@ def _doubts(evidence: Evidence, fit: Fit, pte: float, best_fit: Table) -> list[s
     return doubts
 
 
-def fit_parameters(evidence: Evidence) -> dict[str, Table]:
+def _doubts_of_rotation(
+    evidence: Evidence, angle: Angle | None, fit_to: Callable[[Measurement], Fit | None]
+) -> list[str]:
+    """Warn if the BB that the measured angle makes of EE passes for a parameter."""
+    sky = evidence.model.sky
+    if angle is None or sky is None or abs(angle.value - sky.angle) < CLEAR_ANGLE * angle.error:
+        return []
+    turned = at_angle(evidence.rotated_theory, angle.value)
+    faked = fit_to(replace(evidence.pairs, observed=turned, simulations=None))
+    assert faked is not None and faked.observed is not None
+    shift = np.max(np.abs(faked.observed) / np.sqrt(np.diag(faked.covariance)))
+    if shift < TOLERATED_CHANGE:
+        return []
+    log.warning(
+        "%s: the measured rotation turns EE into BB, which moves `fit` by %.1f sigma. Set "
+        "`theory.rotation_deg` to %.2f, and run again.",
+        evidence.formalism, shift, np.degrees(angle.value),
+    )  # fmt: skip
+    return [f"the rotation of the sky moves the fit by {shift:.1f} sigma"]
+
+
+def fit_parameters(evidence: Evidence, angle: Angle | None) -> dict[str, Table]:
     """Fit the amplitudes of `fit` to the BB of all pairs that are free of noise bias."""
     pairs, plan, tracers = evidence.pairs, evidence.plan.fit, evidence.model.tracers
     if plan is None:
@@ -138,5 +165,7 @@ def fit_parameters(evidence: Evidence) -> dict[str, Table]:
     best_fit = _best_fit(evidence, rows, plan.bands, fit)
     if pairs.errors_from is not None:  # mode counting is too rough to reject anything
         pte = float(table.cards.get("PTE", 1))
-        table = with_doubts(table, _doubts(evidence, fit, pte, best_fit))
+        fit_to = partial(fit_amplitudes, rows=rows, bands=plan.bands, slopes=slopes)
+        doubts = _doubts_of_rotation(evidence, angle, fit_to)
+        table = with_doubts(table, doubts or _doubts(evidence, fit, pte, best_fit))
     return {"FIT": table, "BEST_FIT": best_fit}

@@ -21,7 +21,7 @@ POSSIBLE_PEAKS = 0.01, 200  # beyond these, it is a solid angle and no gain
 
 
 def _normalised(beam: Spectra, label: str) -> Spectra:
-    """Divide each field's beam by its b(0). One that starts with 0, as for E and B, takes T's."""
+    """Divide each field's beam by its first row, or by T's if that is 0, as for E and B."""
     if not beam[0, 0] > 0:
         raise InputError(
             f"{label} is {beam[0, 0]:g} at l = 0, and cannot be normalised. Correct it."

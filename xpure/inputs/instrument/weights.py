@@ -21,7 +21,7 @@ from xpure.sphere.stokes import COMPONENTS
 log = logging.getLogger(__name__)
 
 SINGULAR = 1e-9  # the determinant of a pixel's correlations, under which it counts as unobserved
-SERVED_BY_ONE = {"TT": DIAGONAL, "QQ": ("QQ", "UU")}  # by a lone plane
+SERVED_BY_FEW = {"TT": DIAGONAL, "QQ": ("QQ", "UU"), "TT QQ": DIAGONAL}  # by one or two planes
 LEAST_Q_OVER_U = 0.1  # of their weights, over most of a survey
 
 
@@ -70,7 +70,7 @@ def _inverse(weights: dict[str, RealMap]) -> dict[str, RealMap]:
 def _check_elements(entry: MapInput, file: MapFile, columns: Mapping[str, Column]) -> None:
     """Refuse weights that lack a Stokes parameter of the map, and warn of covariances."""
     needed = {2 * letter for letter in entry.shape.stokes}
-    served = SERVED_BY_ONE.get(" ".join(columns), columns)
+    served = SERVED_BY_FEW.get(" ".join(columns), columns)
     if not needed.issubset(served):
         raise InputError(
             f"{file.label} holds {' '.join(columns)}, but the map has {entry.shape.stokes}. Give "
@@ -104,21 +104,29 @@ def read_weights(entry: MapInput, settings: CovarianceFile, key: str) -> dict[st
     file = entry.reader.open(settings.file, key, settings, "weight")
     columns = weight_columns(file, settings.columns)
     _check_elements(entry, file, columns)
-    scale = _scale(entry, file, next(iter(columns.values())), settings.unit)
+    # A column that states no unit takes that of the first one that does.
+    first = max(columns.values(), key=lambda column: is_stated(column.unit))
+    scales = {
+        name: _scale(entry, file, column if is_stated(column.unit) else first, settings.unit)
+        for name, column in columns.items()
+    }
     convention = settings.convention or (
         None if file.convention_card() else entry.settings.convention
     )
     is_correlated = not set(columns) <= set(DIAGONAL)
     iau = is_correlated and is_iau(file, convention)
-    notes = [f"1 unit = {scale**-2:g} / uK^2", f"read as {' '.join(columns)}"]
+    sizes = " or ".join(dict.fromkeys(f"{scale**-2:g}" for scale in scales.values()))
+    notes = [f"1 unit = {sizes} / uK^2", f"read as {' '.join(columns)}"]
     if is_correlated:
         notes.append("IAU" if iau else "COSMO")
     elif set(columns) == {"TT"}:
         notes.append("Q and U have half of it")
     entry.reader.describe(file, list(columns.values()), *notes)
-    scaled = [column.times(cosmo_sign(name, iau) / scale**2) for name, column in columns.items()]
+    scaled = [c.times(cosmo_sign(name, iau) / scales[name] ** 2) for name, c in columns.items()]
     weights = dict(zip(columns, entry.reader.take(file, scaled, entry.grid, "weight")))
     if is_correlated:
+        for unused in weights.keys() & {2 * x for x in "TQU" if x not in entry.shape.stokes}:
+            weights[unused][weights[unused] == 0] = 1  # it was not solved for
         covariance = _inverse(weights)
         return {k: values for k, values in covariance.items() if set(k) <= set(entry.shape.stokes)}
     if set(weights) == {"TT"}:
