@@ -43,6 +43,7 @@ maps:                           # one of four splits has twice the noise of the 
     beam: {fwhm_arcmin: 9}
     noise: {uK_arcmin: 46.4, knee: {ell: 40, alpha: -3}}
 pairs: coadds
+shared_weights: true            # so that foregrounds cancel between the frequencies
 
 theory: {name: planck2018, r: 0.01}
 foregrounds:

@@ -8,6 +8,7 @@ from comparing import assert_same_covariance
 from measurements import COUNT
 from running import read
 
+from xpure.covariance.combs import Comb
 from xpure.covariance.trace import BlockImages, pseudo_probe, symmetric_part
 from xpure.covariance.wick import Wick
 from xpure.estimator.bands import Bands
@@ -48,7 +49,7 @@ def test_probes_in_batches_equal_probes_alone():
     model = DataModel.of(Sky(np.eye(3)[None, None, :, :, None] * np.ones(96)), channels)
     pairing = Pairing({"a": "TEB", "b": "EB"}, {}, False, model.noise.links, [[0], [1]])
     images = BlockImages(design, "hybrid", model, Wick(pairing))
-    probes = [pseudo_probe(design, "hybrid", band, rng, 1) for band in (1, 4, 5)]
+    probes = [pseudo_probe(design, "hybrid", Comb((band,)), [rng], 1) for band in (1, 4, 5)]
     assert images.batch_size >= 6 * len(probes)
     together = [list(products) for products in images.inner_products(probes, 1)]
     images.batch_size = 1

@@ -24,6 +24,7 @@ from comparing import (
 )
 from scipy.linalg import block_diag
 
+from xpure.covariance.combs import Comb
 from xpure.covariance.trace import BlockImages, pseudo_probe
 from xpure.covariance.wick import Wick
 from xpure.estimator.bands import Bands
@@ -265,7 +266,7 @@ def test_the_trace_over_all_probes(formalism, coadds, sphere):
     products = np.zeros((2, 2, len(wick.images) ** 2))
     for band, (lo, hi) in enumerate(zip(bands.edges, bands.edges[1:])):
         for index in range(2 * hi * (hi - lo)):
-            probe = pseudo_probe(design, formalism, band, UnitVector(index), 1)
+            probe = pseudo_probe(design, formalism, Comb((band,)), [UnitVector(index)], 1)
             (by_band,) = images.inner_products([probe], 1)
             products[band] += [inner.ravel() for inner in by_band]
     for vector in pairing.data_vectors:

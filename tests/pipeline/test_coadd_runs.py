@@ -37,10 +37,10 @@ def test_ranks_parts_and_the_resolved_config_change_nothing(tmp_path):
     path = write_config(tmp_path / "parts", config | {"plots": False})
     for options in (["--setup-only"], ["--part", "1/2"]):
         cli("run", path, *options)
-    assert "bands of probes: 5 computed, 5 from the cache" in cli("run", path, ranks=3).stdout
+    assert "probes of the trace: 5 computed, 5 from the cache" in cli("run", path, ranks=3).stdout
     assert_same_results(tmp_path / "parts" / "out", expected, 1e-8)
     cli("run", expected / "config.yaml", "--set", "plots=false")
-    assert "bands of probes: 0 computed" in (expected / "run.log").read_text()
+    assert "probes of the trace: 0 computed" in (expected / "run.log").read_text()
 
 
 def test_more_maps_than_all_pairs_allow(tmp_path):

@@ -76,6 +76,7 @@ def configs(draw):
             "standard": one_of(draw, None, TAPER, TAPER | {"inverse_noise": True}),
             "pure": one_of(draw, TAPER, {"kind": "optimal", "bands_per_set": 2}),
         },
+        "shared_weights": one_of(draw, False, True),
         "maps": maps,
         "pairs": one_of(draw, "coadds", "all") if has_splits else "all",
         "split_differences": one_of(draw, None, "neighbours"),

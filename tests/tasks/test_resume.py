@@ -97,7 +97,7 @@ def test_a_higher_count_computes_only_what_is_new(tmp_path, undisturbed):
     xpure.run(write_config(tmp_path, fewer))
     out = xpure.run(write_config(tmp_path, CONFIG))
     assert counts(log_of(out), "realisations") == (50, 100)
-    assert counts(log_of(out), "bands of probes") == (2 * 5, 1 * 5)
+    assert counts(log_of(out), "probes of the trace") == (2 * 5, 1 * 5)
     assert_same_results(out, undisturbed, 1e-9)
     with pytest.raises(xpure.InputError, match="more realisations"):
         xpure.run(write_config(tmp_path, fewer))

@@ -252,6 +252,7 @@ class MeasurementConfig(Section):
     bins: Annotated[Bins, FileOrSection]
     mask: OwnMask = None
     windows: TopWindows = TopWindows()
+    shared_weights: bool = False
     maps: Annotated[
         dict[Name, Annotated[MapSettings, FileOrSection]],
         BeforeValidator(_empty_sections),

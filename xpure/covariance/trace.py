@@ -1,178 +1,263 @@
-"""The covariance of band powers by a stochastic trace, one band at a time.
+"""The covariance of band powers by a stochastic trace.
 
-Random signs on the multipoles of one band go back to each map's pixels, through the covariance to
+Random signs on the multipoles of some bands go back to each map's pixels, through the covariance to
 every other map, and forward to multipoles again. These are the images of `wick`. This holds for
 pure fields, per-band windows, uneven noise and filters alike. The signs are shared by all maps, so
 sums over maps are exact, and the cancellation of foregrounds survives the noise of the probes.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
+from itertools import groupby
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from xpure.arrays import Multipoles, Reals
+from xpure.covariance.combs import Comb
 from xpure.covariance.wick import BlockImage, Wick
 from xpure.digest import digest
-from xpure.estimator.band_modes import BandModes
+from xpure.estimator.band_modes import BandModes, spread_bands
 from xpure.estimator.batch import batch_size, modes_by_band
-from xpure.estimator.design import Design
+from xpure.estimator.design import Design, WindowSet
 from xpure.estimator.pseudo import adjoint
 from xpure.instrument.channel import back_to_sky, observe
 from xpure.instrument.data_model import DataModel
-from xpure.instrument.response import mix_fields
 from xpure.names import FIELDS, FIELDS_OF_PART, Link, part_of
 from xpure.sphere.stokes import Stokes
 from xpure.sphere.transforms.harmonics import blocks_of
 
 
-class TraceProbe(NamedTuple):
-    """Random signs on one band. `maps` takes them back to the pixels of a map's field.
+class Start(NamedTuple):
+    """Where an image starts: in a `field` of the map `source`, for its noise or else its sky."""
 
-    Both functions take the number of the map, and the field. Equal `key`s mean equal `maps`.
+    is_noise: bool
+    source: int
+    field: str
+
+
+class TraceProbe(NamedTuple):
+    """Random signs on the teeth of a `comb`. `maps` takes them back to the pixels of a start.
+
+    There they are multiplied by `scales`, one for each tooth. Equal `key`s mean equal `maps`.
     """
 
-    key: Callable[[int, str], object]
-    maps: Callable[[int, str], Stokes]
+    comb: Comb
+    key: Callable[[Start], object]
+    maps: Callable[[Start], Stokes]
+    scales: Callable[[Start], Reals] = lambda _: np.ones(1)
 
 
 def pseudo_probe(
-    design: Design, formalism: str, band: int, generator: np.random.Generator, threads: int
+    design: Design,
+    formalism: str,
+    comb: Comb,
+    generators: Sequence[np.random.Generator],
+    threads: int,
+    scales: Reals | None = None,
 ) -> TraceProbe:
-    """Draw signs on the pseudo-multipoles of one band."""
-    modes = BandModes(design.bands, band, team=design.grid.team)
-    signs = generator.choice([-1.0, 1.0], (modes.ell.stop, 2 * len(modes.ell))).view(complex)
-    multipoles = modes.spread(signs)
+    """Draw signs on the pseudo-multipoles of each tooth, from a generator of its own.
 
-    def key(source: int, field: str) -> object:
-        return field, design.masked_field(formalism, source, field).windows.sets[band].keys
+    Several teeth need `scales` (sky or noise, map, field, band) that make them equally strong.
+    """
+    grid, signs = design.grid, []
+    for band, generator in zip(comb.teeth, generators):
+        modes = BandModes(design.bands, band, team=grid.team)
+        drawn = generator.choice([-1.0, 1.0], (modes.ell.stop, 2 * len(modes.ell)))
+        signs.append((modes, drawn.view(complex)))
 
-    def maps(source: int, field: str) -> Stokes:
-        windows = design.masked_field(formalism, source, field).windows.sets[band]
-        values = adjoint(design.grid, field, windows, multipoles, modes.lmax, threads)
-        return Stokes.of(part_of(field), values)
+    def scales_of(origin: Start) -> Reals:
+        if scales is None or len(comb.teeth) == 1:
+            return np.ones(1)
+        return scales[int(origin.is_noise), origin.source, FIELDS.index(origin.field), comb.teeth]
 
-    return TraceProbe(key, maps)
+    def windows_of(origin: Start) -> list[WindowSet]:
+        sets = design.masked_field(formalism, origin.source, origin.field).windows.sets
+        return [sets[band] for band in comb.teeth]
+
+    def key(origin: Start) -> object:
+        return origin.field, tuple(windows_of(origin)), tuple(scales_of(origin).tolist())
+
+    def maps(origin: Start) -> Stokes:
+        parts = []
+        teeth = zip(windows_of(origin), signs, scales_of(origin))
+        for windows, together in groupby(teeth, key=itemgetter(0)):
+            scaled = [(modes, scale * drawn) for _, (modes, drawn), scale in together]
+            lmax, multipoles = scaled[-1][0].lmax, spread_bands(scaled)
+            parts.append(adjoint(grid, origin.field, windows, multipoles, lmax, threads))
+        return Stokes.of(part_of(origin.field), sum(parts[1:], parts[0]))
+
+    return TraceProbe(comb, key, maps, scales_of)
 
 
-def analyses_of(design: Design, formalism: str) -> list[Design]:
-    """Return the design of each map alone, in one formalism."""
-    maps = range(len(design.fields))
-    return [replace(design.only(index), formalisms=(formalism,)) for index in maps]
+def analyses_of(design: Design, formalism: str) -> dict[tuple[int, str], Design]:
+    """Return the design of each part of each map alone, in one formalism."""
+    analyses = {}
+    for index, fields in enumerate(design.fields):
+        for part, own in groupby(fields, key=part_of):
+            alone = replace(design.only(index), fields=("".join(own),), formalisms=(formalism,))
+            analyses[index, part] = alone
+    return analyses
+
+
+class _Route(NamedTuple):
+    """The maps of an image: from its `origin` along a `link`. `noise_too` adds noise to a sky."""
+
+    origin: Start
+    link: Link
+    noise_too: bool
+
+
+# The modes (field, mode) of each band, by the key of an image's maps and their part.
+Modes = dict[tuple[object, str], list[Reals]]
 
 
 class BlockImages:
     """Takes probes through the covariance of a `model` to the pseudo-multipoles of a formalism."""
 
     def __init__(self, design: Design, formalism: str, model: DataModel, wick: Wick) -> None:
-        self.grid, self.model, self.images = design.grid, model, wick.images
-        self.analyses = analyses_of(design, formalism)
-        windows = [[(f.field, f.windows.key) for f in one.masked_fields] for one in self.analyses]
-        self.first_with_windows = [windows.index(of_map) for of_map in windows]
-        self.batch_size = max(map(batch_size, self.analyses))
-        # A map that is alike to no other has its sky's image to itself, so its noise can join it.
-        self.merged = {link for link in model.noise.models if link in wick.unshared}
+        self.grid, self.bands, self.model, self.wick = design.grid, design.bands, model, wick
+        analyses = analyses_of(design, formalism)
+        # Parts with the same windows take the first design of their kind, and so share batches.
+        distinct: dict[str, Design] = {}
+        self.analyses = {end: distinct.setdefault(one.key, one) for end, one in analyses.items()}
+        self.batch_size = max(map(batch_size, distinct.values()))
 
     @cached_property
     def _block_keys(self) -> dict[tuple[bool, Link], str]:
         """Return a key for each block that is not 0. Equal ones, such as AB and BA, share work."""
         channels, noises, keys = self.model.channels, self.model.noise.models, {}
-        for is_noise, link in dict.fromkeys(image[:2] for image in self.images):
-            windows = self.first_with_windows[link.target]
+        for is_noise, link in dict.fromkeys(image[:2] for image in self.wick.images):
+            windows = [one.key for (index, _), one in self.analyses.items() if index == link.target]
             if not is_noise:
                 # Single precision hides the order of the products in these spectra.
                 signal = self.model.signal(*link).astype(np.float32)
-                operators = [channels[end].operator.key for end in link]
-                noise = noises[link].key if link in self.merged else None
-                keys[False, link] = digest(signal, operators, noise, windows)
-            elif link in noises and link not in self.merged:
+                keys[False, link] = digest(
+                    signal, [channels[i].operator.key for i in link], windows
+                )
+            elif link in noises:
                 keys[True, link] = digest(noises[link].key, windows)
         return keys
 
-    def _into_sky(self, source: int, maps: Stokes, threads: int) -> list[Multipoles]:
-        """Multiply one map by its covariance with the sky: blocks (component x field, m, l)."""
-        grid, channel = self.grid, self.model.channels[source]
-        covariance, lmax = channel.response.with_components(self.model.sky), channel.response.lmax
-        by_part = []
-        for part, values in channel.operator.transpose(maps).parts.items():
-            stream = back_to_sky(grid, channel, values, lmax, blocks_of(grid, lmax), threads)
-            matrix = covariance[:, FIELDS_OF_PART[part]]
-            by_part.append([mix_fields(matrix, block) for block in stream])
-        return [sum(others, first) for first, *others in zip(*by_part)]
+    def _routes(self, probe: TraceProbe) -> dict[BlockImage, tuple[object, _Route]]:
+        """Return the route of each image that is not 0, after a key that is equal for equal maps.
 
-    def _places(self, probe: TraceProbe) -> dict[BlockImage, object]:
-        """Return a key for the maps of each image that is not 0, in the order of their sources."""
-        in_order = sorted(self.images, key=lambda image: (image.link.source, image.source_field))
-        return {
-            image: (probe.key(image.link.source, FIELDS[image.source_field]), block)
-            for image in in_order
-            if (block := self._block_keys.get(image[:2]))
-        }
+        Where a map has its sky's image to itself, its noise joins that, to be analysed with it.
+        """
+        routes: dict[BlockImage, tuple[object, _Route]] = {}
+        keys = self._block_keys
+        for image in self.wick.images:
+            is_noise, link = image[:2]
+            sky, noise = (
+                Start(kind, link.source, FIELDS[image.source_field]) for kind in (False, True)
+            )
+            is_joined = (
+                link in self.wick.unshared
+                and (True, link) in keys
+                and probe.key(sky) == probe.key(noise)
+                and self._sharers[keys[False, link]] == 1
+            )
+            if not is_noise:
+                key = probe.key(sky), keys[False, link], is_joined and keys[True, link]
+                routes[image] = key, _Route(sky, link, is_joined)
+            elif (True, link) in keys and not is_joined:
+                routes[image] = (
+                    (probe.key(noise), keys[True, link], False),
+                    _Route(noise, link, False),
+                )
+        return routes
+
+    @cached_property
+    def _sharers(self) -> Counter[str]:
+        """Count the blocks that have each key."""
+        return Counter(self._block_keys.values())
+
+    def _into_sky(
+        self, source: int, maps: Stokes, threads: int
+    ) -> tuple[list[int], list[Multipoles]]:
+        """Take maps back to the smoothed sky. Return its fields, and its blocks (field, m, l)."""
+        channel = self.model.channels[source]
+        parts, lmax = channel.operator.transpose(maps).parts, channel.response.lmax
+        streams = [
+            back_to_sky(self.grid, channel, values, lmax, blocks_of(self.grid, lmax), threads)
+            for values in parts.values()
+        ]
+        fields = [index for index, field in enumerate(FIELDS) if part_of(field) in parts]
+        return fields, [b[0] if len(b) == 1 else np.concatenate(b) for b in zip(*streams)]
 
     def _maps(self, probe: TraceProbe, threads: int) -> Iterator[tuple[object, int, Stokes]]:
         """Yield each distinct image of a probe: its key, the map that analyses it, and its maps."""
-        on_pixels = lru_cache(maxsize=1)(probe.maps)
+        channels, noises = self.model.channels, self.model.noise.models
+        by_start: dict[object, dict[object, _Route]] = {}
+        for key, route in self._routes(probe).values():
+            by_start.setdefault(probe.key(route.origin), {}).setdefault(key, route)
+        for routes in by_start.values():
+            start, skies = probe.maps(next(iter(routes.values())).origin), {}
+            for key, (origin, link, noise_too) in routes.items():
+                parts = []
+                if not origin.is_noise:
+                    if (operator := channels[link.source].operator.key) not in skies:
+                        skies = {operator: self._into_sky(link.source, start, threads)}
+                    fields, sky = skies[operator]
+                    signal = self.model.signal(*link)[:, fields]
+                    parts.append(observe(self.grid, sky, channels[link.target], threads, signal))
+                if origin.is_noise or noise_too:
+                    parts.append(noises[link].final.apply(start, threads))
+                yield key, link.target, sum(parts[1:], parts[0])
 
-        @lru_cache(maxsize=1)
-        def on_sky(source: int, field: str) -> list[Multipoles]:
-            return self._into_sky(source, on_pixels(source, field), threads)
+    def _modes(self, probes: Sequence[TraceProbe], threads: int) -> list[Modes]:
+        """Analyse the images of each probe, but for parts that are 0."""
+        modes: list[Modes] = [{} for _ in probes]
+        waiting: dict[Design, dict[tuple[int, object, str], Stokes]] = defaultdict(dict)
 
-        distinct: dict[object, BlockImage] = {}
-        for image, key in self._places(probe).items():
-            distinct.setdefault(key, image)
-        for key, (is_noise, link, _, source_field) in distinct.items():
-            origin, parts = (link.source, FIELDS[source_field]), []
-            if not is_noise:
-                channel = self.model.channels[link.target]
-                parts.append(observe(self.grid, on_sky(*origin), channel, threads))
-            if is_noise or link in self.merged:
-                parts.append(self.model.noise.models[link].final.apply(on_pixels(*origin), threads))
-            yield key, self.first_with_windows[link.target], sum(parts[1:], parts[0])
-
-    def _modes(self, probes: Sequence[TraceProbe], threads: int) -> list[dict[object, list[Reals]]]:
-        """For each probe, return the modes (field, mode) of each band, under each image's key."""
-        modes: list[dict[object, list[Reals]]] = [{} for _ in probes]
-        waiting: list[dict[tuple[int, object], Stokes]] = [{} for _ in self.analyses]
-
-        def analyse(target: int) -> None:
-            batch = [[maps] for maps in waiting[target].values()]
-            by_band = modes_by_band(self.analyses[target], batch, threads)
-            for slot, (number, key) in enumerate(waiting[target]):
-                modes[number][key] = [of_band[slot] for of_band in by_band]
-            waiting[target].clear()
+        def analyse(design: Design) -> None:
+            batch = waiting.pop(design)
+            by_band = modes_by_band(design, [[maps] for maps in batch.values()], threads)
+            for slot, (number, key, part) in enumerate(batch):
+                modes[number][key, part] = [of_band[slot] for of_band in by_band]
 
         for number, probe in enumerate(probes):
             for key, target, maps in self._maps(probe, threads):
-                waiting[target][number, key] = maps
-                if len(waiting[target]) == self.batch_size:
-                    analyse(target)
-        for target in range(len(waiting)):
-            analyse(target)
+                for part, values in maps.parts.items():
+                    design = self.analyses.get((target, part))
+                    if design is not None and self.grid.team.any(values != 0):
+                        waiting[design][number, key, part] = Stokes.of(part, values)
+                        if len(waiting[design]) >= min(self.batch_size, batch_size(design)):
+                            analyse(design)
+        for design in list(waiting):
+            analyse(design)
         return modes
 
     def inner_products(
         self, probes: Sequence[TraceProbe], threads: int
     ) -> Iterator[Iterator[Reals]]:
-        """For each probe, yield the products (image, image) of its images in each solved band."""
+        """For each probe, yield the products (image, image) of its images in each of its cells."""
         for probe, modes in zip(probes, self._modes(probes, threads)):
-            yield self._products(self._places(probe), modes)
+            yield self._products(probe, modes)
 
-    def _products(
-        self, keys: Mapping[BlockImage, object], modes: Mapping[object, list[Reals]]
-    ) -> Iterator[Reals]:
-        fields = [channel.fields for channel in self.model.channels]
-        places = {
-            image: (key, fields[image.link.target].index(FIELDS[image.target_field]))
-            for image, key in keys.items()
-        }
-        rows = {place: row for row, place in enumerate(dict.fromkeys(places.values()))}
-        order = [rows[places[image]] if image in places else -1 for image in self.images]
-        for band in range(len(self.analyses[0].bands)):
-            stacked = np.array([modes[key][band][field] for key, field in rows])
+    def _products(self, probe: TraceProbe, modes: Modes) -> Iterator[Reals]:
+        images, rows = self.wick.images, dict[tuple[object, str, int], int]()
+        order, scales = np.full(len(images), -1), np.ones((len(images), len(probe.comb.teeth)))
+        routes = self._routes(probe)
+        for number, image in enumerate(images):
+            part = part_of(FIELDS[image.target_field])
+            if image in routes and (routes[image][0], part) in modes:
+                key, route = routes[image]
+                field = image.target_field - FIELDS_OF_PART[part].start
+                order[number] = rows.setdefault((key, part, field), len(rows))
+                scales[number] = probe.scales(route.origin)
+        for band, cells in groupby(probe.comb.cells(len(self.bands)), key=attrgetter("band")):
+            stacked = np.array(
+                [modes[key, part][band][field] for key, part, field in rows], ndmin=2
+            )
             products = self.grid.team.add(stacked @ stacked.T)
-            yield np.pad(products, (0, 1))[np.ix_(order, order)]  # -1 picks the zeros
+            products = np.pad(products, (0, 1))[np.ix_(order, order)]  # -1 picks the zeros
+            for cell in cells:
+                of_tooth = scales[:, probe.comb.teeth.index(cell.tooth)]
+                yield products / np.outer(of_tooth, of_tooth)
 
 
 def symmetric_part(estimate: Reals) -> Reals:
@@ -190,31 +275,11 @@ def symmetric_part(estimate: Reals) -> Reals:
     return (left @ left.T + right.T @ right) * np.outer(sigma, sigma) / 2
 
 
-class Trace(NamedTuple):
-    """A covariance, and with two or more probes its standard error."""
-
-    covariance: Reals
-    error: Reals | None
-
-
-def mean_of_probes(probes: Iterator[list[Reals]]) -> list[Trace]:
-    """Average the probes' estimates of some covariances, by Welford's running sums."""
-    means, count = next(probes), 1
-    squares = [np.zeros_like(mean) for mean in means]
-    for count, estimates in enumerate(probes, 2):
-        for mean, square, deviation in zip(means, squares, estimates):
-            deviation -= mean
-            mean += deviation / count
-            square += ((deviation + deviation.T) / 2) ** 2 * (count - 1) / count
-    errors = [np.sqrt(square / (count * (count - 1))) if count > 1 else None for square in squares]
-    return [Trace(symmetric_part(mean), error) for mean, error in zip(means, errors)]
-
-
-def bands_at_once(batch_size: int, map_count: int) -> int:
-    """Return how many probed bands fill a batch. Each sends a map three images from every map."""
+def probes_at_once(batch_size: int, map_count: int) -> int:
+    """Return how many probes fill a batch. Each sends a map three images from every map."""
     return max(batch_size // (3 * map_count), 1)
 
 
 def image_bytes(design: Design, images: Sequence[BlockImage]) -> tuple[float, float]:
-    """Estimate a probed band's multipoles, which a team holds, and each member's products."""
+    """Estimate a probe's multipoles, which a team holds, and each member's products."""
     return 8 * len(images) * design.bands.top**2, 16 * len(images) ** 2

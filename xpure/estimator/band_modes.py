@@ -1,6 +1,6 @@
 """The multipoles of one band as a real vector, whose plain products are binned pseudo-spectra."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -83,10 +83,7 @@ class BandModes:
         The product of these blocks with any multipoles, summed over +m and -m, is the plain product
         of `values` with those multipoles packed.
         """
-        values = values * self.factors / 2
-        values[0] = 2 * values[0].real  # m = 0 is real, and has no partner at -m
-        padded = np.pad(values, ((0, 0), (self.ell.start, 0)))
-        return [padded[b.start : b.stop : b.step, b.start :] for b in self.blocks]
+        return spread_bands([(self, values)])
 
     def unpacked(self, vector: Reals) -> list[Multipoles]:
         """Apply the adjoint of `packed`, from a vector to this member's blocks (m, l)."""
@@ -97,3 +94,13 @@ class BandModes:
         values = np.zeros(self._free.shape)
         values[self._free] = vector
         return values.view(complex)
+
+
+def spread_bands(bands: Sequence[tuple[BandModes, Multipoles]]) -> list[Multipoles]:
+    """Do what `BandModes.spread` does for the values of several rising bands, and add them up."""
+    last = bands[-1][0]
+    padded = np.zeros((last.ell.stop, last.ell.stop), complex)
+    for modes, values in bands:
+        padded[: modes.ell.stop, modes.ell.start : modes.ell.stop] = values * modes.factors / 2
+    padded[0] = 2 * padded[0].real  # m = 0 is real, and has no partner at -m
+    return [padded[b.start : b.stop : b.step, b.start :] for b in last.blocks]

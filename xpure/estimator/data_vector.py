@@ -168,6 +168,11 @@ class DataVector:
         pieces = zip(self.pair_sums, np.split(binned, ends[:-1], axis=-2))
         return self._summed([inverses[pair_sum.pair].solve(piece) for pair_sum, piece in pieces])
 
+    def decoupling_matrix(self, inverses: Mapping[Pair, Inverse], band_count: int) -> Reals:
+        """Return `solve` as a matrix: (label x reported band, row, solved band)."""
+        matrix = self.solve_side(inverses, np.eye(len(self.rows) * band_count))
+        return matrix.reshape(len(matrix), len(self.rows), band_count)
+
     def solve_side(self, inverses: Mapping[Pair, Inverse], covariance: Reals) -> Reals:
         """Decouple the columns of a covariance, and return the transpose: twice does both sides."""
         columns = covariance.reshape(len(covariance), len(self.rows), -1)

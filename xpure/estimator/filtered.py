@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Flags
+from xpure.arrays import BandPowers, Flags, Reals
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
-from xpure.estimator.decoupling import Blocks, Decoupler
+from xpure.estimator.decoupling import Blocks, Decoupler, Inverse
 
 LEAST_TRANSFER = 1e-4  # of power; with less, a band counts as removed
 
@@ -48,6 +48,19 @@ def passing(bands: Bands, shares: BandPowers, label: str, spectrum: str) -> Flag
             "those bands out of `bins`, or filter less."
         )
     return passes
+
+
+def inverse_for_shape(decoupler: Decoupler) -> Inverse:
+    """Return what takes the covariance of unfiltered pseudo-spectra to roughly that with filters.
+
+    A filter that passes a share of the power leaves about that share of the modes.
+    """
+    bands = decoupler.design.bands
+    groups: list[tuple[list[int], Reals]] = []
+    for members, inverse in decoupler.plain.inverse.groups:
+        shares = np.abs([transfer(decoupler, decoupler.pair.spectra[n]) for n in members])
+        groups.append((members, inverse / np.sqrt(shares[:, bands.reported, None])))
+    return Inverse(groups)
 
 
 class FilteredDecoupler(Decoupler):

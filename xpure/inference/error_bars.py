@@ -8,6 +8,7 @@ import numpy as np
 
 from xpure.config.inference import Covariance
 from xpure.errors import InputError
+from xpure.inference import conditioned
 from xpure.names import CROSS_SPECTRA, pair_name
 from xpure.records.model import Model
 from xpure.records.results import Results
@@ -27,6 +28,14 @@ def choose_covariance(settings: Covariance, model: Model, available: Sequence[st
         raise InputError(
             "`covariance.use` is trace, which is not computed. Set `covariance.probes`."
         )
+    if settings.use == "trace" and "SHAPE" in available:
+        raise InputError(
+            "`covariance.use` is trace, but no probe can go through a filter that is known only by "
+            "simulations or a transfer file. Use conditioned."
+        )
+    if settings.use == "conditioned":
+        conditioned.check_ingredients(model, available)
+        return conditioned.KIND
     if settings.use == "monte_carlo" and "MONTE_CARLO" not in available:
         raise InputError(
             "`covariance.use` is monte_carlo, which is not computed. Set `simulations.count`."

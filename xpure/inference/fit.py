@@ -18,7 +18,8 @@ class Fit:
     """Offsets from the fiducial values: `observed`, and `simulated` (realisation, parameter).
 
     `best` are the band powers of the best fit. Weights that are not optimal give no `chi2`, but
-    realisations may give a `rough_pte`.
+    realisations may give a `rough_pte`. `shares` (parameter, row, band) add up to 1, and say where
+    a parameter's variance comes from.
     """
 
     covariance: Reals
@@ -29,6 +30,7 @@ class Fit:
     rough_pte: float | None
     points: int
     is_optimal: bool
+    shares: Reals
 
 
 def degenerate(normal: Reals) -> Indices:
@@ -104,4 +106,8 @@ def fit_amplitudes(
         if observed is not None and not chosen.is_optimal:
             rough_pte = _rough_pte(chosen, left, residuals - simulated @ slopes)
     errors = chosen.inflation * weights @ covariance @ weights.T
-    return Fit(errors, observed, simulated, best, chi2, rough_pte, len(index), chosen.is_optimal)
+    shares = weights @ covariance * weights
+    shares = (shares / shares.sum(axis=1, keepdims=True)).reshape(len(slopes), len(rows), -1)
+    return Fit(
+        errors, observed, simulated, best, chi2, rough_pte, len(index), chosen.is_optimal, shares
+    )

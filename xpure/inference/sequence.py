@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from xpure.inference.conditioned import conditioned_files
 from xpure.inference.doubts import doubts_of_errors, with_doubts
 from xpure.inference.error_bars import check_filter_response, check_rounding, error_bar_files
 from xpure.inference.plan import InferencePlan
@@ -41,9 +42,9 @@ def interpret(results: Results, plans: Mapping[str, InferencePlan]) -> Results:
     model = results.model
     assert model is not None
     for formalism, plan in plans.items():
-        results = _with_files(
-            results, formalism, error_bar_files(results, formalism, plan.errors_from)
-        )
+        for files_for in (conditioned_files, error_bar_files):
+            files = files_for(results, formalism, plan.errors_from)
+            results = _with_files(results, formalism, files)
         check_rounding(results, formalism)
         check_filter_response(results, formalism)
         inferred = _inferred(Evidence(results, model, formalism, plan))

@@ -39,7 +39,8 @@ def _measuring(config: Config, name_of: Callable[[Source], str]) -> dict[str, An
     """Return the values of the keys that only a run can change, by their dotted names."""
     left_out = {*InferenceConfig.model_fields, *RUNNING_KEYS}
     keys = config.model_dump(mode="json", exclude=left_out, exclude_none=True, context=name_of)
-    return flattened(keys) | {"covariance.probes": config.covariance.probes}
+    keys["covariance"] = config.covariance.model_dump(exclude={"use"}, exclude_none=True)
+    return flattened(keys)
 
 
 def _full_path(source: Source) -> str:

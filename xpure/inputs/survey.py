@@ -7,6 +7,7 @@ from xpure.config.schema import Config
 from xpure.inputs.analysis.bands import resolve_bands
 from xpure.inputs.analysis.quadratic import check_quadratic, with_quadratic
 from xpure.inputs.analysis.sky import load_sky
+from xpure.inputs.analysis.weighing import check_weights_for_fit, with_shared_weights
 from xpure.inputs.analysis.windows import WindowPlanner
 from xpure.inputs.checks.conflicts import check_overlap, check_settings
 from xpure.inputs.checks.groups import check_coadds, check_group_settings, takes_all_differences
@@ -108,6 +109,9 @@ def read_survey(config: Config, team: Team) -> tuple[Survey, Config]:
         if loaded.channel.noise is not None:
             log_depths(f"maps.{name}.noise", grid, loaded.channel.noise, loaded.support)
 
+    if config.shared_weights:
+        maps = with_shared_weights(config, grid, bands, sky, maps, footprints)
+
     survey = Survey(
         grid=grid,
         bands=bands,
@@ -129,6 +133,7 @@ def read_survey(config: Config, team: Team) -> tuple[Survey, Config]:
     )
     if team.size == 1:  # a team never serves the quadratic estimator
         survey, config = with_quadratic(config, survey, footprints)
+    check_weights_for_fit(config, survey.model)
     _note_large_inputs(ledger, config, maps)
     survey = replace(survey, key=ledger.fingerprint(config))
     _ = survey.pairing  # its hashes take the whole team, and the root will ask for it alone

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from xpure.arrays import Map, Multipoles
+from xpure.arrays import Map, Multipoles, Spectra
 from xpure.digest import digest
 from xpure.instrument.filters import Chain, Filter
 from xpure.instrument.noise import Noise
@@ -49,14 +49,23 @@ class Channel:
         return digest(self.fields, self.response.key, self.operator.key)
 
 
-def observe(grid: Grid, multipoles: Sequence[Multipoles], channel: Channel, threads: int) -> Stokes:
-    """Return a channel's noise-free maps of a sky, given as blocks (component x field, m, l)."""
+def observe(
+    grid: Grid,
+    multipoles: Sequence[Multipoles],
+    channel: Channel,
+    threads: int,
+    matrix: Spectra | None = None,
+) -> Stokes:
+    """Return a channel's noise-free maps of a sky, given as blocks (component x field, m, l).
+
+    A `matrix` (3, field of the blocks, l) takes the place of its response.
+    """
+    matrix = channel.response.matrix if matrix is None else matrix
     lmax, maps = channel.response.lmax, {}
     for part in dict.fromkeys(map(part_of, channel.fields)):
-        matrix = channel.response.matrix[FIELDS_OF_PART[part]]
         values = synthesise(
             grid,
-            (mix_fields(matrix, block) for block in multipoles),
+            (mix_fields(matrix[FIELDS_OF_PART[part]], block) for block in multipoles),
             SPIN_OF_PART[part],
             lmax,
             blocks_of(grid, lmax),

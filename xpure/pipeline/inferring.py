@@ -10,6 +10,7 @@ from xpure.config.schema import Config
 from xpure.errors import InputError
 from xpure.formats.results.run_record import Record, read_record
 from xpure.inference.plan import plan_inference
+from xpure.inputs.analysis.weighing import check_weights_for_fit
 from xpure.inputs.changes import changed_config
 from xpure.inputs.format1_model import rebuild_model, within_reach
 from xpure.inputs.identity import settings_key
@@ -36,7 +37,8 @@ def _stored_config(results: Results) -> Config:
     config = parse_stored_config(results.config, folder)
     has_samples = (
         config.simulations.count in (None, results.cards["NSIMS"])
-        and config.covariance.probes == results.cards["NPROBES"]
+        and config.covariance.least_probes == results.cards["NPROBES"]
+        and config.covariance.wanted_precision == results.cards.get("PROBEPRE")
     )
     if not has_samples or results.settings_key not in ("", settings_key(config)):
         raise InputError(
@@ -82,6 +84,8 @@ def infer_into_folder(
         model = before.model or rebuild_model(before, stored)
         config = within_reach(asked, stored, model)
         plans = checked_plans(config, model, before.outlines, int(before.cards["NSIMS"]))
+        if config.fit != stored.fit:
+            check_weights_for_fit(config, model)
 
         cards = {**before.cards, **creation_cards(), "DATA": model.data}
         text = config_text(asked.model_copy(update={"output": output}))

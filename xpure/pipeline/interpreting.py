@@ -6,6 +6,7 @@ from pathlib import Path
 
 from xpure.config.inference import InferenceConfig
 from xpure.formats.results.run_record import Record
+from xpure.inference.conditioned import check_realisations
 from xpure.inference.plan import InferencePlan, plan_inference
 from xpure.inference.sequence import interpret
 from xpure.journal import Journal
@@ -25,6 +26,8 @@ def checked_plans(
     plans = plan_inference(config, model, outlines)
     check_sacc(config.sacc_files, model, has_errors=all(p.errors_from for p in plans.values()))
     for formalism, plan in plans.items():
+        if plan.errors_from == "CONDITIONED":
+            check_realisations(realisations)
         if plan.errors_from == "MONTE_CARLO":
             for kind in config.sacc_files:
                 points = point_count(kind, model) * outlines[formalism].bands.reported_count

@@ -200,7 +200,7 @@ class Results:
         return Covariance(self._get(formalism, name, prefix + kind.upper()), index)
 
     def covariance(self, formalism: str, kind: str | None = None) -> Covariance:
-        """Return that of the error bars over all pairs, or MONTE_CARLO, TRACE, EXACT or FISHER."""
+        """Return that of the error bars over all pairs, or another `kind`, such as FISHER."""
         return self._covariance(formalism, "covariance", kind)
 
     def null_tests(self, formalism: str) -> "astropy.table.Table":

@@ -60,6 +60,7 @@ class SurveyMap:
     `windows` holds, by role, a window set or its recipe for each band, guards included.
     `observed` and the simulations are filtered, but still hold their `templates`, except for the
     monopole and dipole that were `removed`. `filter_key` names a filter that has no operator.
+    Under shared weights, the map is `weighed_as` if it had another channel.
     """
 
     channel: Channel
@@ -76,6 +77,7 @@ class SurveyMap:
     templates: Templates | None = None
     removed: Reals | None = None
     filter_key: str = ""
+    weighed_as: Channel | None = None
 
     @property
     def is_filtered(self) -> bool:
@@ -90,7 +92,8 @@ class SurveyMap:
 class Sampling:
     """The numbers of realisations and of trace probes, and their seed.
 
-    Filters are probed until the expected band powers are known to `precision`, in sigma.
+    Filters are probed until the expected band powers are known to `precision`, in sigma. With a
+    `trace_precision`, each band takes more probes until its error bars are known to that share.
     """
 
     count: int = 0
@@ -98,12 +101,7 @@ class Sampling:
     seed: int = 1
     mock_data: bool = False
     precision: float = 0.1
-
-    @property
-    def covariances(self) -> list[str]:
-        """Return the kinds of covariance that come of them."""
-        available = {"MONTE_CARLO": self.count > 1, "TRACE": self.probes > 0}
-        return [kind for kind in available if available[kind]]
+    trace_precision: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +176,18 @@ class Survey:
     @property
     def pseudo_formalisms(self) -> tuple[str, ...]:
         return tuple(name for name in self.formalisms if name in FORMALISM_ROLES)
+
+    @property
+    def has_measured_filter(self) -> bool:
+        """Say whether any filter has no operator, so that no probe can go through it."""
+        return bool(self.transfers or self.trials)
+
+    @property
+    def covariances(self) -> list[str]:
+        """Return the kinds of covariance that come of the realisations and the probes."""
+        probed = "SHAPE" if self.has_measured_filter else "TRACE"
+        available = {"MONTE_CARLO": self.sampling.count > 1, probed: self.sampling.probes > 0}
+        return [kind for kind in available if available[kind]]
 
     @property
     def uses_theory(self) -> bool:

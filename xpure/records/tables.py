@@ -22,6 +22,7 @@ SIGMA_SUFFIXES = {
     "TRACE": "_TRACE",
     "EXACT": "_EXACT",
     "RESPONSE": "_RESPONSE",
+    "CONDITIONED": "_CONDITIONED",
 }
 
 Cards = Mapping[str, str | int | float]

@@ -22,6 +22,7 @@ HEADER_BYTES = 6e3  # of one extension of a FITS file, with its padding
 
 
 def _cards(survey: Survey) -> Cards:
+    precision = survey.sampling.trace_precision
     return {
         **creation_cards(),
         "RUN_ID": survey.key,
@@ -32,6 +33,7 @@ def _cards(survey: Survey) -> Cards:
         "POLCCONV": "COSMO",
         "NSIMS": survey.sampling.count,
         "NPROBES": survey.sampling.probes,
+        **({"PROBEPRE": precision} if precision else {}),
         "SEED": survey.sampling.seed,
         "DATA": survey.model.data,
     }

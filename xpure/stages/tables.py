@@ -21,7 +21,7 @@ from xpure.records.tables import (
     band_columns,
 )
 
-COVARIANCE_ORDER = ("MONTE_CARLO", "FISHER", "TRACE", "EXACT", "RESPONSE", "TRACE_ERROR")
+COVARIANCE_ORDER = ("MONTE_CARLO", "FISHER", "TRACE", "EXACT", "RESPONSE", "TRACE_ERROR", "SHAPE")
 
 
 def _covariances(values: Values, fisher: Reals | None) -> dict[str, Reals]:
@@ -109,7 +109,6 @@ def _split_files(
     files: dict[str, dict[str, Entry]] = defaultdict(dict)
     for vector, values, fisher in zip(survey.pairing.splits, estimate.values[1:], fishers):
         covariances = _covariances(values, fisher)
-        covariances.pop("TRACE_ERROR", None)
         summary = _summary(values, covariances)
         for name, combination in vector.combinations.items():
             columns = {"": values.observed} | summary if survey.has_data(combination) else summary

@@ -17,7 +17,7 @@ from xpure.formats.atomic import atomic_path
 log = logging.getLogger(__name__)
 
 # Part of every key. Raise it when a change alters cached numbers or their layout.
-CACHE_VERSION = 2
+CACHE_VERSION = 3
 
 Arrays = Mapping[str, NDArray[Any]]
 

@@ -15,6 +15,7 @@ from xpure.inference.null_tests import probability
 from xpure.inference.rotation import at_angle
 from xpure.inference.steps.angles import Angle
 from xpure.inference.steps.evidence import Evidence
+from xpure.inference.steps.few_probes import doubts_of_probes
 from xpure.inference.weighting import REALISATIONS_PER_POINT
 from xpure.names import pair_name
 from xpure.records.tables import POWER_UNIT, Cards, Table
@@ -160,6 +161,7 @@ def fit_parameters(evidence: Evidence, angle: Angle | None) -> dict[str, Table]:
     cards = {**evidence.cards(plan.bands), "ERRORS": source}
     cards["WEIGHTS"] = source if fit.is_optimal else "FISHER"
     table = Table(columns, {}, {**cards, **_goodness(fit, pairs)})
+    table = with_doubts(table, doubts_of_probes(evidence, rows, plan.bands, fit.shares))
     if fit.observed is None:
         return {"FIT": table}
     best_fit = _best_fit(evidence, rows, plan.bands, fit)

@@ -93,9 +93,9 @@ class _Planner:
         """The pixels of each set of maps that is likely to share its weights."""
         entries, kinds = list(self.survey.maps.values()), {}
         for members in self.survey.pairing.alike:
-            channels = [entries[index].channel for index in members]
+            channels = [entries[i].weighed_as or entries[i].channel for i in members]
             inside = self.pixels[channels[0].name]
-            noises = [channel.noise.key for channel in channels if channel.noise]
+            noises = sorted({channel.noise.key for channel in channels if channel.noise})
             kinds[digest(channels[0].sky_key, noises, inside)] = inside
         return list(kinds.values())
 

@@ -4,15 +4,13 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from xpure.config.schema import AnalyticWindow, Config, FilesWindow, OptimalWindow
 from xpure.errors import InputError
 from xpure.estimator.bands import Bands
 from xpure.estimator.design import WindowSet
+from xpure.inputs.analysis.weighing import mean_channel
 from xpure.inputs.maps.footprint import Footprint
 from xpure.instrument.channel import Channel
-from xpure.instrument.coloured_noise import noise_of_mean
 from xpure.names import PURE_ROLES, part_of_role, tracers_of
 from xpure.records.survey import SurveyMap
 from xpure.sky.model import Sky
@@ -79,26 +77,15 @@ class WindowPlanner:
         """
         result = dict(maps)
         for members in tracers_of(maps, self.config.coadded).values():
-            mean = self._mean_channel([maps[name].channel for name in members])
+            mean = mean_channel(self.grid, [maps[name].channel for name in members])
             for name in members:
+                channel = maps[name].weighed_as or replace(mean, name=name)
                 windows = {
-                    role: self._of(replace(mean, name=name), footprints[name], role)
+                    role: self._of(channel, footprints[name], role)
                     for role in footprints[name].masks
                 }
                 result[name] = replace(maps[name], windows=windows)
         return result
-
-    def _mean_channel(self, channels: Sequence[Channel]) -> Channel:
-        """Return a channel with the smoothing and the noise of the mean of some maps."""
-        if len(channels) == 1:
-            return channels[0]
-        smoothing = np.mean([channel.response.smoothing for channel in channels], axis=0)
-        noises = [channel.noise for channel in channels if channel.noise]
-        return replace(
-            channels[0],
-            response=replace(channels[0].response, smoothing=smoothing),
-            noise=noise_of_mean(self.grid, noises) if noises else None,
-        )
 
     def _of(
         self, channel: Channel, footprint: Footprint, role: str

@@ -21,7 +21,7 @@ def _drawing(config: Config, settings: MapSettings, count: int) -> dict[str, boo
     """Say for each key that can make xpure draw skies whether it does so for this map."""
     return {
         "simulations.count": count > 0 and not settings.simulations,
-        "covariance.probes": config.covariance.probes > 0,
+        "covariance.probes": config.covariance.least_probes > 0,
         "simulations.mock_data": config.simulations.mock_data and settings.file is None,
     }
 
@@ -46,10 +46,12 @@ def _check_skies(config: Config, count: int) -> None:
 def _check_drawn_noise(config: Config, count: int) -> None:
     """Check that there is a model wherever noise has to be drawn."""
     given = [name for name, m in config.maps.items() if m.noise and m.noise.simulations]
-    if given and config.covariance.probes:
+    unmodelled = [name for name in given if not config.maps[name].has_noise_model]
+    if unmodelled and config.covariance.probes:
         raise InputError(
-            "`covariance.probes` needs a model of the noise, but "
-            f"`maps.{given[0]}.noise` has `simulations`. Remove one of the two."
+            f"`covariance.probes` needs a model of the noise, but `maps.{unmodelled[0]}.noise` has "
+            "only `simulations`. Remove the probes, or add a rough `uK_arcmin` and set "
+            "`covariance.use: conditioned`."
         )
     for name, settings in config.maps.items():
         if settings.simulated_noise and settings.simulated_noise.simulations:
@@ -75,6 +77,8 @@ def _check_measured_filter(config: Config, name: str, count: int) -> None:
     """
     settings = config.maps[name]
     drawing = _drawing(config, settings, count) | {f"maps.{name}.add_noise": settings.add_noise}
+    if settings.simulations:  # which bring probes without the filter to their level
+        del drawing["covariance.probes"]
     for key, draws in drawing.items():
         if draws:
             raise InputError(

@@ -117,10 +117,11 @@ def plan_sampling(config: Config, listings: Listings) -> Sampling:
     """Settle the numbers of realisations and of trace probes."""
     return Sampling(
         count=_realisation_count(config, listings),
-        probes=config.covariance.probes,
+        probes=config.covariance.least_probes,
         seed=config.simulations.seed,
         mock_data=config.simulations.mock_data,
         precision=config.coupling.precision,
+        trace_precision=config.covariance.wanted_precision,
     )
 
 

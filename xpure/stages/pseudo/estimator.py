@@ -4,27 +4,30 @@ The formalisms differ only in the windows of E and B, and share all transforms t
 """
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cached_property
 
 from xpure.arrays import Reals, Spectra
 from xpure.covariance.fisher import effective_sky_fractions
-from xpure.covariance.trace import TraceProbe, mean_of_probes, pseudo_probe
 from xpure.digest import digest
+from xpure.estimator.filtered import inverse_for_shape
 from xpure.journal import stage
 from xpure.records.estimate import Estimate
 from xpure.records.model import Outline
 from xpure.records.survey import Survey, Wanted
 from xpure.records.tables import Tables
-from xpure.simulation.realisations import Stream, generator_for
-from xpure.stages import band_powers, realisations, trace
+from xpure.stages import band_powers, realisations
 from xpure.stages.estimator import Estimator
 from xpure.stages.observed import observed_maps
 from xpure.stages.pseudo import coupling, filter_probes, noise_bias, spectra, tables, transfers
 from xpure.stages.pseudo.couplings import Couplings
 from xpure.stages.pseudo.eb_leakage import check_eb_leakage
 from xpure.stages.realisations import Samples
-from xpure.stages.trace import ProbedModes, TraceProbes
+from xpure.stages.trace import needs as trace
+from xpure.stages.trace.formalism import FormalismTrace
+from xpure.stages.trace.layout import may_have_combs
+from xpure.stages.trace.probes import LABEL
 from xpure.stages.workspaces import Workspace
+from xpure.tasks.cached import log_counts
 from xpure.tasks.needs import Needs
 
 
@@ -33,7 +36,7 @@ class PseudoEstimator(Estimator):
 
     @staticmethod
     def outlines(survey: Survey) -> dict[str, Outline]:
-        outline = Outline(survey.bands, survey.sampling.covariances)
+        outline = Outline(survey.bands, survey.covariances)
         return dict.fromkeys(survey.pseudo_formalisms, outline)
 
     @staticmethod
@@ -53,31 +56,35 @@ class PseudoEstimator(Estimator):
         if filter_probes.is_needed(self.survey):
             with stage("Filters and templates"):
                 couplings = filter_probes.probe(workspace_of(filter_probes.STAGE), couplings)
-        if transfers.is_needed(self.survey):
+        if self.survey.has_measured_filter:
             with stage("Transfer matrices"):
                 couplings = transfers.transferred(workspace_of(transfers.STAGE), couplings)
         return couplings
 
-    def set_up(self) -> Couplings:
-        return self.couplings
+    @cached_property
+    def _traces(self) -> dict[str, FormalismTrace]:
+        """Settle the combs of each formalism's trace, if there is to be one."""
+        formalisms = self.design.formalisms if self.survey.sampling.probes else ()
+        workspace = self.workspaces.of(trace.STAGE)
+        return {name: FormalismTrace(workspace, self.couplings, name) for name in formalisms}
 
-    def sample(self) -> tuple[Samples, TraceProbes | None]:
+    def set_up(self) -> object:
+        if not self.survey.sampling.probes or not may_have_combs(self.survey.bands):
+            return self.couplings
+        _ = self.couplings  # which is a stage of its own
+        with stage("Combs of the trace"):
+            return self._traces
+
+    def sample(self) -> Samples:
         workspace = self.workspaces.of(realisations.STAGE)
         samples = realisations.sample(workspace, spectra.analysis_of(workspace))
-        if not self.survey.sampling.probes:
-            return samples, None
-        workspace, couplings = self.workspaces.of(trace.STAGE), self.couplings
-
-        def draw(formalism: str, number: int, band: int) -> TraceProbe:
-            generator = generator_for(self.survey.sampling.seed, Stream.TRACE_PROBES, number, band)
-            return pseudo_probe(workspace.design, formalism, band, generator, self.context.threads)
-
-        probed = {
-            formalism: ProbedModes("pseudo", len(self.design.bands), partial(draw, formalism))
-            for formalism in self.design.formalisms
-        }
-        with stage("Stochastic trace"):
-            return samples, TraceProbes(workspace, couplings, probed)
+        if self.survey.sampling.probes:
+            _ = self.couplings  # which is a stage of its own
+            with stage("Stochastic trace"):
+                for of_formalism in self._traces.values():
+                    of_formalism.sample()
+                log_counts(LABEL, *(t for one in self._traces.values() for t in one.probes.done))
+        return samples
 
     @cached_property
     def _pseudo_spectra(self) -> Spectra | None:
@@ -88,15 +95,20 @@ class PseudoEstimator(Estimator):
         with stage(f"{self.survey.model.data.capitalize()} maps"):
             return spectra.pseudo_spectra_of(workspace, observed_maps(workspace))
 
-    def _covariances(self, formalism: str, probes: TraceProbes | None) -> list[dict[str, Reals]]:
+    def _covariances(self, formalism: str) -> list[dict[str, Reals]]:
         """Return, for each data vector, its trace and the error of the filters' response."""
         vectors, inverses = self.survey.pairing.data_vectors, self.couplings.inverses[formalism]
         found = [
             {"RESPONSE": self.couplings.covariance(self.design, formalism, v)} for v in vectors
         ]
-        if probes is not None:
-            for kinds, mean in zip(found, mean_of_probes(probes.estimates(formalism, inverses))):
-                kinds |= {"TRACE": mean.covariance, "TRACE_ERROR": mean.error}
+        if self.survey.sampling.probes and self.survey.has_measured_filter:
+            decouplers = self.couplings.decouplers[formalism]
+            shapes = {pair: inverse_for_shape(decouplers[pair]) for pair in decouplers}
+            for kinds, found_trace in zip(found, self._traces[formalism].estimates(shapes)):
+                kinds["SHAPE"] = found_trace.covariance
+        elif self.survey.sampling.probes:
+            for kinds, found_trace in zip(found, self._traces[formalism].estimates(inverses)):
+                kinds |= {"TRACE": found_trace.covariance, "TRACE_ERROR": found_trace.error}
         return [{k: matrix for k, matrix in kinds.items() if matrix is not None} for kinds in found]
 
     def estimates(self, found: Mapping[str, Estimate]) -> dict[str, Estimate]:
@@ -104,7 +116,7 @@ class PseudoEstimator(Estimator):
         # These three lines are the heavy stages, which all ranks share.
         couplings = self.couplings
         pseudo = self._pseudo_spectra
-        samples, probes = self.sample()
+        samples = self.sample()
 
         fractions = self.context.on_first_team(
             lambda: {name: effective_sky_fractions(design, name) for name in design.formalisms}
@@ -128,7 +140,7 @@ class PseudoEstimator(Estimator):
             estimates = band_powers.decouple(survey, solvers, data, samples.monte_carlo)
             for name, solver in zip(design.formalisms, solvers):
                 check_eb_leakage(survey, couplings.decouplers[name], solver.noise_bias, data)
-                estimates[name] = estimates[name].with_covariances(self._covariances(name, probes))
+                estimates[name] = estimates[name].with_covariances(self._covariances(name))
             return estimates
 
         return self.context.world.root_only(on_root) or {}

@@ -146,11 +146,6 @@ def _filtered(
     )
 
 
-def is_needed(survey: Survey) -> bool:
-    """Say whether any map has a transfer file, or simulations of its filter."""
-    return bool(survey.transfers or survey.trials)
-
-
 def transferred(workspace: Workspace, before: Couplings) -> Couplings:
     """Return the couplings with the transfer matrix of each filtered pair in them."""
     survey, design, context = workspace

@@ -3,12 +3,13 @@
 The covariance between the two is a stochastic trace, with its signs on the quadratic modes.
 """
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from itertools import product
 
 import numpy as np
 
 from xpure.arrays import Reals
+from xpure.covariance.combs import Comb, raw_covariance
 from xpure.covariance.trace import TraceProbe
 from xpure.journal import stage
 from xpure.names import COMBINED, QUADRATIC
@@ -19,8 +20,10 @@ from xpure.simulation.realisations import Stream, generator_for
 from xpure.stages.estimator import Estimator
 from xpure.stages.pseudo.estimator import PseudoEstimator
 from xpure.stages.quadratic.estimator import QuadraticEstimator
-from xpure.stages.trace import ProbedModes, TraceProbes
+from xpure.stages.trace.layout import Layout
+from xpure.stages.trace.probes import LABEL, ProbedModes, TraceProbes, decoupled
 from xpure.stages.workspaces import Workspace
+from xpure.tasks.cached import log_counts
 from xpure.tasks.needs import Needs
 
 
@@ -69,7 +72,7 @@ class CombinedEstimator(Estimator):
             and survey.pseudo_formalisms
             and plan.bands.reported_count < survey.bands.reported_count
         ):
-            return {COMBINED: Outline(survey.bands, survey.sampling.covariances)}
+            return {COMBINED: Outline(survey.bands, survey.covariances)}
         return {}
 
     @staticmethod
@@ -86,30 +89,45 @@ class CombinedEstimator(Estimator):
     def sample(self) -> TraceProbes | None:
         if not self.survey.sampling.probes:
             return None
-        couplings = next(e for e in self.earlier if isinstance(e, PseudoEstimator)).couplings
         weights, seed = self._quadratic.weights, self.survey.sampling.seed
 
-        def draw(number: int, band: int) -> TraceProbe:
+        def draw(comb: Comb, number: int) -> TraceProbe:
+            (band,) = comb.teeth
             generator = generator_for(seed, Stream.QUADRATIC_TRACE_PROBES, number, band)
             signs = generator.choice([-1.0, 1.0], len(weights.bases[band]))
             return TraceProbe(
-                key=lambda source, field: (weights.chosen[source], field),
-                maps=partial(weights.on_pixels, band=band, coordinates=signs),
+                comb,
+                key=lambda origin: (weights.chosen[origin.source], origin.field),
+                maps=lambda origin: weights.on_pixels(origin.source, origin.field, band, signs),
             )
 
-        probed = {self.design.formalisms[0]: ProbedModes(weights.key, len(weights.bands), draw)}
+        tasks = list(product(self._combs, range(self.survey.sampling.probes)))
         with stage("Stochastic trace, combined"):
-            return TraceProbes(self.workspaces.first, couplings, probed)
+            probed = ProbedModes(weights.key, draw)
+            probes = TraceProbes(self.workspaces.first, self.design.formalisms[0], probed)
+            probes.run(self.context.share.of(tasks))
+            log_counts(LABEL, *probes.done)
+        return probes
+
+    @property
+    def _combs(self) -> list[Comb]:
+        return Layout.one_by_one(len(self._quadratic.weights.bands)).combs
+
+    def _between(self, probes: TraceProbes) -> Iterator[Reals]:
+        """Yield each data vector's covariance: (label x quadratic band, label x band)."""
+        couplings = next(e for e in self.earlier if isinstance(e, PseudoEstimator)).couplings
+        inverses = self._quadratic.set_up(), couplings.inverses[self.design.formalisms[0]]
+        means = probes.means(dict.fromkeys(self._combs, self.survey.sampling.probes))
+        for vector, mean in zip(self.survey.pairing.data_vectors, means):
+            raw = raw_covariance(mean, self._combs, len(self.design.bands), is_symmetric=False)
+            yield decoupled(vector, raw, *inverses)
 
     def estimates(self, found: Mapping[str, Estimate]) -> dict[str, Estimate]:
-        probes, inverses = self.sample(), self._quadratic.set_up()
+        probes = self.sample()
         if not self.context.world.is_root:
             return {}
         low, high = found[QUADRATIC], found[self.design.formalisms[0]]
-        between: list[Reals | None] = [None] * len(low.values)
-        if probes is not None:
-            by_vector = zip(*probes.estimates(self.design.formalisms[0], inverses))
-            between = [np.mean(estimates, axis=0) for estimates in by_vector]
+        between = self._between(probes) if probes else [None] * len(low.values)
         combined = Estimate(
             bands=high.bands,
             values=list(map(_joined_values, low.values, high.values, between)),

@@ -36,7 +36,7 @@ class QuadraticEstimator(Estimator):
     def outlines(survey: Survey) -> dict[str, Outline]:
         if survey.quadratic is None:
             return {}
-        sampled = [kind for kind in survey.sampling.covariances if kind != "TRACE"]
+        sampled = [kind for kind in survey.covariances if kind != "TRACE"]
         return {QUADRATIC: Outline(survey.quadratic.bands, [*sampled, "EXACT"])}
 
     @staticmethod

@@ -14,7 +14,9 @@ import numpy as np
 from xpure.arrays import Reals
 from xpure.digest import digest
 from xpure.estimator.filtered import passing
+from xpure.instrument.channel import Channel
 from xpure.instrument.coloured_noise import ColouredNoise
+from xpure.instrument.data_model import DataModel
 from xpure.instrument.survey_noise import LinkedNoise
 from xpure.parallel.shared_array import SharedArray
 from xpure.parallel.world import World
@@ -37,7 +39,7 @@ COLUMNS_AT_ONCE = 128  # enough for LAPACK's full speed
 
 
 def _noise_to_weigh(survey: Survey, index: int) -> LinkedNoise | None:
-    """Return the noise by which a map is weighed, if it has a model.
+    """Return a map's own noise as the weights take it, if it has a model.
 
     A `spectrum` ends at lmax_signal, but the noise in the user's files does not. Weights that took
     the smallest scales for noiseless would magnify it without bound.
@@ -49,34 +51,44 @@ def _noise_to_weigh(survey: Survey, index: int) -> LinkedNoise | None:
     return noise
 
 
+def _seen_as(
+    survey: Survey, members: Sequence[int]
+) -> tuple[Channel, list[tuple[float, LinkedNoise]]]:
+    """Return the channel by which some alike maps are weighed, and its noises with their shares.
+
+    Coadds take the noise of their mean.
+    """
+    name, entry = list(survey.maps.items())[members[0]]
+    if (shared := entry.weighed_as) is not None:
+        assert shared.noise is not None
+        return shared, [(1, LinkedNoise(shared.noise, shared))]
+    splits = next(len(maps) for maps in survey.pairing.tracers.values() if name in maps)
+    noises = filter(None, (_noise_to_weigh(survey, index) for index in members))
+    return entry.channel, [(1 / (len(members) * splits), noise) for noise in noises]
+
+
 def _weighings(
     survey: Survey, plan: QuadraticPlan, world: World
 ) -> tuple[list[Weighing], list[int]]:
-    """Return the distinct ones, and the number of each map's. Coadds take their mean's noise."""
+    """Return the distinct ones, and the number of each map's."""
     grid, names, model = survey.grid, list(survey.maps), survey.assumed
-    split_count = {name: len(maps) for maps in survey.pairing.tracers.values() for name in maps}
     compressions: dict[str, Compression] = {}
     weighings: dict[str, Weighing] = {}
     chosen: dict[int, int] = {}
     for members in survey.pairing.alike:
         first, used = members[0], [plan.pixels[names[index]] for index in members]
         inside = {part: np.all([pixels[part] for pixels in used], axis=0) for part in used[0]}
-        noises = [noise for index in members if (noise := _noise_to_weigh(survey, index))]
+        channel, noises = _seen_as(survey, members)
         uneven = {}
         for part, flags in inside.items():
-            variance = np.asarray(sum(noise.model.covariance.variance(part) for noise in noises))
+            variance = np.asarray(sum(noise.model.covariance.variance(part) for _, noise in noises))
             if plan.coarse and variance.ndim and np.all(variance[flags] > 0):
                 uneven[part] = variance
         if (key := digest(grid.key, inside, plan.coarse, uneven)) not in compressions:
             make = partial(Compression.of, grid, inside, plan.coarse, uneven)
             compressions[key] = world.on_root(make)
-        share = 1 / (len(members) * split_count[names[first]])
-        weighing = Weighing(
-            View(grid, compressions[key], model.channels[first]),
-            signal_between(model, first, first),
-            [(share, noise) for noise in noises],
-            key,
-        )
+        signal = signal_between(DataModel.of(model.sky, [channel]), 0, 0)
+        weighing = Weighing(View(grid, compressions[key], channel), signal, noises, key)
         kind = digest(weighing.key, survey.simulated.channels[first].sky_key)
         weighings.setdefault(kind, weighing)
         chosen |= dict.fromkeys(members, list(weighings).index(kind))
@@ -173,7 +185,7 @@ def _fill_weights(
 
 def build_design(survey: Survey, context: Context, resources: ExitStack) -> QuadraticDesign:
     """Compute the weights of every map, which last until `resources` closes. All ranks call it."""
-    plan, world, weights = survey.quadratic, context.world, []
+    plan, world, by_key = survey.quadratic, context.world, dict[str, Reals]()
     assert plan is not None
     weighings, chosen = _weighings(survey, plan, world)
     names = [list(survey.maps)[chosen.index(number)] for number in range(len(weighings))]
@@ -182,10 +194,12 @@ def build_design(survey: Survey, context: Context, resources: ExitStack) -> Quad
             world.root_only(partial(_check_filters, name, weighing, plan, context.threads))
     bases = _bases(survey, plan, weighings, context)
     for name, weighing in zip(names, weighings):
-        shape = len(weighing.fields), sum(map(len, bases)), weighing.size
-        shared = resources.enter_context(world.shared_array(shape))
-        _fill_weights(shared, name, weighing, bases, context)
-        weights.append(shared.values)
+        if weighing.key not in by_key:
+            shape = len(weighing.fields), sum(map(len, bases)), weighing.size
+            shared = resources.enter_context(world.shared_array(shape))
+            _fill_weights(shared, name, weighing, bases, context)
+            by_key[weighing.key] = shared.values
     keys = [weighing.key for weighing in weighings]
+    weights = [by_key[key] for key in keys]
     key = world.on_root(lambda: digest(keys, chosen, plan.bands, weights))
     return QuadraticDesign(plan.bands, bases, weighings, weights, chosen, key)
