@@ -9,7 +9,7 @@ mask:
   cap: {lon_deg: 0, lat_deg: -45, radius_deg: 36.87}   # 10% of the sky, evenly covered
 windows:
   standard: {kind: analytic, profile: C2, length_arcmin: 300}
-  pure: {kind: optimal, bands_per_set: auto}
+  pure: {kind: optimal, bands_per_set: 8}
 
 maps:                           # one of four splits has twice the noise of the whole survey
   f027:                         # for real maps, add file: "f027_split{split}.fits"

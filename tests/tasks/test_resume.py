@@ -128,7 +128,7 @@ def test_a_job_array_merges_to_the_same_numbers(tmp_path, undisturbed):
         ) == (75, 0)
     assert not (tmp_path / "out").exists()
     log = log_of(xpure.run(config))
-    assert [counts(log, what)[0] for what in ("windows", "kernels", "realisations", "probes")] == [
+    assert [counts(log, what)[0] for what in ("windows", "kernels", "realisations", "trace")] == [
         0
     ] * 4
     assert_same_results(tmp_path / "out", undisturbed, 1e-9)

@@ -15,7 +15,7 @@ FEWEST_REALISATIONS = 10
 FOLDS = 8
 WIDTHS = 0.01, 0.7, 1.4, 3, 6, 12, 1e4  # of the Gaussian that smooths, in bands
 SHRINKAGES = np.array([0.001, 0.1, 0.25, 0.5, 0.75, 1])  # of the correlations between spectra
-SINGULAR = 1e-12  # of the largest eigenvalue
+SINGULAR = 1e-14  # of the largest eigenvalue, under which there is only rounding
 
 
 def _roots(correlation: Reals) -> tuple[Reals, Reals]:

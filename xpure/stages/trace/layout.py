@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 # their noise does. The aliasing itself is mostly several times less.
 TOLERANCE = 0.08
 FEWEST_SAVED = 4  # probes, for combs to be worth their check
+LONE_BELOW = 4  # the l, in widths of its band, under which spectra change much across a few bands
 MOST_FROM_AFAR = 0.1  # of a band's power; with more it correlates with all, and has to go alone
 
 
@@ -80,10 +81,10 @@ def _scales(bands: Bands, sky: BandPowers, noise: BandPowers) -> Reals:
     return np.exp2(np.round(64 * np.log2(scales / scales[..., -1:])) / 64)
 
 
-def _from_afar(bands: Bands, blocks: Blocks, sky: Spectra, spacing: int) -> Reals:
-    """Return what each band of a pseudo-spectrum gets of the sky from other teeth and beyond."""
+def _arriving(bands: Bands, blocks: Blocks, sky: Spectra, distance: int) -> Reals:
+    """Return what each band of a pseudo-spectrum gets of a sky from at least so many bands away."""
     numbers = np.arange(len(bands))
-    is_far = np.abs(numbers - numbers[:, None]) >= spacing
+    is_far = np.abs(numbers - numbers[:, None]) >= distance
     total = np.zeros(len(bands))
     for spectrum, block in blocks.items():
         by_ell = block * sky[field_indices(spectrum)][: block.shape[1]]
@@ -96,13 +97,16 @@ def forecast(survey: Survey, design: Design, couplings: Couplings, formalism: st
     """On the root, plan the combs of a formalism from its coupling and its noise bias."""
     bands, beams = survey.bands, _beams(survey)
     sky, noise = np.zeros((2, *beams.shape))
-    own_skies = (survey.simulated.unsmoothed(maps[0], maps[0]) for maps in survey.pairing.alike)
-    cleanest = min(own_skies, key=lambda spectra: np.trace(spectra[1:, 1:]).sum())
+    skies = {
+        maps[0]: survey.simulated.unsmoothed(maps[0], maps[0]) for maps in survey.pairing.alike
+    }
+    powers = np.einsum("mxxl->mxl", list(skies.values())).clip(1e-300)
+    typical = np.eye(3)[..., None] * np.exp(np.log(powers).mean(axis=0))
     blocks = {}
     for maps in survey.pairing.alike:
         pair = next(p for p in design.pairs if p.first == p.second == maps[0])
         decoupler = couplings.decouplers[formalism][pair]
-        pseudo = decoupler.pseudo(cleanest)
+        pseudo = decoupler.pseudo(typical)
         for field in design.fields[maps[0]]:
             numbers = [design.number(formalism, index, field) for index in maps]
             sky[maps, FIELDS.index(field)] = np.abs(pseudo[pair.spectra.index(2 * field)])
@@ -112,7 +116,8 @@ def forecast(survey: Survey, design: Design, couplings: Couplings, formalism: st
     spacing = spacing_for(matrices, _tolerance(survey))
     is_lone = np.arange(len(bands)) < lone_bands(bands)
     for at, one in blocks.items():
-        is_lone |= _from_afar(bands, one, cleanest, spacing) > MOST_FROM_AFAR * (sky + noise)[at]
+        far, total = (_arriving(bands, one, skies[at[0]], distance) for distance in (spacing, 0))
+        is_lone |= far > MOST_FROM_AFAR * (total + noise[at])
     return Forecast(np.flatnonzero(~is_lone).tolist(), _scales(bands, sky, noise), beams, spacing)
 
 
@@ -125,31 +130,28 @@ def _variances(probes: TraceProbes, comb: Comb, plan: Forecast) -> Reals:
 
     Beams are divided out, so that the sky cancels in differences, and so is the trend with l.
     """
-    cells = comb.cells(plan.beams.shape[2])
-    teeth, bands = np.array([cell[:2] for cell in cells]).T
+    teeth, bands = np.array([cell[:2] for cell in comb.cells(plan.beams.shape[2])]).T
     variances = []
     for vector, found in zip(probes.survey.pairing.data_vectors, probes.found(comb, 0)):
         ends = [[(s.pair.first, s.pair.second), field_indices(name)] for s, name in vector.rows]
         maps, fields = np.moveaxis(np.array(ends), 1, 0)
-        beams = plan.beams[maps, fields].prod(axis=1)  # (row, band)
-        trend = (plan.scales[0, maps, fields] * plan.beams[maps, fields]).prod(axis=1)
-        summing = vector.summing
-        by_cell = []
-        for block, tooth, band in zip(found, teeth, bands):
-            block = block / np.outer(beams[:, tooth], beams[:, band])
-            variance = (summing.multiply(summing @ block)).sum(axis=1)
-            # What cancels altogether leaves only rounding, which is no aliasing.
-            rounding = 1e-10 * (abs(summing) @ np.abs(np.diag(block))) * (tooth == band)
-            level = (abs(summing) @ trend[:, band]) / (abs(summing) @ trend[:, tooth])
-            by_cell.append((np.abs(variance) + rounding) * level)
-        variances.append(by_cell)
+        beams = plan.beams[maps, fields].prod(axis=1).T  # (band, row)
+        trend = (plan.scales[0, maps, fields] * plan.beams[maps, fields]).prod(axis=1).T
+        summing = vector.summing.toarray()
+        blocks = found / beams[teeth, :, None] / beams[bands, None, :]
+        variance = np.sum(summing @ blocks * summing, axis=2)
+        # What cancels altogether leaves only rounding, which is no aliasing.
+        rounding = 1e-10 * np.abs(np.einsum("cii->ci", blocks)) @ np.abs(summing).T
+        level = trend @ np.abs(summing).T
+        own = np.abs(variance) + rounding * (teeth == bands)[:, None]
+        variances.append(own * level[bands] / level[teeth])
     return np.hstack(variances)
 
 
 def lone_bands(bands: Bands) -> int:
-    """Return how many of the lowest bands always go alone, as spectra change much across them."""
+    """Return how many of the lowest bands always go alone."""
     widths = np.diff(bands.edges)
-    return int(np.argmax([*(np.array(bands.edges[:-1]) >= 1.5 * widths), True]))
+    return int(np.argmax([*(np.array(bands.edges[:-1]) >= LONE_BELOW * widths), True]))
 
 
 def _pays(combs: int, bands: int) -> bool:
