@@ -1,8 +1,9 @@
 """CAR bands from FITS files to hybrid band powers, on one thread: SO's beside NaMaster, and ACT's.
 
-Usage: car.py [CASE ...], of so and act. The default is both. It needs pixell.
+Usage: car.py [CASE ...], of so, act, act_splits and fourier, or else all. It needs pixell.
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +29,13 @@ from xpure.sky.theory import built_in
 TAPER_DEG = 4
 
 
-def write_inputs(folder: Path, arcmin: float, dec_deg: tuple[int, int], lmax: int) -> None:
-    """The CMB with 10 uK arcmin, and a window that is tapered at the band's edges and a gap."""
+def write_inputs(
+    folder: Path, arcmin: float, dec_deg: tuple[int, int], lmax: int, depth: float = 10
+) -> None:
+    """The CMB with noise, and a window that is tapered at the band's edges and a gap."""
     shape, wcs = enmap.band_geometry(np.radians(dec_deg), res=arcmin * utils.arcmin)
     maps = curvedsky.rand_map((3, *shape), wcs, built_in("planck2018", 0)[..., : lmax + 1], seed=1)
-    maps += np.random.default_rng(1).normal(0, 10 / arcmin, maps.shape)
+    maps += np.random.default_rng(1).normal(0, depth / arcmin, maps.shape)
     dec, ra = np.degrees(enmap.posaxes(shape, wcs)[0])[:, None], enmap.posaxes(shape, wcs)[1]
     window = enmap.ones(shape, wcs)
     from_gap = np.degrees(np.abs(ra) - 0.1) * np.cos(np.radians(dec))
@@ -108,7 +111,51 @@ def act(folder: Path) -> None:
     print(f"ACT: {seconds:.0f} s, peak {peak_gb(log)} GB (plan {estimate_gb(log)})")
 
 
-CASES = {case.__name__: case for case in (so, act)}
+def write_splits(folder: Path) -> None:
+    """Four, each with 20 uK arcmin in T, Q and U."""
+    write_inputs(folder, 2, (-63, 23), 4000, depth=0)
+    maps, rng = enmap.read_map(str(folder / "maps.fits")), np.random.default_rng(2)
+    rms = (20 * utils.arcmin / np.sqrt(maps.pixsizemap(broadcastable=True))).astype(np.float32)
+    for split in range(1, 5):
+        noisy = maps + np.asarray(rms) * rng.standard_normal(maps.shape, np.float32)
+        enmap.write_map(str(folder / f"split{split}.fits"), noisy, extra={"BUNIT": "uK"})
+
+
+def act_splits(folder: Path) -> None:
+    """Standard band powers with their covariance and the null tests of the splits, on two cores."""
+    in_new_process(write_splits, folder)
+    noise = {"uK_arcmin": {"T": 20, "P": 20}}
+    config = config_of(folder, 4000) | {
+        "maps": {"A": {"file": str(folder / "split{split}.fits"), "splits": 4, "noise": noise}},
+        "pairs": "coadds",
+        "formalisms": ["standard"],
+        "lmax_signal": 4000,
+        "theory": "planck2018",
+        "covariance": {"probes": 1},
+    }
+    seconds, log = timed(lambda: run_xpure(folder / "run", config, "--threads", "2"))
+    print(*re.findall(r"^.*(?:combs|null tests).*", log, re.M), sep="\n")
+    print(f"ACT's four splits: {seconds:.0f} s, peak {peak_gb(log)} GB (plan {estimate_gb(log)})")
+
+
+def fourier(folder: Path) -> None:
+    """The response to a Fourier filter of T, Q and U on 30' pixels, in 40 bands."""
+    taper = {"kind": "analytic", "profile": "C2", "length_arcmin": 480}
+    own = {"noise": {"uK_arcmin": 5}, "filter": {"fourier": {"lx": 20, "ly": 10}}}
+    config = {
+        "grid": {"car": {"resolution_arcmin": 30}},
+        "bins": {"edges": list(range(30, 351, 8))},
+        "mask": {"cap": {"lat_deg": -35, "radius_deg": 35}},
+        "windows": {"standard": taper, "pure": taper},
+        "maps": {"A": own | {"beam": {"fwhm_arcmin": 30}}},
+        "theory": "planck2018",
+        "plots": False,
+    }
+    seconds, _ = timed(lambda: run_xpure(folder / "run", config, "--threads", "1"))
+    print(f"Fourier filter: {seconds:.0f} s")
+
+
+CASES = {case.__name__: case for case in (so, act, act_splits, fourier)}
 
 if __name__ == "__main__":
     print(f"U = {unit_transform():.3f} s")

@@ -116,13 +116,18 @@ def _modes_by_streams(design: Design, maps: Sequence[Stokes], threads: int) -> l
         stream = FieldStream(varying, run.start).multipoles(grid, maps, lmax, blocks, threads)
         for block, of_fixed, of_varying in zip(blocks, held, stream):
             multipoles = dict(zip(fixed + varying, of_fixed + of_varying))
-            for band in (band for band in run if bands.edges[band + 1] > block.start):
-                ell = range(max(bands.edges[band], block.start), bands.edges[band + 1])
-                factors = mode_factors(bands, block, ell)
-                m, degree = np.nonzero(factors)
-                column = degree + ell.start - block.start
-                values = np.array([multipoles[field][m, column] for field in design.masked_fields])
-                pieces[band].append((values * factors[m, degree]).view(float))
+            first = max(bands.edges[run.start], block.start)
+            factors = mode_factors(bands, block, range(first, lmax + 1))
+            span = np.s_[: len(block), first - block.start : lmax + 1 - block.start]
+            weighted = np.array([multipoles[field][span] for field in design.masked_fields])
+            weighted *= factors
+            for band in (band for band in run if bands.edges[band + 1] > first):
+                columns = slice(max(bands.edges[band] - first, 0), bands.edges[band + 1] - first)
+                values = weighted[..., columns]
+                if bands.edges[band] < block.stop:  # only then is any m above its l
+                    values = values[:, factors[:, columns] > 0]
+                flat = np.ascontiguousarray(values).reshape(len(values), -1)
+                pieces[band].append(flat.view(float))
     return [np.hstack(parts) for parts in pieces]
 
 
