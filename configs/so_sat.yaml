@@ -1,4 +1,4 @@
-# The Simons Observatory's small telescopes, in some ten minutes: from 6 x 4 simulated splits to r.
+# The Simons Observatory's small telescopes, in a few minutes: from 6 x 4 simulated splits to r.
 # Beams, baseline depths and optimistic knees are those of the public SO noise calculator (v3.1.2),
 # and the foregrounds those of arXiv:2302.04276.
 nside: 128

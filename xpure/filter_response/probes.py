@@ -24,6 +24,7 @@ from xpure.estimator.design import Design, MaskedField, Pair
 from xpure.estimator.pseudo import FieldStream, adjoint
 from xpure.instrument.channel import Channel, back_to_sky
 from xpure.instrument.data_model import DataModel
+from xpure.instrument.filters import FilteredNoise
 from xpure.instrument.survey_noise import LinkedNoise
 from xpure.names import FIELDS, part_of
 from xpure.simulation.realisations import Stream, generator_for
@@ -283,9 +284,12 @@ class Prober:
         for noise, ends in self.noisy:
             target_legs, source_legs = map(self.legs_of, ends[0])
             products = np.zeros((len(source_legs), len(target_legs)))
+            field, probes = noise.before_templates, [one.deprojected for one in stages]
+            if isinstance(field, FilteredNoise):  # the probes have been through its filter already
+                field, probes = field.noise, [one.filtered for one in stages]
             for row, leg in zip(products, source_legs):
-                image = noise.before_templates.apply(stages[leg].deprojected, threads)
-                row += [image.dot(stages[other].deprojected) for other in target_legs]
+                image = field.apply(probes[leg], threads)
+                row += [image.dot(probes[other]) for other in target_legs]
                 if shares[leg]:
                     image = noise.model.apply(stages[leg].plain, threads)
                     control = [image.dot(stages[other].plain) for other in target_legs]

@@ -21,7 +21,7 @@ from xpure.instrument.survey_noise import LinkedNoise
 from xpure.names import FIELDS, Link, field_indices
 from xpure.quadratic.design import QuadraticDesign
 from xpure.quadratic.modes import as_array
-from xpure.quadratic.view import signal_between
+from xpure.quadratic.view import signal_between, spins_of
 from xpure.sphere.transforms.harmonics import cross_power
 
 PIECE_BYTES = 100e6
@@ -83,8 +83,11 @@ class Moments:
     def _skies(self) -> dict[Route, Spectra]:
         """The C_l of each route through the sky, but for those within an optimal weighing."""
         maps = {number: index for index, number in enumerate(self.design.chosen)}
+        views = [weighing.view for weighing in self.design.weighings]
         return {
-            Route(target, source): signal_between(self.simulated, maps[target], maps[source])
+            Route(target, source): views[target].on_orders(
+                signal_between(self.simulated, maps[target], maps[source]), views[source]
+            )
             for target, source in product(maps, maps)
             if target != source or source not in self._optimal
         }
@@ -152,10 +155,10 @@ class Moments:
         times the beam: (field, mode, sky field, m, l).
         """
         weighings, count = self.design.weighings, weights[0].shape[1]
-        lmax = self.assumed.sky.cmb.shape[2] - 1
-        power = np.zeros((len(self._components), len(self._components), lmax + 1))
+        decimation, (lmax, _) = weighings[0].view.decimation, weighings[0].view.orders
+        power: Spectra = np.zeros((len(self._components), len(self._components), lmax + 1))
         streams = {
-            (n, field): weighing.view.to_sky(weights[n][field], lmax, threads)
+            (n, field): weighing.view.to_orders(weights[n][field], threads)
             for n, weighing in enumerate(weighings)
             for field in range(len(weighing.fields))
         }
@@ -176,11 +179,18 @@ class Moments:
             for (n, field), sky in zip(streams, skies):
                 for route, spectra in self._skies.items():
                     if route.source == n:
-                        target = weighings[route.target]
-                        values[route][field, mode] = target.through(spectra, sky, threads)
+                        target = weighings[route.target].view
+                        values[route][field, mode] = target.from_orders(spectra, sky, threads)
                 if n in self._optimal:
+                    every_m = sky
+                    if decimation:
+                        weight = weights[n][field, mode : mode + 1]
+                        (every_m,) = weighings[n].view.to_sky(weight, top, threads)
                     beam = weighings[n].beam[:, None, : top + 1]
-                    multipoles[Route(n, n)][field, mode] = as_array(sky, top) * beam
+                    multipoles[Route(n, n)][field, mode] = as_array(every_m, top) * beam
+        if decimation:
+            spins = [spin for n, _ in streams for spin in spins_of(weighings[n].view.channel)]
+            power = decimation.own_spectra(power, spins)
         return power, values, multipoles
 
     def of_piece(self, band: int, which: range, threads: int) -> Sums:

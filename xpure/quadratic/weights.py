@@ -8,11 +8,10 @@ import numpy as np
 
 from xpure.arrays import Reals, Spectra
 from xpure.digest import digest
-from xpure.instrument.response import mix_fields
 from xpure.instrument.survey_noise import LinkedNoise
 from xpure.quadratic.factor import Pivots, solve
 from xpure.quadratic.modes import Basis, as_array, as_blocks
-from xpure.quadratic.view import SkyBlocks, View, rows_of
+from xpure.quadratic.view import View, rows_of
 
 SAMPLES_AT_ONCE = 32
 
@@ -54,15 +53,15 @@ class Weighing:
         """The beam times the pixel window: (field, l)."""
         return self.view.channel.response.smoothing[rows_of(self.view.channel)]
 
-    def through(self, spectra: Spectra, sky: SkyBlocks, threads: int) -> Reals:
-        """Multiply a sky by `spectra` (field of these maps, field, l), and return its values."""
-        return self.view.from_sky([mix_fields(spectra, block) for block in sky], threads)
+    @cached_property
+    def _signal_on_orders(self) -> Spectra:
+        return self.view.on_orders(self.signal, self.view)
 
     def columns(self, which: range, threads: int) -> Reals:
         """Compute some columns of C, by applying it to unit vectors: (column, value), in uK^2."""
         units = np.eye(len(which), self.size, which.start)
-        skies = self.view.to_sky(units, self.signal.shape[2] - 1, threads)
-        columns = np.array([self.through(self.signal, sky, threads) for sky in skies])
+        skies, signal = self.view.to_orders(units, threads), self._signal_on_orders
+        columns = np.array([self.view.from_orders(signal, sky, threads) for sky in skies])
         for share, noise in self.noises:
             columns += share * self.view.times_noise(noise.final, units, self.view, threads)
         return columns

@@ -9,14 +9,15 @@ have no block at all, and still has to call every transform.
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import chain, combinations_with_replacement, cycle, pairwise
 from typing import Any
 
 import ducc0
 import numpy as np
 
-from xpure.arrays import Complexes, Indices, Map, Multipoles, RealMap, Spectra
+from xpure.arrays import Complexes, Indices, Map, Multipoles, RealMap, Reals, Spectra
 from xpure.sphere.distributed.team import Team
 from xpure.sphere.grids.grid import Grid, MapSource
 from xpure.sphere.transforms.fourier import empty_fourier, from_fourier, to_fourier
@@ -160,9 +161,14 @@ def _by_block(fourier: Complexes, blocks: Sequence[range]) -> list[Complexes]:
     return [fourier[:, :, start:stop] for start, stop in pairwise(ends)]
 
 
+@lru_cache(maxsize=32)  # small grids ask for the same few again and again
+def _ring_window(of_sphere: Callable, theta: bytes, block: range) -> Reals | None:
+    return of_sphere(np.frombuffer(theta)[:, None], np.array(block, float))
+
+
 def _apply_ring_window(grid: Grid, fourier: Complexes, block: range) -> None:
     """Multiply in place by the part of the pixel window that depends on the ring, if any does."""
-    factor = grid.sphere.ring_window(grid.all_rings.theta[:, None], np.array(block, float))
+    factor = _ring_window(grid.sphere.ring_window, grid.all_rings.theta.tobytes(), block)
     if factor is not None:
         fourier *= factor
 

@@ -89,6 +89,19 @@ class MDecimation:
         series = modes * np.pad(plain, (0, 2 * self.rise))
         return self._stepped(series[None], (spin, 0))[0] / modes[: -self.rise]
 
+    def covariance(self, plain: Spectra, first: Sequence[int], second: Sequence[int]) -> Spectra:
+        """Return the C_l that give the patch, on these m, the covariance of `plain` on all m.
+
+        Both are (component, component, l), between fields with the spins `first` and `second`. The
+        result reaches `rise` further in l.
+        """
+        rows, columns, length = plain.shape
+        modes = 2.0 * np.arange(length + 2 * self.rise) + 1  # in each l
+        joint = np.zeros((rows + columns, rows + columns, len(modes)))
+        joint[:rows, rows:, :length] = plain
+        joint = self.own_spectra((joint + joint.swapaxes(0, 1)) * modes, [*first, *second])
+        return joint[:rows, rows:] / modes[: -self.rise]
+
     def own_spectra(self, power: Spectra, spins: Sequence[int]) -> Spectra:
         """Recover the patch's sums over all m from `power`, the sums over every `stride`-th m.
 
