@@ -14,7 +14,6 @@ from xpure.instrument.response import mix_fields
 from xpure.names import FIELDS, SPIN_OF_PART, part_of
 from xpure.quadratic.compression import Compression
 from xpure.sphere.grids.grid import Grid
-from xpure.sphere.grids.healpix import Healpix
 from xpure.sphere.stokes import Stokes, complex_map
 from xpure.sphere.transforms.harmonics import m_blocks, synthesise
 from xpure.sphere.transforms.m_decimation import MDecimation, decimation_for, orders_for
@@ -56,7 +55,8 @@ class View:
     @cached_property
     def decimation(self) -> MDecimation | None:
         """How a few m serve a compact patch, unless a pixel window changes from ring to ring."""
-        if self.channel.has_pixel_window and not isinstance(self.grid.sphere, Healpix):
+        by_ring = self.grid.sphere.ring_window(self.grid.all_rings.theta, np.zeros(1))
+        if self.channel.has_pixel_window and by_ring is not None:
             return None
         return decimation_for(self.grid, self.channel.response.lmax)
 

@@ -36,6 +36,9 @@ CASES = {
         "maps": {"A": POLARISED | {"filter": {"ring_polynomial": 1}, "noise": {"uK_arcmin": 20}}},
         "coupling": {"precision": 1},
     },
+    "unlike maps": {
+        "maps": {"A": {"fields": "T"}, "B": POLARISED},
+    },
     "differences": {
         "maps": {"A": POLARISED, "B": POLARISED | {"beam": {"fwhm_arcmin": 80}}},
         "splits": {"sky": ["A", "B"]},

@@ -14,7 +14,8 @@ from xpure.estimator.decoupling import Inverse
 from xpure.estimator.design import Pair
 from xpure.simulation.realisations import Stream, generator_for
 from xpure.stages.pseudo.couplings import Couplings
-from xpure.stages.trace.layout import Layout, forecast, may_have_combs, settle
+from xpure.stages.trace.forecast import forecast
+from xpure.stages.trace.layout import Layout, may_have_combs, settle
 from xpure.stages.trace.probes import ProbedModes, TraceProbes, decoupled
 from xpure.stages.workspaces import Workspace
 from xpure.tasks.context import Share
