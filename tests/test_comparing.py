@@ -25,10 +25,13 @@ def spoilt(stored, tmp_path):
 
     def spoil(file, extension, change):
         run = file.split("/")[0]
-        shutil.copytree(stored / run, tmp_path / run)
+        # That run's SACC file has a singular covariance, which a new run must not match.
+        left_out = shutil.ignore_patterns("sacc.fits") if run == "rotated" else None
+        for folder in (tmp_path, tmp_path / "original"):
+            shutil.copytree(stored / run, folder / run, ignore=left_out)
         with fits.open(tmp_path / f"{file}.fits", mode="update") as hdus:
             change(hdus[extension].data, hdus)
-        return tmp_path / run, stored / run
+        return tmp_path / run, tmp_path / "original" / run
 
     return spoil
 

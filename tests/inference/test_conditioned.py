@@ -85,10 +85,10 @@ def test_infer_takes_it_away_and_makes_it_again(results):
 @pytest.mark.long
 def test_a_filter_that_is_known_only_by_simulation():
     rng = np.random.default_rng(2)
-    inputs = np.array(
-        [healpy_sky(np.eye(3)[..., None] / (ELL + 5), NSIDE, rng, 0) for _ in range(60)]
-    )
-    step = {"simulations": {"input": inputs, "output": np.array(list(map(filtered, inputs)))}}
+    pure = [np.diag(np.eye(3)[field])[..., None] / (ELL + 5) for field in range(3)]
+    inputs = np.array([[healpy_sky(one, NSIDE, rng, 0) for one in pure] for _ in range(8)])
+    outputs = np.array([list(map(filtered, skies)) for skies in inputs])
+    step = {"simulations": {"input": inputs, "output": outputs}}
     results = results_of(surveys(GIVEN, 0, filtered), {"filter": step})
     fresh = results_of(surveys(FRESH, 1, filtered), {"filter": step}, covariance=None)
     # Both have the same transfer matrices, so their error is not in the scatter.

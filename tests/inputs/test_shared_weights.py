@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from drawn_configs import check_means_and_errors
 from running import TAPER, analysed, warned
 
 import xpure
@@ -74,3 +75,12 @@ def test_the_cleaned_noise_is_that_of_generalised_least_squares():
         noise = np.diag(variances * np.pi / 48 / np.array(beams)[:, 0, degree] ** 2)
         matrix = noise + dust[degree] * np.outer(scales, scales)
         assert found[:, degree] == pytest.approx(1 / np.linalg.inv(matrix).sum())
+
+
+def test_each_map_keeps_its_own_templates():
+    template = np.random.default_rng(0).normal(size=(3, 12 * 8**2))
+    maps = MAPS | {"A": MAPS["A"] | {"templates": [template], "fields": "TQU", "remove": "dipole"}}
+    small = {"nside": 8, "bins": {"edges": [5, 11, 17]}, "mask": {"cap": {"radius_deg": 80}}}
+    sampled = {"simulations": {"count": 160}, "covariance": None, "fit": None}
+    shared = {"maps": maps, "shared_weights": True, "formalisms": ["quadratic"]}
+    check_means_and_errors(CONFIG | small | sampled | shared)

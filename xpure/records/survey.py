@@ -60,7 +60,7 @@ class SurveyMap:
     `windows` holds, by role, a window set or its recipe for each band, guards included.
     `observed` and the simulations are filtered, but still hold their `templates`, except for the
     monopole and dipole that were `removed`. `filter_key` names a filter that has no operator.
-    Under shared weights, the map is `weighed_as` if it had another channel.
+    Under shared weights, it is `weighed_as` if it had the response and noise of another channel.
     """
 
     channel: Channel

@@ -1,11 +1,12 @@
 """What every step of inference starts from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from xpure.arrays import BandPowers, Spectra
+from xpure.arrays import BandPowers, Reals, Spectra
 from xpure.inference.measurement import Measurement, of_pairs, through_windows
 from xpure.inference.plan import InferencePlan
 from xpure.inference.rotation import NODE_ANGLES
@@ -47,6 +48,13 @@ class Evidence:
             return np.array([rotated(spectra, angle - sky.angle) for angle in NODE_ANGLES])
 
         return through_windows(self.results, self.formalism, skies_of)
+
+    def bb_modes(self, row: int, bands: Sequence[int]) -> tuple[Reals, Reals]:
+        """Return the number of B modes in these bands of a row's pair, and their sky fraction."""
+        summary = self.results.tables(self.formalism, "summary")[self.pairs.labels[row].name]
+        columns = {title: values[list(bands)] for title, values in summary.columns.items()}
+        fraction = columns["BB_FSKY"].clip(1e-9, 1)
+        return ((columns["ELL_MAX"] + 1) ** 2 - columns["ELL_MIN"] ** 2) * fraction, fraction
 
     def cards(self, bands: range) -> Cards:
         """Return the cards that say which errors and bands a step has used."""

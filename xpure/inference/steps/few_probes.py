@@ -26,10 +26,8 @@ def _scatter(evidence: Evidence, rows: Indices, bands: Sequence[int]) -> Reals:
         error, variance = (np.diag(images[k].values)[index] for k in ("TRACE_ERROR", "TRACE"))
         squares.append(np.mean((error / variance).reshape(len(rows), -1) ** 2, axis=0))
     if "PROBEPRE" not in results.cards:
-        summary = results.tables(evidence.formalism, "summary")[pairs.labels[rows[0]].name].columns
-        fraction = summary["BB_FSKY"].clip(1e-9, 1)
-        modes = ((summary["ELL_MAX"] + 1) ** 2 - summary["ELL_MIN"] ** 2) * fraction
-        squares.append((2 * (1 - fraction) / (modes * int(results.cards["NPROBES"])))[list(bands)])
+        modes, fraction = evidence.bb_modes(rows[0], bands)
+        squares.append(2 * (1 - fraction) / (modes * int(results.cards["NPROBES"])))
     return np.sqrt(np.max(squares, axis=0))
 
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from xpure.arrays import Indices, Spectra
+from xpure.arrays import Indices, Reals, Spectra
 from xpure.inference.doubts import REJECTED_BELOW, rejection, with_doubts
 from xpure.inference.fit import Fit, fit_amplitudes
 from xpure.inference.measurement import Measurement, through_windows
@@ -17,7 +17,6 @@ from xpure.inference.steps.angles import Angle
 from xpure.inference.steps.evidence import Evidence
 from xpure.inference.steps.few_probes import doubts_of_probes
 from xpure.inference.weighting import REALISATIONS_PER_POINT
-from xpure.names import pair_name
 from xpure.records.tables import POWER_UNIT, Cards, Table
 
 log = logging.getLogger(__name__)
@@ -53,20 +52,14 @@ def _best_fit(evidence: Evidence, rows: Indices, bands: range, fit: Fit) -> Tabl
     return Table(places | powers, dict.fromkeys(powers, POWER_UNIT), evidence.cards(bands))
 
 
-def _change_of_errors(evidence: Evidence, best_fit: Table) -> float:
-    """Return the largest share by which the fitted sky would change a tracer's BB error."""
-    columns, changes = best_fit.columns, [0.0]
-    for name in (pair_name(tracer, tracer) for tracer in evidence.model.tracers):
-        if (is_own := columns["PAIR"] == name).any():
-            summary = evidence.results.tables(evidence.formalism, "summary")[name].columns
-            modes = ((summary["ELL_MAX"] + 1) ** 2 - summary["ELL_MIN"] ** 2) * summary["BB_FSKY"]
-            bands = columns["BAND"][is_own]
-            added = np.abs(columns["BB_FIT"][is_own] - summary["BB_EXPECTED"][bands])
-            changes += list(added * np.sqrt(2 / modes[bands]) / columns["BB_ERR"][is_own])
-    return max(changes)
+def _change_of_errors(fit: Fit, modes: Reals) -> float:
+    """Estimate the largest share by which the fitted sky would change a parameter's error."""
+    assert fit.observed is not None
+    sample_variance = fit.shares.sum(axis=1) ** 2 @ (2 / modes)  # of an amplitude of 1
+    return float(np.max(np.abs(fit.observed) * np.sqrt(sample_variance / np.diag(fit.covariance))))
 
 
-def _doubts(evidence: Evidence, fit: Fit, pte: float, best_fit: Table) -> list[str]:
+def _doubts(evidence: Evidence, fit: Fit, pte: float, modes: Reals) -> list[str]:
     """Warn of a fit that the data reject, or whose errors were made for another sky."""
     assert fit.observed is not None
     doubts = []
@@ -81,7 +74,7 @@ def _doubts(evidence: Evidence, fit: Fit, pte: float, best_fit: Table) -> list[s
         doubts.append(rejection(pte))
     distance = float(fit.observed @ np.linalg.solve(fit.covariance, fit.observed))
     is_significant = probability(distance, len(fit.observed), None)[1] < REJECTED_BELOW
-    if is_significant and (change := _change_of_errors(evidence, best_fit)) > TOLERATED_CHANGE:
+    if is_significant and (change := _change_of_errors(fit, modes)) > TOLERATED_CHANGE:
         log.warning(
             "%s: `fit` finds a sky far from that of the config, for which the errors were made. "
             "They would change by up to %.0f%%. Put the fitted values into `theory` and "
@@ -169,5 +162,6 @@ def fit_parameters(evidence: Evidence, angle: Angle | None) -> dict[str, Table]:
         pte = float(table.cards.get("PTE", 1))
         fit_to = partial(fit_amplitudes, rows=rows, bands=plan.bands, slopes=slopes)
         doubts = _doubts_of_rotation(evidence, angle, fit_to)
-        table = with_doubts(table, doubts or _doubts(evidence, fit, pte, best_fit))
+        modes, _ = evidence.bb_modes(rows[0], plan.bands)
+        table = with_doubts(table, doubts or _doubts(evidence, fit, pte, modes))
     return {"FIT": table, "BEST_FIT": best_fit}

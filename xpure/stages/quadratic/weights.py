@@ -61,7 +61,8 @@ def _seen_as(
     name, entry = list(survey.maps.items())[members[0]]
     if (shared := entry.weighed_as) is not None:
         assert shared.noise is not None
-        return shared, [(1, LinkedNoise(shared.noise, shared))]
+        channel = replace(entry.channel, response=shared.response, noise=shared.noise)
+        return channel, [(1, LinkedNoise(shared.noise, channel))]
     splits = next(len(maps) for maps in survey.pairing.tracers.values() if name in maps)
     noises = filter(None, (_noise_to_weigh(survey, index) for index in members))
     return entry.channel, [(1 / (len(members) * splits), noise) for noise in noises]
