@@ -73,13 +73,14 @@ class FormalismTrace:
                 break
             self.counts = needed
             self._run(Share())
-        if len(self.counts) < len(self.survey.bands) or precision is not None:
+        if len(self.counts) < len(self.survey.bands):
             log.info(
-                "%s: %d bands in %d combs, with %d to %d probes each; aliasing is under %.1f%% of "
-                "an error bar",
-                self.formalism, len(self.survey.bands), len(self.counts), min(self.counts.values()),
-                max(self.counts.values()), 50 * self.layout.aliasing.max(),
+                "%s: %d bands in %d combs; aliasing is under %.2g%% of an error bar",
+                self.formalism, len(self.survey.bands), len(self.counts),
+                50 * self.layout.aliasing.max(),
             )  # fmt: skip
+        if precision is not None:
+            log.info("%s: a band has up to %d probes", self.formalism, max(self.counts.values()))
 
     def _raw(self, found: Mapping[Comb, Reals]) -> Reals:
         return raw_covariance(found, self.layout.comb_of, len(self.survey.bands), is_symmetric=True)
