@@ -26,8 +26,9 @@ def _inferred(evidence: Evidence) -> dict[str, Tables]:
     """Return the files of one formalism's angles, null tests and fit, each with its doubts."""
     doubts = doubts_of_convention(evidence) + doubts_of_errors(evidence.pairs, evidence.model)
     angles = fit_angles(evidence)
-    nulls = run_null_tests(evidence, joint_angle(angles))
-    fit = fit_parameters(evidence, joint_angle(angles))
+    angle = joint_angle(angles)
+    nulls = run_null_tests(evidence, angle)
+    fit = fit_parameters(evidence, angle)
     if "OBSERVED" in angles:
         angles["OBSERVED"] = with_doubts(angles["OBSERVED"], doubts + nulls.angle_doubts)
     if "FIT" in fit:

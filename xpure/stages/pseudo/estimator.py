@@ -63,9 +63,8 @@ class PseudoEstimator(Estimator):
 
     @cached_property
     def _traces(self) -> dict[str, FormalismTrace]:
-        """Settle the combs of each formalism's trace, if there is to be one."""
-        formalisms = self.design.formalisms if self.survey.sampling.probes else ()
-        workspace = self.workspaces.of(trace.STAGE)
+        """Settle the combs of each formalism's trace."""
+        workspace, formalisms = self.workspaces.of(trace.STAGE), self.design.formalisms
         return {name: FormalismTrace(workspace, self.couplings, name) for name in formalisms}
 
     def set_up(self) -> object:

@@ -53,15 +53,14 @@ class FormalismTrace:
             generators = [generator_for(seed, Stream.TRACE_PROBES, number, b) for b in comb.teeth]
             return pseudo_probe(design, formalism, comb, generators, self.context.threads, scales)
 
-        self.probes = TraceProbes(workspace, formalism, ProbedModes("pseudo", draw))
-        self._scales_key = digest(scales)
+        self.probes = TraceProbes(workspace, formalism, ProbedModes("pseudo", draw, digest(scales)))
         self.layout = settle(self.probes, plan) if plan else Layout.one_by_one(len(survey.bands))
         self.counts = dict.fromkeys(self.layout.combs, survey.sampling.probes)
 
     def _run(self, share: Share) -> None:
         most = max(self.counts.values())
         tasks = [(comb, n) for n in range(most) for comb in self.counts if n < self.counts[comb]]
-        self.probes.run(share.of(tasks), self._scales_key)
+        self.probes.run(share.of(tasks))
 
     def sample(self) -> None:
         """Compute this job's share of the probes. A whole job goes on to the wanted precision."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from xpure.arrays import Reals
 from xpure.covariance.combs import LEAST_SPACING, Comb, aliasing, combs_of
-from xpure.digest import digest
 from xpure.estimator.bands import Bands
 from xpure.names import field_indices
 from xpure.stages.trace.forecast import Forecast, lone_bands, tolerance_of
@@ -71,11 +70,11 @@ def settle(probes: TraceProbes, plan: Forecast) -> Layout:
     go into wider combs too, and in the end alone.
     """
     survey, world = probes.survey, probes.context.world
-    count, scales_key = len(survey.bands), digest(plan.scales)
+    count = len(survey.bands)
     layout = Layout.one_by_one(count)
 
     def passing(combs: list[Comb]) -> dict[int, tuple[Comb, float]]:
-        probes.run([(comb, 0) for comb in combs], scales_key)
+        probes.run([(comb, 0) for comb in combs])
 
         def check() -> dict[int, tuple[Comb, float]]:
             return {

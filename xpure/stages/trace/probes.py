@@ -25,10 +25,14 @@ Task = tuple[Comb, int]  # with the number of a probe
 
 
 class ProbedModes(NamedTuple):
-    """The modes that carry the random signs. `draw` takes a comb and the number of a probe."""
+    """The modes that carry the random signs. `draw` takes a comb and the number of a probe.
+
+    `scales_key` names the scales of the teeth, on which only combs of several depend.
+    """
 
     key: str
     draw: Callable[[Comb, int], TraceProbe]
+    scales_key: str = ""
 
 
 class TraceProbes:
@@ -51,8 +55,9 @@ class TraceProbes:
         self.done: list[CachedTasks] = []
         self._readers: dict[Task, Callable[[Task], Arrays]] = {}
 
-    def run(self, tasks: Iterable[Task], scales_key: str = "") -> None:
-        """Do those tasks that are not done yet. `scales_key` names the scales of their teeth."""
+    def run(self, tasks: Iterable[Task]) -> None:
+        """Do those tasks that are not done yet."""
+        scales_key = self.probed.scales_key
         keys = {
             (comb, number): digest(self.key, comb.teeth, number, len(comb.teeth) > 1 and scales_key)
             for comb, number in tasks
